@@ -1,0 +1,1 @@
+"""The per-switch agent: ports, routes, insertion and eviction over BF Runtime."""

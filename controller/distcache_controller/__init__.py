@@ -1,0 +1,1 @@
+"""The controller: the replicated fabric map, failure detection and remapping."""

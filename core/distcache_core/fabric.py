@@ -1,0 +1,249 @@
+"""The fabric as the operator describes it, once it has been read and found valid."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from ipaddress import IPv4Address
+from typing import Literal
+
+FABRIC_FORMAT = 1
+
+PORTS_PER_PIPE = 128
+MAX_SWITCHES_PER_LAYER = 255
+# A cache hit returns through the mirror session of its port, and Tofino 2 has 255 of them.
+MAX_PORTS_PER_SWITCH = 255
+MAX_CACHE_ENTRIES = 65536
+MAX_LEASE_S = 15.0
+
+Role = Literal["spine", "storage_leaf", "client_leaf"]
+Engine = Literal["tofino", "model", "xdp", "user"]
+Chip = Literal["tofino1", "tofino2"]
+
+
+def pipe_of(dev_port: int) -> int:
+    return dev_port // PORTS_PER_PIPE
+
+
+@dataclass(frozen=True, order=True)
+class Endpoint:
+    """Where a daemon listens on the management network."""
+
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+@dataclass(frozen=True)
+class Port:
+    """A switch port."""
+
+    dev_port: int
+    """The chip's number for it: pipe x 128 + the port within the pipe."""
+    interface: str | None = None
+    """The Linux interface behind it, on the software engines and the model."""
+    speed: str = "100G"
+    """The part of the driver's name for the speed after `BF_SPEED_`."""
+    fec: Literal["none", "fc", "rs"] = "none"
+    """Forward error correction."""
+
+
+@dataclass(frozen=True)
+class Switch:
+    role: Role
+    """Which of the three programs it runs."""
+    host: str
+    """Its name or address on the management network."""
+    address: str
+    """Its IPv4 address in the fabric: the target of coherence packets, and its hosts' gateway."""
+    ports: dict[str, Port]
+    """The ports in use, by the operator's name for each."""
+    engine: Engine = "tofino"
+    """What runs the program."""
+    chip: Chip = "tofino1"
+    """The chip that the program is compiled for."""
+    pipes: int = 2
+    """How many pipes the chip has, or the software engine models."""
+    weight: float = 1.0
+    """A spine's share of the keys, relative to the other spines."""
+    agent_port: int = 7392
+    """The agent's control port."""
+    bfrt_port: int = 50052
+    """The driver's BF Runtime port, on localhost."""
+    metrics_port: int = 9392
+    """The agent's HTTP port for metrics and health."""
+
+    @property
+    def agent(self) -> Endpoint:
+        return Endpoint(self.host, self.agent_port)
+
+    @property
+    def mac(self) -> str:
+        """The locally administered MAC address that all its ports use."""
+        return (b"\x02\xdc" + IPv4Address(self.address).packed).hex(":")
+
+
+@dataclass(frozen=True, order=True)
+class Attachment:
+    """One end of a cable."""
+
+    switch: str
+    port: str
+
+    def __str__(self) -> str:
+        return f"{self.switch}:{self.port}"
+
+
+@dataclass(frozen=True, order=True)
+class Link:
+    """A cable from a leaf to a spine or, with no spines, from a client leaf to the storage leaf."""
+
+    a: Attachment
+    b: Attachment
+
+
+@dataclass(frozen=True)
+class Store:
+    """The store behind one shim. Secrets are named by path, so a fabric file holds none."""
+
+    kind: Literal["redis"] = "redis"
+    host: str = "127.0.0.1"
+    port: int = 6379
+    socket: str | None = None
+    """A Unix socket, used in place of host and port."""
+    username: str | None = None
+    """A Redis ACL user."""
+    password_file: str | None = None
+    """A file on the server that holds the password."""
+    tls: bool = False
+    ca_file: str | None = None
+    """The authority that signed the store's certificate; the system's by default."""
+    cert_file: str | None = None
+    """The shim's certificate, for a store that asks for one."""
+    key_file: str | None = None
+
+
+@dataclass(frozen=True)
+class Server:
+    host: str
+    """Its name or address on the management network."""
+    rack: str
+    port: str
+    """The port of its rack's leaf that it is cabled to."""
+    address: str
+    """Its IPv4 address in the fabric."""
+    mac: str
+    """The MAC address of its fabric interface, in lower case with colons."""
+    interface: str | None = None
+    """Its fabric interface, when the rollout is to configure it."""
+    store: Store = Store()
+    weight: float = 1.0
+    """Its share of the keys, relative to the other servers."""
+    control_port: int = 7393
+    """The shim's control port."""
+    metrics_port: int = 9393
+    """The shim's HTTP port for metrics and health."""
+
+    @property
+    def control(self) -> Endpoint:
+        return Endpoint(self.host, self.control_port)
+
+
+@dataclass(frozen=True)
+class Rack:
+    leaf: str
+    """The storage leaf at its top."""
+
+
+@dataclass(frozen=True)
+class ClientHost:
+    """An application host, or a router with application hosts behind it."""
+
+    leaf: str
+    """The client leaf that it is cabled to."""
+    port: str
+    address: str
+    """Its IPv4 address in the fabric."""
+    mac: str
+    host: str | None = None
+    """Its name on the management network; without one the rollout leaves it alone."""
+    interface: str | None = None
+    """Its fabric interface, when the rollout is to configure it."""
+    routes: tuple[str, ...] = ()
+    """IPv4 prefixes that are reached through it."""
+
+
+@dataclass(frozen=True)
+class Controller:
+    host: str
+    """Its name or address on the management network."""
+    port: int = 7391
+    metrics_port: int = 9391
+
+    @property
+    def endpoint(self) -> Endpoint:
+        return Endpoint(self.host, self.port)
+
+
+@dataclass(frozen=True)
+class Etcd:
+    """An etcd cluster that keeps the map in place of the controllers' own Paxos."""
+
+    endpoints: tuple[str, ...]
+    """Client URLs."""
+    prefix: str = "/distcache"
+    ca_file: str | None = None
+    cert_file: str | None = None
+    key_file: str | None = None
+
+
+@dataclass(frozen=True)
+class Tuning:
+    cache_entries: int = 10000
+    """The most keys that one switch caches."""
+    hot_threshold: int = 8
+    """Misses of one key, in one pipe and one second, at which the switch reports it."""
+    max_write_share: float = 0.3
+    """A key with a larger share of writes among its operations is not cached."""
+    lease_s: float = 2.0
+    """How long a switch may serve a value without word from the shim."""
+    max_value_bytes: int = 16 << 20
+    """The largest value that a shim accepts."""
+    load_period_s: float = 0.25
+    """How often a switch's load figure is renewed."""
+    heartbeat_s: float = 0.25
+    """How often agents report to the controller."""
+    dead_after_s: float = 1.5
+    """The silence after which a switch counts as dead."""
+    grace_s: float = 30.0
+    """How long a failed spine keeps its partition, so that a reboot moves no keys."""
+
+
+@dataclass(frozen=True)
+class Fabric:
+    name: str
+    service_address: str
+    """The one IPv4 address that clients send to."""
+    key_seed: str
+    """32 hex digits that key the hash from keys to ids. Changing it moves every key."""
+    switches: dict[str, Switch]
+    links: tuple[Link, ...]
+    racks: dict[str, Rack]
+    servers: dict[str, Server]
+    clients: dict[str, ClientHost]
+    controllers: dict[str, Controller]
+    tuning: Tuning = field(default_factory=Tuning)
+    etcd: Etcd | None = None
+    tls: bool = True
+    """Whether control calls use mutual TLS."""
+
+    def named(self, role: Role) -> list[str]:
+        """The switches of one role, in the file's order."""
+        return [name for name, switch in self.switches.items() if switch.role == role]
+
+    def leaf_of(self, server: str) -> str:
+        return self.racks[self.servers[server].rack].leaf
+
+    def dev_port(self, end: Attachment) -> int:
+        return self.switches[end.switch].ports[end.port].dev_port

@@ -1,0 +1,70 @@
+"""The versioned map that the controllers agree on and every daemon acts on."""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+from dataclasses import dataclass
+
+from distcache_core.fabric import Fabric, Link
+from distcache_core.keys import TOKENS, partition_of, token_of
+
+MAP_FORMAT = 1
+
+
+@dataclass(frozen=True)
+class TokenRange:
+    """The tokens from `first` to `last`, both included, and the server that stores them."""
+
+    first: int
+    last: int
+    server: str
+
+
+@dataclass(frozen=True)
+class FabricMap:
+    version: int
+    """Grows with every change. Nobody acts on a lower one than it has seen."""
+    fabric: Fabric
+    switch_ids: dict[str, int]
+    """Each switch's number within its layer, 1 to 255, kept for as long as the switch exists."""
+    ranges: tuple[TokenRange, ...]
+    """All tokens, in order."""
+    partitions: bytes
+    """For each partition the id of the spine that caches it, or 0 for none."""
+    dead: tuple[str, ...] = ()
+    """Switches that are not heard from. No route uses a dead spine while there is another."""
+    broken_links: tuple[Link, ...] = ()
+    """Links that an end reports down."""
+    drained: tuple[str, ...] = ()
+    """Spines that the operator took out of service: no partition, and routed around."""
+    cache_enabled: bool = True
+    format: int = MAP_FORMAT
+
+    def range_of(self, key_id: bytes) -> TokenRange:
+        token = token_of(key_id)
+        return self.ranges[bisect_right(self.ranges, token, key=lambda r: r.first) - 1]
+
+    def server_of(self, key_id: bytes) -> str:
+        return self.range_of(key_id).server
+
+    def caches(self, switch: str, key_id: bytes) -> bool:
+        """Whether the key is in the partition of this switch."""
+        role = self.fabric.switches[switch].role
+        if role == "spine":
+            return self.partitions[partition_of(key_id)] == self.switch_ids[switch]
+        return self.fabric.leaf_of(self.server_of(key_id)) == switch
+
+
+def divide_tokens(fabric: Fabric) -> tuple[TokenRange, ...]:
+    """One range for each server, by weight, in the order of their names."""
+    total = sum(server.weight for server in fabric.servers.values())
+    ranges: list[TokenRange] = []
+    first, share = 0, 0.0
+    for later, name in zip(
+        reversed(range(len(fabric.servers))), sorted(fabric.servers), strict=True
+    ):
+        share += fabric.servers[name].weight
+        end = min(max(round(TOKENS * share / total), first + 1), TOKENS - later)
+        ranges.append(TokenRange(first, end - 1, name))
+        first = end
+    return tuple(ranges)

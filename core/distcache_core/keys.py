@@ -1,0 +1,39 @@
+"""Key ids: the 16 bytes by which switches know a key, and the parts of them that place it."""
+
+from hashlib import blake2b
+
+ID_BYTES = 16
+MAX_KEY_BYTES = 65536
+TOKENS = 1 << 16
+PARTITIONS = 1 << 12
+
+
+class KeyHasher:
+    """Turns keys into ids under one fabric's seed.
+
+    An id is the key's keyed BLAKE2b hash. When the key has a `{hash tag}`, as Redis Cluster
+    defines one, the two bytes that choose the server are those of the tag's hash instead.
+    """
+
+    def __init__(self, seed: bytes) -> None:
+        self._keyed = blake2b(key=seed, digest_size=ID_BYTES)
+
+    def id_of(self, key: bytes) -> bytes:
+        state = self._keyed.copy()
+        state.update(key)
+        start = key.find(b"{") + 1
+        if start and (end := key.find(b"}", start)) > start:
+            tag = self._keyed.copy()
+            tag.update(key[start:end])
+            return tag.digest()[:2] + state.digest()[2:]
+        return state.digest()
+
+
+def token_of(key_id: bytes) -> int:
+    """The key's place in the space that the servers divide: the id's first 16 bits."""
+    return key_id[0] << 8 | key_id[1]
+
+
+def partition_of(key_id: bytes) -> int:
+    """The key's place in the space that the spines divide: the low 12 of the next 16 bits."""
+    return (key_id[2] << 8 | key_id[3]) % PARTITIONS

@@ -1,0 +1,1 @@
+"""The storage server: coherence with the switches, in front of a store."""
