@@ -1,0 +1,87 @@
+// Decides whether a copy may be read, and whether an update may change it.
+#ifndef CONTROL_COHERENCE_P4
+#define CONTROL_COHERENCE_P4
+
+struct guard_t {
+    bit<32> ticket;
+    bit<32> version;
+}
+
+control Coherence(
+        inout egress_headers_t hdr,
+        in ticks_t now,
+        inout bit<1> hit,
+        inout bit<1> accepted) {
+    // The agent writes a new ticket for each tenancy of an entry, and zero when it ends.
+    Register<guard_t, bit<16>>(SLOTS_PER_PIPE) guards;
+    Register<ticks_t, bit<16>>(SLOTS_PER_PIPE, 0) leases;
+    Register<bit<8>, bit<16>>(SLOTS_PER_PIPE, 0) lengths;
+    bit<1> is_tenant = 0;
+
+    // A read can wait in a queue between its lookup and here, while the entry changes hands.
+    RegisterAction<guard_t, bit<16>, bit<1>>(guards) check_ticket = {
+        void apply(inout guard_t guard, out bit<1> result) {
+            result = 0;
+            if (guard.ticket == hdr.place.ticket) {
+                result = 1;
+            }
+        }
+    };
+
+    RegisterAction<guard_t, bit<16>, bit<1>>(guards) advance_version = {
+        void apply(inout guard_t guard, out bit<1> result) {
+            result = 0;
+            if (guard.ticket == hdr.place.ticket && guard.version <= hdr.update.version) {
+                guard.version = hdr.update.version;
+                result = 1;
+            }
+        }
+    };
+
+    // A lapsed lease is erased, or the clock's wrap would bring it back.
+    RegisterAction<ticks_t, bit<16>, bit<1>>(leases) check_lease = {
+        void apply(inout ticks_t until, out bit<1> result) {
+            result = 0;
+            if (until > now && until - now < MAX_LEASE_TICKS) {
+                result = 1;
+            } else {
+                until = 0;
+            }
+        }
+    };
+
+    RegisterAction<ticks_t, bit<16>, bit<1>>(leases) set_lease = {
+        void apply(inout ticks_t until) {
+            until = hdr.update.time;
+        }
+    };
+
+    RegisterAction<bit<8>, bit<16>, bit<8>>(lengths) get_length = {
+        void apply(inout bit<8> length, out bit<8> result) {
+            result = length;
+        }
+    };
+
+    RegisterAction<bit<8>, bit<16>, bit<8>>(lengths) set_length = {
+        void apply(inout bit<8> length) {
+            length = hdr.base.value_length;
+        }
+    };
+
+    apply {
+        if (hdr.read.isValid()) {
+            is_tenant = check_ticket.execute(hdr.place.entry);
+        } else {
+            accepted = advance_version.execute(hdr.place.entry);
+        }
+        if (is_tenant == 1) {
+            hit = check_lease.execute(hdr.place.entry);
+            hdr.base.value_length = get_length.execute(hdr.place.entry);
+        } else if (accepted == 1) {
+            set_lease.execute(hdr.place.entry);
+            set_length.execute(hdr.place.entry);
+        }
+    }
+}
+
+#endif

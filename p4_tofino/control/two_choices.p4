@@ -1,0 +1,40 @@
+// Aims a read at the less loaded of its key's spine and storage leaf.
+#ifndef CONTROL_TWO_CHOICES_P4
+#define CONTROL_TWO_CHOICES_P4
+
+// Loads are a moment old, and always taking the lower would send every read one way until the
+// next figure. Jitter splits the reads between two switches whose loads are close.
+control TwoChoices(
+        inout ingress_headers_t hdr,
+        in ticks_t spine_load,
+        in ticks_t leaf_load,
+        in PortId_t spine_port,
+        inout ingress_intrinsic_metadata_for_tm_t tm) {
+    Hash<ticks_t>(HashAlgorithm_t.CRC32) request_hash;
+    ticks_t jitter;
+    ticks_t margin;
+
+    action limit_jitter(ticks_t mask, ticks_t middle) {
+        jitter = jitter & mask;
+        margin = leaf_load - middle;
+    }
+
+    table jitter_range {
+        actions = { limit_jitter; }
+        default_action = limit_jitter(0, 0);
+        size = 1;
+    }
+
+    apply {
+        jitter = request_hash.get({hdr.query.request_id});
+        jitter_range.apply();
+        margin = margin + jitter;
+        margin = margin - spine_load;
+        if (margin[31:31] == 0) {
+            hdr.base.layer = LAYER_SPINE;
+            tm.ucast_egress_port = spine_port;
+        }
+    }
+}
+
+#endif

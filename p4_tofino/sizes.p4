@@ -1,0 +1,29 @@
+// Table and register sizes. docs/tofino.md explains them.
+#ifndef SIZES_P4
+#define SIZES_P4
+
+// Slots in each of the eight value arrays of one pipe, and keys that one pipe can hold.
+#ifndef SLOTS_PER_PIPE
+#define SLOTS_PER_PIPE 32768
+#endif
+
+// Keys that the switch can hold in all its pipes together.
+#ifndef CACHE_ENTRIES
+#define CACHE_ENTRIES 65536
+#endif
+
+#define SKETCH_WIDTH 65536
+#define BLOOM_BITS 262144
+
+#define PORTS 512
+#define PIPES 4
+#define GATEWAY_ADDRESSES 512
+#define ROUTES 8192
+// 64 groups of 256 buckets.
+#define PATH_BUCKETS 16384
+
+#define SWITCHES_PER_LAYER 256
+#define OWNER_PREFIXES 16384
+#define PARTITIONS 4096
+
+#endif
