@@ -1,0 +1,1 @@
+"""A whole fabric on one machine, built from network namespaces and veths."""

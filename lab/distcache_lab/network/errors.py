@@ -1,0 +1,5 @@
+from distcache_core.errors import Error
+
+
+class LabError(Error):
+    """A lab cannot be built, found or changed as asked."""
