@@ -1,0 +1,106 @@
+"""What the sync and the asyncio client have in common."""
+
+from __future__ import annotations
+
+import os
+import socket
+import time
+import weakref
+from collections.abc import Iterable, Iterator
+from itertools import count
+
+from distcache._call import Command, Read
+from distcache._errors import DataError, Unavailable
+from distcache._owners import Owners
+from distcache_core.client_config import ClientConfig
+from distcache_core.keys import MAX_KEY_BYTES, KeyHasher
+from distcache_core.wire import UDP_PORT, Layer
+
+DEFAULT_TIMEOUT_S = 5.0
+RECEIVE_BYTES = 2048
+SOCKET_BUFFER_BYTES = 1 << 20
+STREAM_CONNECT_S = 0.5
+MAX_IDLE_STREAMS = 16
+CALLS_IN_FLIGHT = 64
+"""The most datagrams that one socket waits on; their replies fit the smallest receive buffer."""
+
+ConfigPath = str | os.PathLike[str] | None
+
+_clients: weakref.WeakSet[BaseClient] = weakref.WeakSet()
+
+
+def _after_fork() -> None:
+    for client in list(_clients):
+        client._start_afresh()
+
+
+os.register_at_fork(after_in_child=_after_fork)
+
+
+def request_ids() -> Iterator[int]:
+    """Consecutive numbers from a random start, so that no two senders share one."""
+    return count(int.from_bytes(os.urandom(8)) >> 1)
+
+
+def new_tally() -> list[int]:
+    """A count of answers for each `Layer`."""
+    return [0] * len(Layer)
+
+
+def stats_of(tallies: Iterable[list[int]]) -> dict[str, int]:
+    server, spine, leaf = map(sum, zip(new_tally(), *tallies, strict=True))
+    return {
+        "switch_hits": spine + leaf,
+        "spine_hits": spine,
+        "leaf_hits": leaf,
+        "server_replies": server,
+        "front_hits": 0,
+    }
+
+
+def explain(error: OSError) -> str:
+    return error.strerror or str(error) or "timed out"
+
+
+class BaseClient:
+    def __init__(self, config: ConfigPath = None, *, timeout: float = DEFAULT_TIMEOUT_S) -> None:
+        """
+        `config` is the path of the fabric's client file; by default `$DISTCACHE_CONFIG`.
+        `timeout` is the seconds that a call may spend on one key, retries included.
+        """
+        if not isinstance(timeout, int | float) or not 0 < timeout < float("inf"):
+            raise DataError(f"timeout must be a positive number of seconds, not {timeout!r}")
+        self._config = ClientConfig.load(config)
+        self._timeout_s = timeout
+        self._id_of = KeyHasher(bytes.fromhex(self._config.key_seed)).id_of
+        self._max_frame_bytes = self._config.max_value_bytes + 2 * MAX_KEY_BYTES
+        self._owners = Owners()
+        _clients.add(self)
+
+    def _start_afresh(self) -> None:
+        """Lets go of what a forked child must not share with its parent."""
+        raise NotImplementedError
+
+    def _read(self, request_id: int, key: bytes) -> Read:
+        deadline = time.monotonic() + self._timeout_s
+        return Read(self._owners, request_id, key, self._id_of(key), deadline)
+
+    def _command(self, request_id: int, arguments: list[bytes]) -> Command:
+        key, deadline = arguments[1], time.monotonic() + self._timeout_s
+        return Command(self._owners, request_id, key, self._id_of(key), deadline, arguments)
+
+    def _open_socket(self) -> socket.socket:
+        address = self._config.service_address
+        sock = None
+        try:
+            sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, SOCKET_BUFFER_BYTES)
+            sock.setblocking(False)
+            sock.connect((address, UDP_PORT))
+        except OSError as error:
+            if sock:
+                sock.close()
+            raise Unavailable(
+                f"cannot reach the service address {address}: {explain(error)}"
+            ) from None
+        return sock

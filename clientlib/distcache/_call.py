@@ -1,0 +1,203 @@
+"""One call, from its first message to its outcome. No I/O and no clock: both clients drive it."""
+
+from __future__ import annotations
+
+from ipaddress import IPv4Address
+
+from distcache._errors import OutcomeUnknown, ResponseError, Unavailable
+from distcache._owners import Owners
+from distcache_core import wire
+from distcache_core.errors import Error, WireError
+from distcache_core.wire import Layer, Op, Owner, Status
+
+FIRST_RETRY_S = 0.025
+LAST_RETRY_S = 0.2
+SHOWN_KEY_BYTES = 60
+
+Result = bytes | int | None
+
+
+class Call:
+    """The driver sends `message(now)` whenever `due_at` has come, and feeds it the replies.
+
+    A message goes to the service address as a datagram, or over a stream to `stream_to` when
+    that is set. `message` and `receive` raise the call's error.
+    """
+
+    def __init__(
+        self, owners: Owners, request_id: int, key: bytes, key_id: bytes, deadline: float
+    ) -> None:
+        self.request_id = request_id
+        self.key = key
+        self.key_id = key_id
+        self.deadline = deadline
+        self.due_at = float("-inf")
+        self.stream_to: str | None = None
+        self.done = False
+        self.result: Result = None
+        self.layer: int = Layer.NONE
+        """The layer of the switch that answered, or NONE when the server did."""
+        self._owners = owners
+        self._attempts = 0
+        self._cause = "no reply came; check the fabric with `distcache status`"
+
+    def message(self, now: float) -> bytes:
+        if now >= self.deadline:
+            raise self._timed_out()
+        message = self._build(now)
+        self.note_sent(now)
+        return message
+
+    def note_sent(self, now: float) -> None:
+        wait_s = min(FIRST_RETRY_S * 2 ** min(self._attempts, 8), LAST_RETRY_S)
+        self.due_at = min(now + wait_s, self.deadline)
+        self._attempts += 1
+
+    def receive(self, reply: bytes, now: float) -> None:
+        """Takes any datagram or frame; one that does not answer this call is passed over."""
+        try:
+            header = wire.unpack_query(reply)
+            if header.request_id != self.request_id or header.key_id != self.key_id or self.done:
+                return
+            if header.op == Op.RESULT:
+                owner, payload = wire.unpack_owner(reply)
+                self._owners.learn(owner)
+                self._on_result(header.status, owner, payload, now)
+            else:
+                self._on_value(header, reply[wire.QUERY.size :])
+        except WireError as error:
+            self._cause = f"a reply was malformed: {error}"
+
+    def failed(self, cause: str) -> None:
+        """The message could not be sent, or its stream broke. It is sent again when due."""
+        self._cause = cause
+
+    def _header(self, op: Op, flags: int = 0) -> bytes:
+        # The attempt byte picks the path, so it keeps turning; but only a first try may be 0.
+        attempt = self._attempts and (self._attempts - 1) % 254 + 1
+        return wire.pack_request(op, self.request_id, self.key_id, attempt, flags)
+
+    def _on_result(self, status: int, owner: Owner, payload: bytes, now: float) -> None:
+        if status == Status.USE_STREAM:
+            self.stream_to = str(IPv4Address(owner.address))
+            self.due_at = now
+        elif status == Status.BUSY:
+            self._cause = payload.decode(errors="replace")
+        elif status == Status.ERROR:
+            raise ResponseError(payload.decode(errors="replace"))
+
+    def _finish(self, status: int, payload: bytes) -> None:
+        if status == Status.INTEGER:
+            self.result = int.from_bytes(payload, signed=True)
+        elif status == Status.BYTES:
+            self.result = payload
+        elif status != Status.NIL:
+            raise WireError(f"status {status} is not an answer")
+        self.done = True
+
+    def _describe(self, name: str) -> str:
+        more = "..." if len(self.key) > SHOWN_KEY_BYTES else ""
+        return f"{name} {repr(self.key[:SHOWN_KEY_BYTES])[1:]}{more}"
+
+    def _on_value(self, header: wire.Query, body: bytes) -> None:
+        """Only a read is answered by a switch, or with no owner block."""
+
+    def _build(self, now: float) -> bytes:
+        raise NotImplementedError
+
+    def _timed_out(self) -> Error:
+        raise NotImplementedError
+
+
+class Read(Call):
+    def failed(self, cause: str) -> None:
+        super().failed(cause)
+        self.stream_to = None
+
+    def _build(self, now: float) -> bytes:
+        if self.stream_to or len(self.key) <= wire.MAX_INLINE_KEY_BYTES:
+            return self._header(Op.GET) + self.key
+        return self._header(Op.GET, wire.KEY_OMITTED)
+
+    def _on_value(self, header: wire.Query, body: bytes) -> None:
+        if header.op == Op.VALUE:
+            self._finish(header.status, body)
+        elif header.op == Op.HIT:
+            if header.value_length == wire.ABSENT:
+                self._finish(Status.NIL, b"")
+            elif header.value_length <= len(body):
+                self._finish(Status.BYTES, body[: header.value_length])
+            else:
+                raise WireError("a hit is shorter than its value")
+            self.layer = header.layer
+
+    def _timed_out(self) -> Error:
+        return Unavailable(f"{self._describe('GET')} timed out: {self._cause}")
+
+
+class Command(Call):
+    """A command that the store is to apply at most once.
+
+    It shows a pass that the shim issued before the command was first sent. The shim takes the
+    command only if it remembers all that it has taken since then, so it knows a repeat.
+    """
+
+    def __init__(
+        self,
+        owners: Owners,
+        request_id: int,
+        key: bytes,
+        key_id: bytes,
+        deadline: float,
+        arguments: list[bytes],
+    ) -> None:
+        super().__init__(owners, request_id, key, key_id, deadline)
+        self._name = arguments[0].decode(errors="replace")
+        self._body = wire.pack_arguments(arguments)
+        self._owner = owners.find(key_id)
+        self._first_sent_at: float | None = None
+
+    def _build(self, now: float) -> bytes:
+        owner = self._owner
+        if owner is None:
+            return self._header(Op.LOCATE)
+        if self._first_sent_at is None:
+            self._first_sent_at = now
+        shown = wire.PASS.pack(owner.incarnation, owner.stamp_us)
+        message = self._header(Op.COMMAND) + shown + self._body
+        if len(message) > wire.MAX_DATAGRAM_BYTES:
+            self.stream_to = str(IPv4Address(owner.address))
+        return message
+
+    def _on_result(self, status: int, owner: Owner, payload: bytes, now: float) -> None:
+        if status == Status.LOCATED:
+            if self._owner is None:
+                self._use(owner, now)
+        elif status == Status.STALE_PASS:
+            sent_at = now if self._first_sent_at is None else self._first_sent_at
+            if owner.memory_us * 1e-6 * (1 - wire.CLOCK_DRIFT) <= now - sent_at:
+                raise self._unknown("its shim restarted or lost track of it meanwhile")
+            # The shim remembers further back than the first try, and has no record of it.
+            if self._owner is None or self._owner[2:5] != owner[2:5]:
+                self._use(owner, now)
+        elif status == Status.UNKNOWN:
+            raise self._unknown(payload.decode(errors="replace"))
+        elif status in (Status.BYTES, Status.NIL, Status.INTEGER):
+            self._finish(status, payload)
+        else:
+            super()._on_result(status, owner, payload, now)
+
+    def _use(self, owner: Owner, now: float) -> None:
+        self._owner = owner
+        self.stream_to = None
+        self.due_at = now
+
+    def _unknown(self, cause: str) -> Error:
+        return OutcomeUnknown(f"{self._describe(self._name)} may or may not take effect: {cause}")
+
+    def _timed_out(self) -> Error:
+        if self._first_sent_at is None or self._owner is None:
+            return Unavailable(f"{self._describe(self._name)} timed out: {self._cause}")
+        # The next command asks for the shim first, and so can fail with a known outcome.
+        self._owners.forget(self._owner)
+        return self._unknown(self._cause)

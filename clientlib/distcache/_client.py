@@ -1,0 +1,134 @@
+"""The blocking client."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Iterable
+from time import monotonic
+from typing import Self, TypeVar, cast
+
+from distcache._arguments import Encodable, Expiry, encode_key, encode_keys, set_command
+from distcache._base import DEFAULT_TIMEOUT_S, RECEIVE_BYTES, BaseClient, ConfigPath, stats_of
+from distcache._call import Call, Result
+from distcache._channel import Channel
+from distcache_core import wire
+
+_T = TypeVar("_T")
+_GET = int(wire.Op.GET)
+_HIT = int(wire.Op.HIT)
+_BODY = wire.QUERY.size
+
+
+class Client(BaseClient):
+    """A connection to a fabric. Threads may share one, and it survives `fork`.
+
+    with distcache.Client() as cache:
+        cache.set("greeting", "hello", ex=60)
+        assert cache.get("greeting") == b"hello"
+    """
+
+    __module__ = "distcache"
+
+    def __init__(self, config: ConfigPath = None, *, timeout: float = DEFAULT_TIMEOUT_S) -> None:
+        self._lock = threading.Lock()
+        self._channels: list[Channel] = []
+        self._idle: list[Channel] = []
+        self._closed_tallies: list[list[int]] = []
+        super().__init__(config, timeout=timeout)
+
+    def get(self, name: Encodable) -> bytes | None:
+        """The key's value, or None if it has none."""
+        key = encode_key(name)
+        channel = self._take()
+        try:
+            request_id = next(channel.ids)
+            if len(key) > wire.MAX_INLINE_KEY_BYTES:
+                return cast("bytes | None", channel.run([self._read(request_id, key)])[0])
+            # A switch on this machine has answered by the time `send` returns. Looking once
+            # before setting up a call with its timers halves the cost of such a hit.
+            request = wire.pack_request(_GET, request_id, self._id_of(key), 0) + key
+            try:
+                channel.sock.send(request)
+                reply = channel.sock.recv(RECEIVE_BYTES)
+            except OSError:
+                reply = b""
+            if reply[4:28] == request[4:28] and reply[1] == _HIT and _BODY + reply[3] <= len(reply):
+                channel.tally[reply[2]] += 1
+                return reply[_BODY : _BODY + reply[3]]
+            call = self._read(request_id, key)
+            call.note_sent(monotonic())
+            if reply:
+                call.receive(reply, monotonic())
+            if call.done:
+                channel.tally[call.layer] += 1
+            else:
+                channel.run([call])
+            return cast("bytes | None", call.result)
+        finally:
+            self._idle.append(channel)
+
+    def mget(self, keys: Encodable | Iterable[Encodable], *args: Encodable) -> list[bytes | None]:
+        """The keys' values, in order. Each read is atomic; the whole is not a snapshot."""
+        return cast("list[bytes | None]", self._run(self._read, encode_keys(keys, args)))
+
+    def set(
+        self, name: Encodable, value: Encodable, ex: Expiry | None = None, px: Expiry | None = None
+    ) -> bool:
+        """Stores a value, to expire after `ex` seconds or `px` milliseconds if one is given."""
+        command = set_command(name, value, ex, px, self._config.max_value_bytes)
+        return self._run(self._command, [command]) == [b"OK"]
+
+    def delete(self, *names: Encodable) -> int:
+        """Removes the keys, each on its own, and returns how many existed."""
+        commands = [[b"DEL", encode_key(name)] for name in names]
+        return sum(cast("list[int]", self._run(self._command, commands)))
+
+    def stats(self) -> dict[str, int]:
+        """How many of this client's keys were answered from where, in this process."""
+        with self._lock:
+            return stats_of([*self._closed_tallies, *(c.tally for c in self._channels)])
+
+    def close(self) -> None:
+        """Closes the sockets that no call is using. A later call opens new ones."""
+        with self._lock:
+            while True:
+                try:
+                    channel = self._idle.pop()
+                except IndexError:
+                    break
+                channel.close()
+                self._channels.remove(channel)
+                tallies = zip(*self._closed_tallies, channel.tally, strict=True)
+                self._closed_tallies = [[sum(counts) for counts in tallies]]
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __del__(self) -> None:
+        for channel in self._channels:
+            channel.close()
+
+    def _start_afresh(self) -> None:
+        for channel in self._channels:
+            channel.close()
+        self._lock = threading.Lock()
+        self._channels, self._idle, self._closed_tallies = [], [], []
+
+    def _take(self) -> Channel:
+        try:
+            return self._idle.pop()
+        except IndexError:
+            channel = Channel(self._open_socket(), self._max_frame_bytes)
+            with self._lock:
+                self._channels.append(channel)
+            return channel
+
+    def _run(self, make: Callable[[int, _T], Call], items: Iterable[_T]) -> list[Result]:
+        channel = self._take()
+        try:
+            return channel.run(make(next(channel.ids), item) for item in items)
+        finally:
+            self._idle.append(channel)

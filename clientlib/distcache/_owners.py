@@ -1,0 +1,36 @@
+"""What a client has learned from shims about who stores which keys."""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+
+from distcache_core.keys import token_of
+from distcache_core.wire import Owner
+
+
+class Owners:
+    """The last owner block seen for each range of tokens, so at most one a token.
+
+    Everything here is a hint that the shim checks. Threads share it without a lock: losing a
+    race costs one more round trip.
+    """
+
+    def __init__(self) -> None:
+        self._firsts: tuple[int, ...] = ()
+        self._by_first: dict[int, Owner] = {}
+
+    def find(self, key_id: bytes) -> Owner | None:
+        token, firsts = token_of(key_id), self._firsts
+        index = bisect_right(firsts, token) - 1
+        owner = self._by_first.get(firsts[index]) if index >= 0 else None
+        return owner if owner and token <= owner.last_token else None
+
+    def learn(self, owner: Owner) -> None:
+        known = self.find(owner.first_token.to_bytes(2))
+        self._by_first[owner.first_token] = owner
+        if known is None or known[:2] != owner[:2]:
+            apart = (f for f in self._firsts if not owner.first_token <= f <= owner.last_token)
+            self._firsts = tuple(sorted((*apart, owner.first_token)))
+
+    def forget(self, owner: Owner) -> None:
+        self._by_first.pop(owner.first_token, None)

@@ -1,0 +1,217 @@
+"""The wire format, as docs/wire-protocol.md describes it.
+
+A test holds the numbers and layouts here equal to those in `p4_tofino/`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from enum import IntEnum
+from struct import Struct
+from typing import NamedTuple
+
+from distcache_core.errors import WireError
+
+UDP_PORT = 7390
+STREAM_PORT = 7390
+WIRE_VERSION = 1
+
+MAX_DATAGRAM_BYTES = 1400
+ARRAYS = 8
+SLOT_BYTES = 16
+MAX_CACHED_BYTES = ARRAYS * SLOT_BYTES
+ABSENT = 0xFF
+"""The value length that says that the key does not exist."""
+MAX_ARGUMENTS = 1 << 20
+
+TICK_S = 65536e-9
+MAX_TICK = 0xFFFFFFFF
+CLOCK_DRIFT = 0.01
+"""How much two clocks' rates may differ. Their readings need not agree at all."""
+
+
+class Op(IntEnum):
+    GET = 0x01
+    COMMAND = 0x02
+    LOCATE = 0x03
+    VALUE = 0x10
+    HIT = 0x11
+    RESULT = 0x12
+    LEASE = 0x20
+    FILL_LOW = 0x21
+    FILL_HIGH = 0x22
+    ACCEPTED = 0x30
+    REFUSED = 0x31
+
+
+class Layer(IntEnum):
+    NONE = 0
+    SPINE = 1
+    LEAF = 2
+
+
+class Status(IntEnum):
+    BYTES = 0
+    NIL = 1
+    INTEGER = 2
+    ERROR = 3
+    """Refused for good; the payload says why."""
+    LOCATED = 4
+    USE_STREAM = 5
+    """The request or its answer does not fit a datagram."""
+    BUSY = 6
+    """Not carried out, and worth sending again; the payload says why."""
+    STALE_PASS = 7
+    UNKNOWN = 8
+    """The store may or may not have applied the command."""
+
+
+KEY_OMITTED = 1
+"""In a GET's status byte: the key is too long to travel behind its id."""
+
+QUERY = Struct("!BBBBQ16sBBBBII")
+OWNER = Struct("!HH4sQQQ")
+PASS = Struct("!QQ")
+LENGTH = Struct("!I")
+UPDATE = Struct("!BBBBIHHBxHII")
+
+MAX_INLINE_KEY_BYTES = MAX_DATAGRAM_BYTES - QUERY.size - MAX_CACHED_BYTES
+
+
+class Query(NamedTuple):
+    """The header of every request and reply."""
+
+    version: int
+    op: int
+    layer: int
+    value_length: int
+    request_id: int
+    key_id: bytes
+    attempt: int
+    status: int
+    spine: int
+    leaf: int
+    spine_load: int
+    leaf_load: int
+
+
+class Owner(NamedTuple):
+    """What a shim tells about itself in every RESULT."""
+
+    first_token: int
+    last_token: int
+    address: bytes
+    incarnation: int
+    """A random number that the shim drew when it started."""
+    stamp_us: int
+    """The shim's clock. With the incarnation it makes the pass that a command must show."""
+    memory_us: int
+    """For how long back the shim remembers every command that it took."""
+
+
+class Place(NamedTuple):
+    """Where in a switch a copy lies."""
+
+    ticket: int
+    """The agent's random, non-zero number for this tenancy of the entry."""
+    entry: int
+    slot: int
+    arrays: int
+    """A bit for each value array that the copy uses."""
+    home_port: int
+    """The port toward the key's server. The copy is in that port's pipe."""
+
+    @property
+    def capacity(self) -> int:
+        return self.arrays.bit_count() * SLOT_BYTES
+
+
+class Update(NamedTuple):
+    """A shim's message to a switch, or the switch's acknowledgement of it."""
+
+    op: int
+    place: Place
+    version: int
+    time: int
+    """In an update, the end of the lease or 0 for none. In an acknowledgement, the clock."""
+    value_length: int = 0
+    piece: bytes = b""
+
+
+def pack_request(op: int, request_id: int, key_id: bytes, attempt: int, flags: int = 0) -> bytes:
+    return QUERY.pack(WIRE_VERSION, op, 0, 0, request_id, key_id, attempt, flags, 0, 0, 0, 0)
+
+
+def pack_reply(request: Query, op: int, status: int) -> bytes:
+    """A reply's header. The switches on the way back write their own loads into it."""
+    return QUERY.pack(
+        WIRE_VERSION, op, 0, 0, request.request_id, request.key_id, request.attempt, status,
+        0, 0, 0, 0,
+    )  # fmt: skip
+
+
+def unpack_query(message: bytes) -> Query:
+    _check_start(message, QUERY.size)
+    return Query._make(QUERY.unpack_from(message))
+
+
+def unpack_owner(message: bytes) -> tuple[Owner, bytes]:
+    """The owner block of a RESULT, and the payload behind it."""
+    _check_start(message, QUERY.size + OWNER.size)
+    return Owner._make(OWNER.unpack_from(message, QUERY.size)), message[QUERY.size + OWNER.size :]
+
+
+def pack_arguments(arguments: Sequence[bytes]) -> bytes:
+    return b"".join([part for item in arguments for part in (LENGTH.pack(len(item)), item)])
+
+
+def unpack_command(message: bytes) -> tuple[int, int, list[bytes]]:
+    """A COMMAND's incarnation, stamp and arguments, the first of which is the command's name."""
+    at = QUERY.size + PASS.size
+    _check_start(message, at + LENGTH.size)
+    incarnation, stamp_us = PASS.unpack_from(message, QUERY.size)
+    arguments: list[bytes] = []
+    while at < len(message):
+        start = at + LENGTH.size
+        at = start + int.from_bytes(message[at:start])
+        if at > len(message):
+            raise WireError(f"argument {len(arguments)} runs past the end of the message")
+        if len(arguments) == MAX_ARGUMENTS:
+            raise WireError(f"a command has more than {MAX_ARGUMENTS} arguments")
+        arguments.append(message[start:at])
+    return incarnation, stamp_us, arguments
+
+
+def pack_update(update: Update) -> bytes:
+    header = UPDATE.pack(
+        WIRE_VERSION, update.op, 0, update.value_length, *update.place, update.version, update.time
+    )
+    return header + update.piece
+
+
+def unpack_update(message: bytes) -> Update:
+    _check_start(message, UPDATE.size)
+    _, op, _, value_length, *place, version, time = UPDATE.unpack_from(message)
+    return Update(op, Place(*place), version, time, value_length, message[UPDATE.size :])
+
+
+def fill_pieces(value: bytes, arrays: int) -> list[tuple[Op, int, bytes]]:
+    """The op, arrays and bytes of each fill that it takes to put a value into some arrays."""
+    image = bytearray(MAX_CACHED_BYTES)
+    used = [array for array in range(ARRAYS) if arrays >> array & 1]
+    for step, array in enumerate(used):
+        part = value[step * SLOT_BYTES : (step + 1) * SLOT_BYTES]
+        image[array * SLOT_BYTES : array * SLOT_BYTES + len(part)] = part
+    half = MAX_CACHED_BYTES // 2
+    pieces = [
+        (Op.FILL_LOW, arrays & 0x0F, bytes(image[:half])),
+        (Op.FILL_HIGH, arrays & 0xF0, bytes(image[half:])),
+    ]
+    return [piece for piece in pieces if piece[1]]
+
+
+def _check_start(message: bytes, least_bytes: int) -> None:
+    if len(message) < least_bytes:
+        raise WireError(f"a message of {len(message)} bytes is short of the {least_bytes} needed")
+    if message[0] != WIRE_VERSION:
+        raise WireError(f"a message has wire version {message[0]}, not {WIRE_VERSION}")
