@@ -1,0 +1,1 @@
+"""BF Runtime as both of its ends see it: messages, the schema and the calls of a channel."""
