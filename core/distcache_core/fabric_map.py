@@ -39,6 +39,10 @@ class FabricMap:
     """Spines that the operator took out of service: no partition, and routed around."""
     cache_enabled: bool = True
     format: int = MAP_FORMAT
+    withdrawn: tuple[str, ...] = ()
+    """Spines without a partition because they failed for the whole grace period, or are new."""
+    origin: str = ""
+    """Drawn at random for a cluster's first map, and the same in all that follow from it."""
 
     def range_of(self, key_id: bytes) -> TokenRange:
         token = token_of(key_id)

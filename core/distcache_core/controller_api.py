@@ -1,0 +1,272 @@
+"""The controllers' calls, and the operator's client for them."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+from typing import Self, TypeVar
+
+from distcache_core.fabric import Fabric
+from distcache_core.fabric_map import FabricMap
+from distcache_core.identity import Credentials, Identity
+from distcache_core.map_codec import decode_map, fingerprint
+from distcache_core.rpc import Channel, Method, Refused, Unavailable
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class SwitchReport:
+    """What an agent says of its switch in each heartbeat."""
+
+    ready: bool
+    """Whether the driver is up and the switch is programmed."""
+    ports_down: tuple[str, ...] = ()
+    """By their names in the fabric file."""
+    applied_version: int = 0
+    """The version of the newest map whose routes and partition are in the switch."""
+
+
+@dataclass(frozen=True)
+class Sync:
+    """A follower's heartbeat, and its question for a newer map."""
+
+    fabric: str
+    """The fingerprint of its fabric."""
+    version: int
+    """Of the newest map that it has seen; 0 for none."""
+    origin: str = ""
+    """Of that map."""
+    applied_version: int = 0
+    report: SwitchReport | None = None
+    wait_s: float = 0.0
+    """How long the answer may wait for a newer map."""
+
+
+@dataclass(frozen=True)
+class SyncReply:
+    leader: str | None
+    """The replica that leads, as far as this one knows."""
+    map: bytes | None = None
+    """A newer map, encoded."""
+
+
+@dataclass(frozen=True)
+class NodeStatus:
+    """What the leader last heard from an agent or a shim."""
+
+    silent_s: float
+    applied_version: int
+    ready: bool = True
+    ports_down: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class ReplicaStatus:
+    reachable: bool
+    sentence: str
+    """Its state, or why it was not reached."""
+    version: int = 0
+    """Of the newest map that it has."""
+    voting: bool = False
+    """False for one that is new or has lost its state, until the operator admits it."""
+
+
+@dataclass(frozen=True)
+class Status:
+    leader: str | None
+    version: int
+    backend: str
+    """`paxos` or `etcd`."""
+    replicas: dict[str, ReplicaStatus]
+    nodes: dict[str, NodeStatus] = field(default_factory=dict)
+    """The switches and servers that the leader has heard from."""
+    decisions: tuple[str, ...] = ()
+    """The leader's latest sentences, oldest first."""
+
+
+@dataclass(frozen=True)
+class Ask:
+    fabric: str
+    """The fingerprint of the fabric that is meant."""
+
+
+@dataclass(frozen=True)
+class Drain:
+    spine: str
+    force: bool = False
+
+
+@dataclass(frozen=True)
+class Undrain:
+    spine: str
+
+
+@dataclass(frozen=True)
+class SetCache:
+    enabled: bool
+
+
+@dataclass(frozen=True)
+class Apply:
+    fabric: Fabric
+    dry_run: bool = False
+
+
+@dataclass(frozen=True)
+class Replace:
+    replica: str
+
+
+Command = Drain | Undrain | SetCache | Apply | Replace
+
+
+@dataclass(frozen=True)
+class Outcome:
+    version: int
+    """Of the map that has the change; after a dry run, of the map that it was compared with."""
+    sentences: tuple[str, ...]
+    """What changes. Empty when nothing does."""
+    partitions_moved: int = 0
+
+
+SYNC = Method("Controller/Sync", Sync, SyncReply, ("agent", "shim", "operator"))
+STATUS = Method("Controller/Status", Ask, Status, ("operator",))
+DRAIN = Method("Controller/Drain", Drain, Outcome, ("operator",))
+UNDRAIN = Method("Controller/Undrain", Undrain, Outcome, ("operator",))
+SET_CACHE = Method("Controller/SetCache", SetCache, Outcome, ("operator",))
+APPLY = Method("Controller/Apply", Apply, Outcome, ("operator",))
+REPLACE = Method("Controller/Replace", Replace, Outcome, ("operator",))
+
+_ASK_TIMEOUT_S = 1.5
+_COMMAND_TIMEOUT_S = 6.0
+_RETRY_S = 0.1
+
+
+class ControllerClient:
+    """The operator's side of the controllers.
+
+        with ControllerClient(fabric, Credentials.for_fabric(fabric, OPERATOR, pki)) as client:
+            client.wait_applied(client.drain("spine0").version)
+
+    A change goes to the leader, and is retried for `timeout_s`: each has the same effect when made
+    twice. Methods raise Refused for a change that may not be made, and Unavailable on time-out.
+    """
+
+    def __init__(self, fabric: Fabric, credentials: Credentials, timeout_s: float = 8.0) -> None:
+        self._fingerprint = fingerprint(fabric)
+        self._timeout_s = timeout_s
+        self._channels = {
+            name: Channel(controller.endpoint, Identity("controller", name), credentials)
+            for name, controller in fabric.controllers.items()
+        }
+
+    def status(self) -> Status:
+        """Asks each replica once. With no leader among those that answer, `leader` is None."""
+        with ThreadPoolExecutor(len(self._channels)) as pool:
+            answers = dict(zip(self._channels, pool.map(self._ask, self._channels), strict=True))
+        views = {name: view for name, view in answers.items() if isinstance(view, Status)}
+        if not views:
+            causes = "; ".join(map(str, answers.values()))
+            raise Unavailable(f"no controller answers: {causes}")
+        best = max(views, key=lambda name: (views[name].leader == name, views[name].version))
+        replicas = {
+            name: answer.replicas[name]
+            if isinstance(answer, Status)
+            else ReplicaStatus(reachable=False, sentence=str(answer))
+            for name, answer in answers.items()
+        }
+        leader = best if views[best].leader == best else None
+        return replace(views[best], leader=leader, replicas=replicas)
+
+    def get_map(self) -> FabricMap:
+        """The leader's map or, while there is no leader, the newest that any replica has."""
+
+        def attempt() -> FabricMap:
+            status = self.status()
+            name = status.leader or max(status.replicas, key=lambda n: status.replicas[n].version)
+            reply = self._channels[name].call(SYNC, Sync(self._fingerprint, 0), _COMMAND_TIMEOUT_S)
+            if reply.map is None:
+                raise Unavailable(f"the controllers have no map yet: {_states(status)}")
+            return decode_map(reply.map)
+
+        return _retry(attempt, self._timeout_s)
+
+    def drain(self, spine: str, force: bool = False) -> Outcome:
+        """Without `force`, the last spine in service is not drained."""
+        return self._command(DRAIN, Drain(spine, force))
+
+    def undrain(self, spine: str) -> Outcome:
+        return self._command(UNDRAIN, Undrain(spine))
+
+    def set_cache(self, enabled: bool) -> Outcome:
+        return self._command(SET_CACHE, SetCache(enabled))
+
+    def apply(self, fabric: Fabric, dry_run: bool = False) -> Outcome:
+        return self._command(APPLY, Apply(fabric, dry_run))
+
+    def replace(self, replica: str) -> Outcome:
+        """Gives the vote to a running replica that is new or has lost its state."""
+        return self._command(REPLACE, Replace(replica))
+
+    def wait_applied(
+        self, version: int, nodes: Iterable[str] | None = None, timeout_s: float = 30.0
+    ) -> None:
+        """Waits until the nodes, by default all switches not dead, act on `version` or later."""
+        named = None if nodes is None else list(nodes)
+
+        def attempt() -> None:
+            wanted = named
+            if wanted is None:
+                current = self.get_map()
+                wanted = [name for name in current.fabric.switches if name not in current.dead]
+            heard = self.status().nodes
+            if late := [n for n in wanted if n not in heard or heard[n].applied_version < version]:
+                raise Unavailable(f"map {version} is not yet applied on {', '.join(late)}")
+
+        _retry(attempt, timeout_s)
+
+    def close(self) -> None:
+        for channel in self._channels.values():
+            channel.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _ask(self, name: str) -> Status | Unavailable:
+        try:
+            status = self._channels[name].call(STATUS, Ask(self._fingerprint), _ASK_TIMEOUT_S)
+        except Unavailable as error:
+            return error
+        if name not in status.replicas:
+            raise Refused(f'{self._channels[name].endpoint} is not controller "{name}"')
+        return status
+
+    def _command(self, method: Method[T, Outcome], request: T) -> Outcome:
+        def attempt() -> Outcome:
+            status = self.status()
+            if status.leader is None:
+                raise Unavailable(f"the controllers have no leader: {_states(status)}")
+            return self._channels[status.leader].call(method, request, _COMMAND_TIMEOUT_S)
+
+        return _retry(attempt, self._timeout_s)
+
+
+def _states(status: Status) -> str:
+    return "; ".join(replica.sentence.rstrip(".") for replica in status.replicas.values())
+
+
+def _retry(attempt: Callable[[], T], timeout_s: float) -> T:
+    deadline = time.monotonic() + timeout_s
+    while True:
+        try:
+            return attempt()
+        except Unavailable:
+            if time.monotonic() >= deadline:
+                raise
+            time.sleep(_RETRY_S)
