@@ -26,6 +26,8 @@ class Owners:
         return owner if owner and token <= owner.last_token else None
 
     def learn(self, owner: Owner) -> None:
+        if owner.first_token > owner.last_token:
+            return
         known = self.find(owner.first_token.to_bytes(2))
         self._by_first[owner.first_token] = owner
         if known is None or known[:2] != owner[:2]:

@@ -202,7 +202,7 @@ class Etcd:
 class Tuning:
     cache_entries: int = 10000
     """The most keys that one switch caches."""
-    hot_threshold: int = 8
+    hot_threshold: int = 3
     """Misses of one key, in one pipe and one second, at which the switch reports it."""
     max_write_share: float = 0.3
     """A key with a larger share of writes among its operations is not cached."""

@@ -1,0 +1,79 @@
+"""The calls on shims: agents' to get keys cached, and the operator's."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from distcache_core.rpc import Empty, Method
+from distcache_core.wire import MAX_CACHED_BYTES, Place
+
+MAX_BATCH = 4096
+
+
+@dataclass(frozen=True)
+class Inquiry:
+    """A switch has found these keys hot."""
+
+    key_ids: tuple[bytes, ...]
+
+
+@dataclass(frozen=True)
+class KeyFacts:
+    key_id: bytes
+    value_bytes: int
+    """The size at the last read: 0 for no value, and over 128 for anything a switch cannot hold."""
+    writes_per_s: float
+
+    @property
+    def fits(self) -> bool:
+        return self.value_bytes <= MAX_CACHED_BYTES
+
+
+@dataclass(frozen=True)
+class Offer:
+    nonce: int
+    """Good for one `Placement`, so that no ticket is ever taken up twice."""
+    keys: tuple[KeyFacts, ...]
+    """Those of the inquiry's keys that the shim has lately been asked for."""
+
+
+@dataclass(frozen=True)
+class Placement:
+    """The agent has made empty entries for these keys; the shim is to fill and renew them."""
+
+    nonce: int
+    places: tuple[tuple[bytes, Place], ...]
+
+
+@dataclass(frozen=True)
+class Taken:
+    tickets: tuple[int, ...]
+    """The entries that the shim took up. The others will never be filled."""
+
+
+@dataclass(frozen=True)
+class Audit:
+    """Asks which of the calling switch's entries the shim still keeps up."""
+
+
+@dataclass(frozen=True)
+class Holdings:
+    tickets: tuple[int, ...]
+    writes_per_s: dict[int, float]
+    """By ticket, for the keys that are being written."""
+
+
+@dataclass(frozen=True)
+class ShimStatus:
+    healthy: bool
+    sentence: str
+    map_version: int
+    cached_keys: int
+    events: dict[str, int]
+    """Counts since the shim started; `reads` and `writes` are its load."""
+
+
+INQUIRE = Method("Shim/Inquire", Inquiry, Offer, ("agent",))
+PLACE = Method("Shim/Place", Placement, Taken, ("agent",))
+AUDIT = Method("Shim/Audit", Audit, Holdings, ("agent",))
+SHIM_STATUS = Method("Shim/Status", Empty, ShimStatus, ("operator",))

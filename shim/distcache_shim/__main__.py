@@ -1,0 +1,87 @@
+"""The shim daemon."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterator
+from contextlib import closing
+from time import monotonic
+
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+
+from distcache_core import daemon, rpc
+from distcache_core.follower import MapFollower
+from distcache_core.identity import Identity
+from distcache_core.metrics import export, labelled_counter
+from distcache_core.shim_api import (
+    AUDIT,
+    INQUIRE,
+    PLACE,
+    SHIM_STATUS,
+    Audit,
+    Holdings,
+    Inquiry,
+    Offer,
+    Placement,
+    ShimStatus,
+    Taken,
+)
+from distcache_shim.server import ShimServer
+from distcache_shim.stores.redis_store import RedisStore
+
+
+def serve(host: daemon.Daemon) -> None:
+    me = host.fabric.servers[host.name]
+    shim = ShimServer(host.name, me.address, RedisStore(me.store, f"distcache-shim-{host.name}"))
+
+    def inquire(inquiry: Inquiry, caller: Identity) -> Offer:
+        with shim.insertions() as insertions:
+            return insertions.inquire(caller.name, inquiry, monotonic())
+
+    def place(placement: Placement, caller: Identity) -> Taken:
+        with shim.insertions() as insertions:
+            return insertions.place(caller.name, placement, monotonic())
+
+    def audit(_: Audit, caller: Identity) -> Holdings:
+        with shim.insertions() as insertions:
+            return insertions.audit(caller.name, monotonic())
+
+    def health() -> tuple[bool, str]:
+        status = shim.status()
+        return status.healthy, status.sentence
+
+    control = rpc.Server(me.control, host.credentials, workers=4)
+    control.handle(INQUIRE, inquire)
+    control.handle(PLACE, place)
+    control.handle(AUDIT, audit)
+    control.handle(SHIM_STATUS, lambda _, __: shim.status())
+    export(lambda: _metrics(shim.status()))
+    follower = MapFollower(host.fabric, host.credentials, host.state_dir, shim.use_map)
+    with closing(shim), control, follower:
+        shim.turn()
+        host.health = health
+        host.ready()
+        while host.running():
+            shim.turn()
+
+
+def _metrics(status: ShimStatus) -> Iterator[Metric]:
+    events = dict(status.events)
+    yield GaugeMetricFamily("distcache_shim_healthy", "1 while it serves.", status.healthy)
+    yield GaugeMetricFamily("distcache_shim_map_version", "The map in use.", status.map_version)
+    yield GaugeMetricFamily(
+        "distcache_shim_cached_keys", "Keys with a copy in a switch.", status.cached_keys
+    )
+    for load in ("reads", "writes"):
+        yield CounterMetricFamily(
+            f"distcache_shim_{load}",
+            f"Clients' {load} that went to the store.",
+            events.pop(load, 0),
+        )
+    yield labelled_counter(
+        "distcache_shim_events", "Coherence steps and refusals.", "event", events
+    )
+
+
+if __name__ == "__main__":
+    sys.exit(daemon.run("shim", serve, "Serves one store's keys, and keeps switches coherent."))

@@ -1,0 +1,225 @@
+"""Keeps the switches' copies of keys equal to the store. No I/O and no clock."""
+
+from __future__ import annotations
+
+import heapq
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator
+from itertools import count
+
+from distcache_core import wire
+from distcache_core.wire import Op, Place, Update
+from distcache_shim.copies import LONG_AGO, NEVER, NOTHING, Copy, Nothing
+from distcache_shim.effects import Effects
+from distcache_shim.stores.base import Failed, Fetch, Fetched, Outcome
+
+MAX_COPIES = 1 << 18
+MAX_KEY_BYTES_HELD = 32 << 20
+SILENT_LEASES = 3
+"""After this many leases with no acknowledgement a copy is given up."""
+RENEWAL_STEPS = 20
+"""Renewals fall on this many instants a lease, so that they reach the store in batches."""
+STORE_RETRY_S = 0.2
+
+
+class Line:
+    """A key that has copies."""
+
+    def __init__(self, key: bytes, key_id: bytes, value_bytes: int) -> None:
+        self.key = key
+        self.key_id = key_id
+        self.value_bytes = value_bytes
+        self.copies: list[Copy] = []
+        self.value: bytes | Nothing | None = NOTHING
+        """What the copies may be serving."""
+        self.good_until = LONG_AGO
+        """How far leases on that value may be extended."""
+        self.blocked: list[Callable[[], None]] = []
+        """What waits for every copy to stop serving."""
+        self.generation = 0
+        """Counts revocations, so that a fetch that one overtook is not believed."""
+        self.fetching = False
+        self.fetch_at = LONG_AGO
+        self.wake_at = NEVER
+
+
+class Coherence:
+    """The two phases: `exclusively` takes every copy out of service, then the key is read again
+    from the store and the copies are refilled.
+
+    Every renewal reads the store too, so a change made behind the shim outlives no lease.
+    """
+
+    def __init__(self, effects: Effects, lease_s: float, first_lease_at: float) -> None:
+        self.lease_s = lease_s
+        self.lines: dict[bytes, Line] = {}
+        self.events: Counter[str] = Counter()
+        self._effects = effects
+        self._first_lease_at = first_lease_at
+        self._by_switch: dict[str, dict[int, tuple[Line, Copy]]] = {}
+        """By the switch's address, then by ticket."""
+        self._copy_count = 0
+        self._key_bytes = 0
+        self._timers: list[tuple[float, int, Line]] = []
+        self._sequence = count()
+
+    @property
+    def copy_count(self) -> int:
+        return self._copy_count
+
+    @property
+    def wake_at(self) -> float:
+        return self._timers[0][0] if self._timers else NEVER
+
+    def held_by(self, address: str) -> Iterator[tuple[int, Line]]:
+        """The ticket and line of each copy in one switch."""
+        return ((ticket, line) for ticket, (line, _) in self._by_switch.get(address, {}).items())
+
+    def attach(
+        self, key: bytes, key_id: bytes, switch: str, address: str, place: Place, now: float
+    ) -> bool:
+        """Takes up an empty entry, unless that would pass a limit."""
+        tickets = self._by_switch.setdefault(address, {})
+        full = self._copy_count >= MAX_COPIES or self._key_bytes + len(key) > MAX_KEY_BYTES_HELD
+        if full or place.ticket in tickets:
+            return False
+        line = self.lines.get(key_id)
+        if line is None:
+            line = self.lines[key_id] = Line(key, key_id, place.capacity)
+            line.fetch_at = self._first_lease_at
+            self._key_bytes += len(key)
+        copy = Copy(switch, address, place, now)
+        line.copies.append(copy)
+        tickets[place.ticket] = line, copy
+        self._copy_count += 1
+        self._advance(line, now)
+        return True
+
+    def exclusively(self, key_id: bytes, action: Callable[[], None], now: float) -> None:
+        """Runs `action` once no switch can serve the key, which takes at most one lease.
+
+        Copies are refilled only from a fetch that follows whatever `action` gave the store.
+        """
+        line = self.lines.get(key_id)
+        if line is None:
+            action()
+            return
+        line.blocked.append(action)
+        line.generation += 1
+        line.good_until = LONG_AGO
+        for copy in line.copies:
+            self._send(copy, copy.revoke(now), "invalidations")
+        self._advance(line, now)
+
+    def contradicts(self, key_id: bytes, value: bytes | Nothing | None) -> bool:
+        """Whether a switch may be serving something other than what the store just said."""
+        line = self.lines.get(key_id)
+        return line is not None and line.value is not NOTHING and line.value != value
+
+    def on_ack(self, address: str, ack: Update, now: float) -> None:
+        line, copy = self._by_switch.get(address, {}).get(ack.place.ticket, (None, None))
+        if line is None or copy is None or not copy.answers(ack):
+            return
+        if ack.op == Op.ACCEPTED:
+            copy.accepted(ack.time, now)
+        else:
+            # The entry no longer bears this ticket, so it serves no read of this key either.
+            self._drop(line, copy, "evicted")
+        self._advance(line, now)
+
+    def on_time(self, now: float) -> None:
+        while self._timers and self._timers[0][0] <= now:
+            at, _, line = heapq.heappop(self._timers)
+            if at == line.wake_at:
+                line.wake_at = NEVER
+                self._advance(line, now)
+
+    def _advance(self, line: Line, now: float) -> None:
+        """Does all that is due for one key, and sets its timer."""
+        if self.lines.get(line.key_id) is not line:
+            return
+        if line.blocked and all(copy.lease_end <= now for copy in line.copies):
+            line.value, line.fetch_at = NOTHING, self._first_lease_at
+            blocked, line.blocked = line.blocked, []
+            for action in blocked:
+                action()
+        wake_at = NEVER
+        for copy in list(line.copies):
+            wake_at = min(wake_at, self._advance_copy(line, copy, now))
+        if not line.copies:
+            del self.lines[line.key_id]
+            self._key_bytes -= len(line.key)
+            for action in line.blocked:
+                action()
+            return
+        if not line.blocked and not line.fetching:
+            if line.fetch_at <= now:
+                self._fetch(line, now)
+            else:
+                wake_at = min(wake_at, line.fetch_at)
+        if wake_at < line.wake_at:
+            line.wake_at = wake_at
+            heapq.heappush(self._timers, (wake_at, next(self._sequence), line))
+
+    def _advance_copy(self, line: Line, copy: Copy, now: float) -> float:
+        """Returns when the copy next needs attention."""
+        live = copy.lease_end > now
+        if copy.waiting and not live and now - copy.silent_since > SILENT_LEASES * self.lease_s:
+            self._drop(line, copy, "unreachable")
+            return NEVER
+        if copy.worn_out or line.value_bytes > copy.place.capacity:
+            if not live:
+                self._drop(line, copy, "worn_out" if copy.worn_out else "outgrown")
+                return NEVER
+        elif line.value is not NOTHING:
+            self._send(copy, copy.offer(line.value, line.good_until, now), "grants")
+        self._send(copy, copy.resend(now), "resends")
+        return min(copy.resend_at, copy.lease_end) if line.blocked and live else copy.resend_at
+
+    def _fetch(self, line: Line, asked_at: float) -> None:
+        generation = line.generation
+
+        def done(outcome: Outcome, now: float) -> None:
+            line.fetching = False
+            if generation == line.generation and self.lines.get(line.key_id) is line:
+                self._fetched(line, outcome, asked_at, now)
+            self._advance(line, now)
+
+        line.fetching = True
+        self._effects.ask_store(Fetch(line.key, with_ttl=True), done)
+
+    def _fetched(self, line: Line, outcome: Outcome, asked_at: float, now: float) -> None:
+        if isinstance(outcome, Failed):
+            line.fetch_at = now + STORE_RETRY_S
+            return
+        value = outcome.value if isinstance(outcome, Fetched) else NOTHING
+        if self.contradicts(line.key_id, value):
+            self.events["changes_behind"] += 1
+            self.exclusively(line.key_id, lambda: None, now)
+            return
+        step_s = self.lease_s / RENEWAL_STEPS
+        line.fetch_at = math.ceil((asked_at + self.lease_s / 2) / step_s) * step_s
+        line.value_bytes = size_of(outcome)
+        if isinstance(outcome, Fetched) and line.value_bytes <= wire.MAX_CACHED_BYTES:
+            line.value = outcome.value
+            ttl_s = outcome.ttl_s * (1 - wire.CLOCK_DRIFT)
+            line.good_until = asked_at + min(self.lease_s, ttl_s)
+
+    def _send(self, copy: Copy, update: Update | None, event: str) -> None:
+        if update:
+            self.events[event] += 1
+            self._effects.send((copy.address, wire.UDP_PORT), wire.pack_update(update))
+
+    def _drop(self, line: Line, copy: Copy, reason: str) -> None:
+        line.copies.remove(copy)
+        del self._by_switch[copy.address][copy.place.ticket]
+        self._copy_count -= 1
+        self.events[f"copies_{reason}"] += 1
+
+
+def size_of(outcome: Outcome) -> int:
+    """A fetched value's size; what is not a string counts as too large for a switch."""
+    if isinstance(outcome, Fetched):
+        return len(outcome.value or b"")
+    return wire.MAX_CACHED_BYTES + 1

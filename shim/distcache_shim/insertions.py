@@ -1,0 +1,70 @@
+"""Answers agents, who find hot keys and make room for them. No I/O and no clock."""
+
+from __future__ import annotations
+
+from random import Random
+
+from distcache_core.errors import Error
+from distcache_core.shim_api import MAX_BATCH, Holdings, Inquiry, KeyFacts, Offer, Placement, Taken
+from distcache_core.wire import Place
+from distcache_shim.requests import Requests
+
+NEGLIGIBLE_WRITES_PER_S = 0.05
+
+
+class Insertions:
+    def __init__(self, requests: Requests, random: Random) -> None:
+        self._requests = requests
+        self._random = random
+        self._nonces: dict[str, int] = {}
+
+    def inquire(self, switch: str, inquiry: Inquiry, now: float) -> Offer:
+        self._address_of(switch)
+        facts = []
+        for key_id in inquiry.key_ids[:MAX_BATCH]:
+            # While one layer answers all of a key's reads, the shim sees none, but has its line.
+            recent = self._requests.recents.find(key_id)
+            if known := self._requests.coherence.lines.get(key_id) or recent:
+                writes_per_s = recent.writes_per_s(now) if recent else 0.0
+                facts.append(KeyFacts(key_id, known.value_bytes, writes_per_s))
+        self._nonces[switch] = self._random.getrandbits(63)
+        return Offer(self._nonces[switch], tuple(facts))
+
+    def place(self, switch: str, placement: Placement, now: float) -> Taken:
+        """A ticket taken up a second time would start its versions again, hence the nonce."""
+        address, coherence = self._address_of(switch), self._requests.coherence
+        if self._nonces.get(switch) != placement.nonce:
+            return Taken(())
+        del self._nonces[switch]
+        taken = []
+        for key_id, place in placement.places[:MAX_BATCH]:
+            known = coherence.lines.get(key_id) or self._requests.recents.find(key_id)
+            if (
+                known
+                and _is_sound(place)
+                and coherence.attach(known.key, key_id, switch, address, place, now)
+            ):
+                taken.append(place.ticket)
+        return Taken(tuple(taken))
+
+    def audit(self, switch: str, now: float) -> Holdings:
+        tickets, writes = [], {}
+        for ticket, line in self._requests.coherence.held_by(self._address_of(switch)):
+            tickets.append(ticket)
+            recent = self._requests.recents.find(line.key_id)
+            if recent and (rate := recent.writes_per_s(now)) > NEGLIGIBLE_WRITES_PER_S:
+                writes[ticket] = rate
+        return Holdings(tuple(tickets), writes)
+
+    def _address_of(self, switch: str) -> str:
+        known = self._requests.map.fabric.switches.get(switch)
+        if known is None:
+            raise Error(f"{switch} is not a switch in the map that {self._requests.name} has")
+        return known.address
+
+
+def _is_sound(place: Place) -> bool:
+    """Whether each field fits its place on the wire. Ticket 0 marks a free entry."""
+    widths = (32, 16, 16, 8, 9)
+    fits = all(0 <= field < 1 << bits for field, bits in zip(place, widths, strict=True))
+    return fits and place.ticket != 0 and place.arrays != 0

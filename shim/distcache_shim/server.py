@@ -1,0 +1,167 @@
+"""The shim's shell: sockets, the clock and the store around the logic."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import selectors
+import socket
+import threading
+from collections.abc import Callable, Iterator
+from random import SystemRandom
+from time import monotonic
+
+from distcache_core import rpc, wire
+from distcache_core.errors import ConfigError
+from distcache_core.fabric_map import FabricMap
+from distcache_core.keys import MAX_KEY_BYTES
+from distcache_core.shim_api import ShimStatus
+from distcache_shim.effects import Effects
+from distcache_shim.insertions import Insertions
+from distcache_shim.requests import Requests
+from distcache_shim.stores.base import Store
+from distcache_shim.streams import Streams
+
+BATCH_DATAGRAMS = 256
+RECEIVE_BYTES = 2048
+SOCKET_BUFFER_BYTES = 4 << 20
+CHORE_PERIOD_S = 0.5
+# Python names neither: raising a buffer past the system's limit, and binding ahead of an address.
+SO_RCVBUFFORCE = 33
+IP_FREEBIND = 15
+
+
+class ShimServer:
+    """One thread turns the loop. Control calls come on others, and share the logic by a lock."""
+
+    def __init__(self, name: str, address: str, store: Store) -> None:
+        self._name = name
+        self._store = store
+        self._effects = Effects()
+        self._lock = threading.Lock()
+        self._logic: tuple[Requests, Insertions] | None = None
+        self._selector = selectors.DefaultSelector()
+        # Holding the port shows that the shim before this one has ended.
+        self._datagrams = _bind(socket.SOCK_DGRAM, address, wire.UDP_PORT)
+        self._listener = _bind(socket.SOCK_STREAM, address, wire.STREAM_PORT)
+        self._listener.listen(128)
+        self._started_at = self._chores_at = monotonic()
+        self._bell = os.eventfd(0, os.EFD_NONBLOCK)
+        self._selector.register(self._bell, selectors.EVENT_READ, self._on_bell)
+        self._selector.register(self._datagrams, selectors.EVENT_READ, self._on_datagrams)
+        self._streams = Streams(self._listener, self._selector, self._on_frame)
+
+    def close(self) -> None:
+        self._streams.close()
+        for closable in (self._datagrams, self._listener, self._selector, self._store):
+            closable.close()
+
+    def use_map(self, fabric_map: FabricMap) -> None:
+        with self._lock:
+            if self._logic:
+                self._logic[0].use_map(fabric_map)
+            else:
+                random = SystemRandom()
+                requests = Requests(
+                    self._name, fabric_map, random.getrandbits(64), self._started_at, self._effects
+                )
+                self._logic = requests, Insertions(requests, random)
+            max_value_bytes = fabric_map.fabric.tuning.max_value_bytes
+            self._streams.max_frame_bytes = max_value_bytes + 2 * MAX_KEY_BYTES
+
+    @contextlib.contextmanager
+    def insertions(self) -> Iterator[Insertions]:
+        with self._lock:
+            if self._logic is None:
+                raise rpc.Unavailable(f"{self._name} has no map yet")
+            yield self._logic[1]
+            if self._effects.messages or self._effects.operations:
+                os.eventfd_write(self._bell, 1)
+
+    def status(self) -> ShimStatus:
+        with self._lock:
+            if self._logic is None:
+                return ShimStatus(False, "Waiting for the controllers' map.", 0, 0, {})
+            requests, trouble = self._logic[0], self._store.trouble
+            if not trouble and monotonic() < requests.open_at:
+                trouble = "Waiting for earlier leases to end"
+            return ShimStatus(
+                not trouble,
+                f"{(trouble or 'Serving').rstrip('.')}.",
+                requests.map.version,
+                len(requests.coherence.lines),
+                {"reads": 0, "writes": 0, **requests.events, **requests.coherence.events},
+            )
+
+    def turn(self) -> None:
+        """Waits for something to do, at most until the next chores, and does it."""
+        wake_at = self._chores_at
+        if self._logic:
+            wake_at = min(wake_at, self._logic[0].coherence.wake_at)
+        ready = self._selector.select(0 if self._effects.operations else wake_at - monotonic())
+        with self._lock:
+            now = monotonic()
+            for key, _ in ready:
+                handle: Callable[[float], None] = key.data
+                handle(now)
+            if self._logic:
+                self._logic[0].coherence.on_time(now)
+            self._flush(now)
+            operations = self._effects.take_operations()
+            if chores_due := now >= self._chores_at:
+                self._chores_at = now + CHORE_PERIOD_S
+                self._streams.expire(now)
+        # With nothing to ask, a round with the store still tells whether it is there.
+        if operations or chores_due:
+            outcomes = self._store.run([operation for operation, _ in operations])
+            for outcome, (_, done) in zip(outcomes, operations, strict=True):
+                with self._lock:
+                    now = monotonic()
+                    done(outcome, now)
+                    self._flush(now)
+
+    def _flush(self, now: float) -> None:
+        for peer, message in self._effects.take_messages():
+            if isinstance(peer, int):
+                self._streams.send(peer, message, now)
+                continue
+            # A datagram that cannot be sent is a lost one, which its sender's retry covers.
+            with contextlib.suppress(OSError):
+                self._datagrams.sendto(message, peer)
+
+    def _on_bell(self, now: float) -> None:
+        os.eventfd_read(self._bell)
+
+    def _on_datagrams(self, now: float) -> None:
+        for _ in range(BATCH_DATAGRAMS):
+            try:
+                message, peer = self._datagrams.recvfrom(RECEIVE_BYTES)
+            except OSError:
+                return
+            if self._logic:
+                # The clock is read after the receipt: an acknowledgement's time must not be early.
+                self._logic[0].on_message(message, peer, monotonic())
+
+    def _on_frame(self, frame: bytes, stream: int, now: float) -> bool:
+        return self._logic is not None and self._logic[0].on_message(frame, stream, monotonic())
+
+
+def _bind(kind: socket.SocketKind, address: str, port: int) -> socket.socket:
+    sock = socket.socket(socket.AF_INET, kind)
+    sock.setblocking(False)
+    sock.setsockopt(socket.IPPROTO_IP, IP_FREEBIND, 1)
+    if kind == socket.SOCK_STREAM:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    else:
+        try:
+            sock.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, SOCKET_BUFFER_BYTES)
+        except PermissionError:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, SOCKET_BUFFER_BYTES)
+    try:
+        sock.bind((address, port))
+    except OSError as error:
+        sock.close()
+        raise ConfigError(
+            f"cannot listen on {address}:{port}: {error.strerror}. Is another shim running?"
+        ) from None
+    return sock

@@ -1,0 +1,1 @@
+"""The stores that a shim can stand in front of, behind the interface in `base`."""
