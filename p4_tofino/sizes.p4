@@ -2,12 +2,12 @@
 #ifndef SIZES_P4
 #define SIZES_P4
 
-// Slots in each of the eight value arrays of one pipe, and keys that one pipe can hold.
+// Slots in each of the eight value arrays of one pipe.
 #ifndef SLOTS_PER_PIPE
 #define SLOTS_PER_PIPE 32768
 #endif
 
-// Keys that the switch can hold in all its pipes together.
+// Keys that the switch can hold. Any one pipe can hold them all, if their values share slots.
 #ifndef CACHE_ENTRIES
 #define CACHE_ENTRIES 65536
 #endif

@@ -13,9 +13,9 @@ control Coherence(
         inout bit<1> hit,
         inout bit<1> accepted) {
     // The agent writes a new ticket for each tenancy of an entry, and zero when it ends.
-    Register<guard_t, bit<16>>(SLOTS_PER_PIPE) guards;
-    Register<ticks_t, bit<16>>(SLOTS_PER_PIPE, 0) leases;
-    Register<bit<8>, bit<16>>(SLOTS_PER_PIPE, 0) lengths;
+    Register<guard_t, bit<16>>(CACHE_ENTRIES) guards;
+    Register<ticks_t, bit<16>>(CACHE_ENTRIES, 0) leases;
+    Register<bit<8>, bit<16>>(CACHE_ENTRIES, 0) lengths;
     bit<1> is_tenant = 0;
 
     // A read can wait in a queue between its lookup and here, while the entry changes hands.

@@ -1,0 +1,111 @@
+"""The cache's entries, counters and sketch in the switch, and the order in which they change."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Sequence
+
+from distcache_agent.bfrt import BatchError, Code, Entry, Session
+from distcache_core.fabric import pipe_of
+from distcache_core.keys import ID_BYTES
+from distcache_core.wire import Place
+
+SKETCH_ROWS = 4
+BLOOM_ROWS = 3
+MAX_THRESHOLD = 1 << 16
+
+Placed = tuple[bytes, Place]
+
+
+class CacheTables:
+    def __init__(self, session: Session, pipes: int) -> None:
+        self._session = session
+        self._pipes = pipes
+        self._keys = session.table("lookup.keys")
+        self._guards = session.register("coherence.guards")
+        self._leases = session.register("coherence.leases")
+        self._sketch = [session.register(f"sketch{row}.counts") for row in range(SKETCH_ROWS)]
+        self._bloom = [session.register(f"bloom{row}.bits") for row in range(BLOOM_ROWS)]
+        self.entries = self._guards.size
+        self.slots = session.register("array0.word0.words").size
+
+    def found(self) -> list[Placed]:
+        return [
+            (entry.key[0].to_bytes(ID_BYTES), Place(*(entry.data[f] for f in Place._fields)))
+            for entry in self._keys.entries()
+        ]
+
+    def install(self, placed: Sequence[Placed]) -> list[int]:
+        """Makes empty entries. Returns the positions of those that the key table had no room for.
+
+        The last tenant's lease is erased before the new ticket lets a read reach it.
+        """
+        for pipe, places in _by_pipe(placed).items():
+            self._leases.write({place.entry: 0 for place in places}, pipe=pipe)
+            guards = {place.entry: {"ticket": place.ticket, "version": 0} for place in places}
+            self._guards.write(guards, pipe=pipe)
+        try:
+            self._keys.upsert(
+                Entry(_key(key_id), "found", {**place._asdict(), "value_bytes": place.capacity})
+                for key_id, place in placed
+            )
+        except BatchError as error:
+            if any(failure.code != Code.RESOURCE_EXHAUSTED for failure in error.failures.values()):
+                raise
+            return list(error.failures)
+        return []
+
+    def remove(self, placed: Collection[Placed]) -> None:
+        """The ticket goes first. If the agent died between the steps the other way round, its
+        successor would give away slots that a shim can still fill."""
+        for pipe, places in _by_pipe(placed).items():
+            ended = {place.entry: {"ticket": 0, "version": 0} for place in places}
+            self._guards.write(ended, pipe=pipe)
+        self._keys.delete(_key(key_id) for key_id, _ in placed)
+
+    def read_counts(self, key_ids: Iterable[bytes]) -> dict[bytes, int]:
+        counts = self._keys.counters(_key(key_id) for key_id in key_ids)
+        return {key[0].to_bytes(ID_BYTES): count.packets for key, count in counts.items()}
+
+    def hits(self) -> int:
+        return sum(c.packets for c in self._session.table("hit_reply.sessions").counters().values())
+
+    def reported(self) -> list[bytes]:
+        return [digest.fields["key_id"].to_bytes(ID_BYTES) for digest in self._session.digests()]
+
+    def misses(self, key_ids: Collection[bytes]) -> dict[bytes, int]:
+        """The sketch's estimate of each key's misses since the last reset, over all pipes."""
+        totals = dict.fromkeys(key_ids, 0)
+        indices = {
+            key_id: [int.from_bytes(key_id) >> 16 * row & 0xFFFF for row in range(SKETCH_ROWS)]
+            for key_id in key_ids
+        }
+        for pipe in range(self._pipes):
+            rows = [
+                register.read({cells[row] for cells in indices.values()}, pipe=pipe)
+                for row, register in enumerate(self._sketch)
+            ]
+            for key_id, cells in indices.items():
+                totals[key_id] += min(row[cell] for row, cell in zip(rows, cells, strict=True))
+        return totals
+
+    def reset_detector(self) -> None:
+        """The sketch goes first, or every key over the threshold would be reported again."""
+        for register in (*self._sketch, *self._bloom):
+            register.clear()
+
+    def set_threshold(self, misses: int) -> None:
+        """Has the switch report a key at this many misses."""
+        limit = min(misses, MAX_THRESHOLD) - 1
+        self._session.table("hot_threshold").set_default("set_limit", {"misses": limit})
+
+
+def _key(key_id: bytes) -> tuple[int]:
+    return (int.from_bytes(key_id),)
+
+
+def _by_pipe(placed: Iterable[Placed]) -> dict[int, list[Place]]:
+    by_pipe = defaultdict(list)
+    for _, place in placed:
+        by_pipe[pipe_of(place.home_port)].append(place)
+    return by_pipe

@@ -1,0 +1,27 @@
+"""The operator's calls on agents."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from distcache_core.rpc import Empty, Method
+
+
+@dataclass(frozen=True)
+class AgentStatus:
+    healthy: bool
+    sentence: str
+    map_version: int = 0
+    ports_down: tuple[str, ...] = ()
+    cached_keys: int = 0
+    requests: int = 0
+    """Requests that the switch's cache was asked, since the program was loaded."""
+    hits: int = 0
+    requests_per_s: float = 0.0
+    drops: dict[str, int] = field(default_factory=dict)
+    """Packets that the program dropped, by reason."""
+    events: dict[str, int] = field(default_factory=dict)
+    """Insertions, and evictions and rejections by reason, since the agent last connected."""
+
+
+AGENT_STATUS = Method("Agent/Status", Empty, AgentStatus, ("operator",))
