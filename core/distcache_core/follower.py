@@ -23,8 +23,8 @@ log = logging.getLogger(__name__)
 SHIM_PERIOD_S = 2.0
 # Beyond the time that a controller may hold a call, how long it has to answer.
 ANSWER_S = 0.75
-_LONGEST_ANSWER_S = 6.0
-_SEEK_PERIOD_S = 0.1
+_LONGEST_ANSWER_S = 2.0
+_SEEK_PERIOD_S = 0.25
 _RETRY_APPLY_S = 0.5
 
 _Target = tuple[str, Endpoint]
@@ -161,7 +161,7 @@ class MapFollower:
                 self._note(None if leader else "the controllers have no leader")
                 if self._seen is not seen or any(t[0] == leader != target[0] for t in usable):
                     continue
-            pause_s = period_s if leader else min(period_s, _SEEK_PERIOD_S * (2 if seen else 1))
+            pause_s = period_s if leader == target[0] else min(period_s, _SEEK_PERIOD_S)
             self._stopping.wait(began + pause_s - time.monotonic())
 
     def _targets(self) -> list[_Target]:

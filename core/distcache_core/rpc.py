@@ -214,7 +214,7 @@ class Server:
         if self._credentials.directory is None:
             names = [str(v) for k, v in context.invocation_metadata() if k == _CALLER_HEADER]
         else:
-            certified = context.auth_context().get("x509_subject_alternative_name", ())
+            certified: Any = context.auth_context().get("x509_subject_alternative_name", ())
             names = [name.decode(errors="replace") for name in certified]
         for name in names:
             if identity := Identity.from_uri(name):

@@ -1,0 +1,376 @@
+"""One controller, with no I/O and no clock: events and the time go in, messages come out."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, replace
+from random import Random
+
+from distcache_controller.changes import plan
+from distcache_controller.detector import Detector
+from distcache_controller.election import Election
+from distcache_controller.messages import Ack, Announce, Canvass, Message, Relayed, Support
+from distcache_controller.record import Record
+from distcache_controller.remap import Remapper, first_map, partitions_moved
+from distcache_controller.store import EMPTY, Store, Stored, StoreError
+from distcache_core.controller_api import Apply, Command, Outcome, Replace, SwitchReport
+from distcache_core.errors import ConfigError, Error, WireError
+from distcache_core.fabric import Fabric
+from distcache_core.fabric_map import FabricMap
+from distcache_core.map_codec import decode_map, encode_map, fingerprint
+from distcache_core.rpc import Refused, Unavailable
+
+TICK_S = 0.125
+"""How often `tick` is to be called."""
+_STORE_CHECK_S = 5.0
+_MAX_WAITING_COMMANDS = 16
+_MAX_VERSION = 1 << 48
+
+
+@dataclass
+class Ticket:
+    command: Command
+    result: Outcome | Error | None = None
+
+
+@dataclass(frozen=True)
+class Heard:
+    at: float
+    applied_version: int
+    report: SwitchReport | None
+
+
+@dataclass(frozen=True)
+class _Write:
+    record: Record
+    map: FabricMap
+    sentences: list[str]
+    ticket: Ticket | None
+
+
+class Replica:
+    """Elects a leader, which watches the switches and writes each new map to the store.
+
+        store = PaxosRegister(saved_state, fabric.controllers, save, send, random)
+        replica = Replica("controller0", fabric, store, send, random, now)
+        replica.tick(now)                           # every TICK_S
+        replica.receive(sender, message, now)       # what another replica gave to its `send`
+        replica.hear("spine0", SwitchReport(ready=True), now)
+        replica.map                                 # for agents and shims
+
+    `send` must not call back into the replica. `say` gets the sentence for each decision.
+    Any method raises ConfigError on finding that the store holds something other than our map.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        fabric: Fabric,
+        store: Store,
+        send: Callable[[str, Message], object],
+        random: Random,
+        now: float,
+        say: Callable[[str], object] = lambda sentence: None,
+    ) -> None:
+        self.name = name
+        self.store = store
+        self.election = Election(name, send, now)
+        self.map: FabricMap | None = None
+        """The newest map known here to have been stored."""
+        self.encoded_map = b""
+        self.heard: dict[str, Heard] = {}
+        self.trouble: str | None = None
+        """Why the last operation on the store failed."""
+        self.detector = Detector(fabric, now)
+        self._file_fabric = fabric
+        self._send = send
+        self._random = random
+        self._say = say
+        self._remapper = Remapper()
+        self._stored = EMPTY
+        self._announced = 0
+        self._busy = self._standing = False
+        self._write: _Write | None = None
+        self._tickets: deque[Ticket] = deque()
+        self._incarnations = {name: store.incarnation}
+        self._unrelayed: set[str] = set()
+        self._outrun = 0
+        self._pass_due = self._read_due = self._check_due = now
+        if store.known:
+            # Who led before a restart is no news, and no reason to wait.
+            self.election.term = self._adopt(store.known)[1]
+
+    @property
+    def fabric(self) -> Fabric:
+        return self.map.fabric if self.map else self._file_fabric
+
+    @property
+    def electors(self) -> Collection[str]:
+        return self.store.voters or self.fabric.controllers
+
+    def is_voting(self, name: str) -> bool:
+        """Whether the replica, as last heard from, has a vote."""
+        if (voters := self.store.voters) is None:
+            return name in self.fabric.controllers
+        return name in voters and voters[name] == self._incarnations.get(name, voters[name])
+
+    def tick(self, now: float) -> None:
+        while True:
+            if self._busy and (result := self.store.poll(now)) is not None:
+                self._complete(result, now)
+            if self.election.leading:
+                self._keep_lead(now)
+            while self._tickets and not self.election.leading:
+                self._tickets.popleft().result = Unavailable(f"{self.name} is not the leader")
+            if self._busy:
+                return
+            self._begin(now)
+            if not self._busy:
+                return
+
+    def receive(self, sender: str, message: Message, now: float) -> None:
+        match message:
+            case Announce():
+                self.election.follow(sender, message.term, now)
+                if message.term == self.election.term:
+                    self._announced = message.revision
+                self._send(
+                    sender, Ack(self.election.term, self.store.incarnation, self._relay(now))
+                )
+            case Ack():
+                self._incarnations[sender] = message.incarnation
+                self.election.acknowledged(sender, message.term, now)
+                for name, said in message.heard.items():
+                    self._note(name, Heard(now - said.age_s, said.applied_version, said.report))
+            case Canvass():
+                self.election.canvassed(sender, now)
+            case Support():
+                self.election.supported(sender, now)
+            case _:
+                self.store.receive(sender, message, now)
+        self.tick(now)
+
+    def hear(
+        self, node: str, report: SwitchReport | None, now: float, applied_version: int = 0
+    ) -> None:
+        """Takes an agent's heartbeat or, with no report, a shim's."""
+        applied = report.applied_version if report else applied_version
+        if self._note(node, Heard(now, applied, report)):
+            self.tick(now)
+        if node in self.heard and not self.election.leading:
+            self._unrelayed.add(node)
+
+    def follower_has(self, version: int, origin: str) -> None:
+        """Followers never go back, so a cluster that was founded anew must overtake them."""
+        if self.map and self.election.leading and version < _MAX_VERSION:
+            ours = self.map.version
+            if version > ours or (version == ours and origin != self.map.origin):
+                self._outrun = max(self._outrun, version)
+
+    def submit(self, command: Command, now: float) -> Ticket:
+        """The ticket gets its result within a bounded time."""
+        ticket = Ticket(command)
+        if len(self._tickets) >= _MAX_WAITING_COMMANDS:
+            ticket.result = Unavailable(f"{self.name} has too many commands waiting")
+        else:
+            self._tickets.append(ticket)
+            self.tick(now)
+        return ticket
+
+    def _note(self, node: str, heard: Heard) -> bool:
+        fabric = self.fabric
+        if node not in (fabric.switches if heard.report else fabric.servers):
+            return False
+        if node not in self.heard or heard.at >= self.heard[node].at:
+            self.heard[node] = heard
+        leading = self.election.leading
+        if not (leading and heard.report and self.detector.hear(node, heard.report, heard.at)):
+            return False
+        self._pass_due = heard.at
+        return True
+
+    def _relay(self, now: float) -> dict[str, Relayed]:
+        names, self._unrelayed = sorted(self._unrelayed & self.heard.keys()), set()
+        heard = ((name, self.heard[name]) for name in names)
+        return {name: Relayed(now - h.at, h.applied_version, h.report) for name, h in heard}
+
+    def _keep_lead(self, now: float) -> None:
+        news, self._announced = self._announced != self._stored.revision, self._stored.revision
+        self.election.announce(self.fabric.controllers, self._stored.revision, now, news)
+        if self.name not in self.fabric.controllers:
+            self._resign("it is no longer among the controllers", now)
+        elif self.election.is_abandoned(self.electors, now):
+            self._resign("no majority of the replicas answers", now)
+
+    def _resign(self, cause: str, now: float) -> None:
+        if self.election.leading:
+            self._say(f"{self.name} gives up the lead: {cause}.")
+        self.election.resign(now)
+
+    def _begin(self, now: float) -> None:
+        """Starts the next operation on the store, if one is called for."""
+        if (known := self.store.known) and known.revision > self._stored.revision:
+            self._observe(known, now)
+        if self.election.leading:
+            assert self.map is not None
+            while self._tickets and not self._busy:
+                self._serve(self._tickets.popleft(), self.map, now)
+            if not self._busy and now >= self._pass_due:
+                self._run_pass(self.map, now)
+            if not self._busy and now >= self._check_due:
+                self._read(now)
+        elif self.name in self.fabric.controllers and self.election.canvass(self.electors, now):
+            self._standing = True
+            self._read(now)
+        elif self._announced not in (0, self._stored.revision) and now >= self._read_due:
+            self._announced = 0
+            self._read(now)
+
+    def _read(self, now: float) -> None:
+        self._busy, self._check_due = True, now + _STORE_CHECK_S
+        self.store.begin_read(now)
+
+    def _swap(
+        self,
+        term: int,
+        new: FabricMap,
+        sentences: list[str],
+        now: float,
+        ticket: Ticket | None = None,
+        voters: Mapping[str, int] | None = None,
+    ) -> None:
+        record = Record(self.name, term, self.encoded_map if new is self.map else encode_map(new))
+        self._busy, self._write = True, _Write(record, new, sentences, ticket)
+        self.store.begin_swap(self._stored.revision, record.encode(), now, voters)
+
+    def _complete(self, result: Stored | StoreError, now: float) -> None:
+        write, standing = self._write, self._standing
+        self._write, self._busy, self._standing = None, False, False
+        if isinstance(result, StoreError):
+            self.trouble, self._read_due = str(result), now + TICK_S
+            if write and write.ticket:
+                write.ticket.result = Unavailable(f"the change may not be stored: {result}")
+            self._resign(str(result), now)
+            return
+        self.trouble = None
+        if write:
+            self._written(write, result, now)
+            return
+        if self.election.leading and result.revision != self._stored.revision:
+            self._resign("the store has been written by another", now)
+        self._observe(result, now)
+        if standing and self.election.leader(now) is None and self.name in self.fabric.controllers:
+            current = self.map or first_map(self.fabric, f"{self._random.getrandbits(64):016x}")
+            self._swap(self.election.term + 1, current, [], now)
+
+    def _written(self, write: _Write, stored: Stored, now: float) -> None:
+        before = self.map
+        self._stored = stored
+        self._publish(write.map, write.record.map)
+        if write.record.term > self.election.term:
+            self.election.lead(write.record.term, now)
+            self.detector, self._remapper = Detector(self.fabric, now), Remapper()
+            self._say(
+                f"{self.name} leads, in term {write.record.term}, from map {write.map.version}."
+            )
+        for sentence in write.sentences:
+            self._say(f"Map {write.map.version}: {sentence}")
+        if write.ticket and before:
+            moved = partitions_moved(before, write.map)
+            write.ticket.result = Outcome(write.map.version, tuple(write.sentences), moved)
+
+    def _observe(self, stored: Stored, now: float) -> None:
+        leader, term = self._adopt(stored)
+        if term > self.election.term and leader != self.name:
+            self.election.follow(leader, term, now)
+        self.election.term = max(self.election.term, term)
+
+    def _adopt(self, stored: Stored) -> tuple[str, int]:
+        """Takes the register's map unless we know a newer one. Returns its leader and term."""
+        if stored.revision == 0:
+            self._stored = stored
+            return "", 0
+        try:
+            record = Record.decode(stored.value)
+            found = self.map if record.map == self.encoded_map else None
+            found = found or decode_map(record.map)
+        except WireError as error:
+            raise ConfigError(f"the map in {self.store.backend} cannot be used: {error}") from None
+        if fingerprint(found.fabric) != fingerprint(self._file_fabric):
+            raise ConfigError(
+                f'the stored map is of fabric "{found.fabric.name}", whose name or key_seed is not '
+                "the fabric file's. Correct the file, or give this controller another store."
+            )
+        self._stored = stored
+        if self.map is None or found.version >= self.map.version:
+            self._publish(found, record.map)
+        return record.leader, record.term
+
+    def _publish(self, new: FabricMap, encoded: bytes) -> None:
+        self.map, self.encoded_map = new, encoded
+        for gone in self.heard.keys() - new.fabric.switches.keys() - new.fabric.servers.keys():
+            del self.heard[gone]
+
+    def _run_pass(self, current: FabricMap, now: float) -> None:
+        self._pass_due = now + TICK_S / 2
+        assessed, findings = self.detector.assess(current, now)
+        new, decisions = self._remapper.step(assessed, now)
+        sentences, outrun, self._outrun = findings + decisions, self._outrun, 0
+        if outrun >= current.version:
+            sentences.append(f"The version overtakes {outrun}, which a node has from before.")
+        elif new is current:
+            for sentence in sentences:
+                self._say(sentence)
+            return
+        version = max(current.version, outrun) + 1
+        self._swap(self.election.term, replace(new, version=version), sentences, now)
+
+    def _serve(self, ticket: Ticket, current: FabricMap, now: float) -> None:
+        command, new = ticket.command, current
+        try:
+            if isinstance(command, Replace):
+                voters, sentences = self._admit(command.replica, now)
+            else:
+                new, sentences = plan(current, command)
+                voters = self._voters_under(new.fabric, now)
+        except Error as error:
+            ticket.result = error
+            return
+        if isinstance(command, Apply) and command.dry_run:
+            moved = partitions_moved(current, new)
+            ticket.result = Outcome(current.version, tuple(sentences), moved)
+            return
+        # A command that changes nothing is written too: that proves the map to be the newest.
+        if new is not current:
+            new = replace(new, version=current.version + 1)
+        self._swap(self.election.term, new, sentences, now, ticket, voters)
+
+    def _admit(self, name: str, now: float) -> tuple[Mapping[str, int] | None, list[str]]:
+        if name not in self.fabric.controllers:
+            known = ", ".join(self.fabric.controllers)
+            raise Refused(f'"{name}" is not among the controllers, which are {known}')
+        if name not in self.election.backers(now):
+            raise Unavailable(f"{name} does not answer the leader. Start it first.")
+        if self.store.voters is None or self.is_voting(name):
+            return None, []
+        return {**self.store.voters, name: self._incarnations[name]}, [f"{name} now has a vote."]
+
+    def _voters_under(self, new: Fabric, now: float) -> Mapping[str, int] | None:
+        """The voters that remain in a fabric. Raises unless a majority of them is there."""
+        old = self.fabric.controllers
+        if new.controllers == old:
+            return None
+        staying = [name for name in self.electors if name in new.controllers]
+        present = [
+            name
+            for name in self.election.backers(now).intersection(staying)
+            if self.is_voting(name) and new.controllers[name].endpoint == old[name].endpoint
+        ]
+        if 2 * len(present) <= len(staying):
+            raise Refused(
+                "nothing was changed: a majority of the voting controllers that stay must be "
+                "running at the addresses that they keep. Change the controllers one at a time."
+            )
+        voters = self.store.voters
+        return voters and {name: voters[name] for name in staying}
