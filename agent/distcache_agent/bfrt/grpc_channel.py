@@ -7,7 +7,7 @@ from typing import Any
 
 import grpc
 from google.protobuf.message import DecodeError
-from google.rpc import status_pb2
+from google.rpc import status_pb2  # type: ignore[import-untyped]
 
 from distcache_core.bfrt.channel import DETAILS_TRAILER, SERVICE, Code, Failure, RpcError
 from distcache_core.bfrt.messages import Message, Messages

@@ -72,7 +72,7 @@ class Table(Resource):
         self._link.write(self.name, keys, fill, self._update.DELETE, tolerate={Code.NOT_FOUND})
 
     def clear(self) -> None:
-        """Deletes every entry."""
+        """Deletes every entry, and restores the program's own default action."""
         self._clear()
 
     def set_default(self, action: str, data: Mapping[str, int]) -> None:
