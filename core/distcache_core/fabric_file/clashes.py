@@ -23,7 +23,8 @@ _LISTENERS = {
 }
 _RESERVED_NAMES = {
     "operator": "the operator's certificate",
-    "ca": "the certificate authority",
+    "ca.crt": "the certificate authority",
+    "ca.key": "the certificate authority",
     "all": "Ansible",
     "ungrouped": "Ansible",
 }

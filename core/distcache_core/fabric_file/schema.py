@@ -180,11 +180,11 @@ class Reader:
         self._format(root)
         self.lines[()] = root.line
         found = self._fields(FABRIC, root, (), "the fabric", also=("format",))
-        blanks = {Named: {}, Many: ()}
+        blanks: dict[type, object] = {Named: {}, Many: ()}
         for key, value in list(found.items()):
             if value is _UNREADABLE:
                 self.unreadable.add((key,))
-                found[key] = blanks.get(type(FABRIC.keys[key]), "")  # type: ignore[arg-type]
+                found[key] = blanks.get(type(FABRIC.keys[key]), "")
                 if key in ("tuning", "etcd"):
                     del found[key]
         return model.Fabric(**found)

@@ -25,6 +25,7 @@ FABRIC_NETWORK = IPv4Network("10.0.0.0/8")
 MANAGEMENT_NETWORK = IPv4Network("172.30.0.0/16")
 HOST_INTERFACE = "fabric0"
 PIPES = 2
+_MODEL_PIPES = 4
 # These are front-panel ports in every pipe of both chips.
 _LOCAL_PORTS = range(8, 64)
 _MAX_FAN_OUT = 48
@@ -48,7 +49,8 @@ def lab_fabric(
     switches: dict[str, Switch] = {}
 
     def add_switch(name: str, role: Role, host: str, address: str) -> None:
-        switches[name] = Switch(role, host, address, ports={}, engine=engine, pipes=PIPES)
+        pipes = _MODEL_PIPES if engine == "model" else PIPES
+        switches[name] = Switch(role, host, address, ports={}, engine=engine, pipes=pipes)
 
     def plug(switch: str, peer: str, turn: int) -> Attachment:
         ports, pipe = switches[switch].ports, turn % PIPES

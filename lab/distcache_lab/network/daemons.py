@@ -1,0 +1,93 @@
+"""The processes of a lab: what each is called, where it runs and how it is started."""
+
+from __future__ import annotations
+
+import json
+import sys
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from distcache_core import sde
+from distcache_core.fabric import Fabric, Switch
+from distcache_core.programs import source_of
+from distcache_lab.network.run_dir import RunDir
+from distcache_lab.network.tools import tool
+
+REDIS_PORT = 6379
+
+
+@dataclass(frozen=True)
+class Daemon:
+    name: str
+    node: str
+    command: list[str]
+    probe: tuple[str, str, int] | None
+    """How to see that it serves: "http", "redis" or "tcp", and where on its node."""
+    environment: dict[str, str] = field(default_factory=dict)
+
+
+def store_of(server: str) -> str:
+    return server.replace("server", "store")
+
+
+def daemons_of(fabric: Fabric, directory: RunDir, artefacts: Path) -> list[Daemon]:
+    """All of them, each after those that it will connect to."""
+
+    def ours(package: str, name: str, node: str, host: str, metrics_port: int) -> Daemon:
+        command = [sys.executable, "-m", package, "--fabric", str(directory.fabric_file)]
+        command += ["--name", node, "--state-dir", str(directory.state(name))]
+        command += ["--pki", str(directory.pki(node))]
+        return Daemon(name, node, command, ("http", host, metrics_port))
+
+    daemons = [
+        ours("distcache_controller", name, name, controller.host, controller.metrics_port)
+        for name, controller in fabric.controllers.items()
+    ]
+    daemons += [store(store_of(name), name, "127.0.0.1", directory) for name in fabric.servers]
+    for name, switch in fabric.switches.items():
+        if switch.engine == "model":
+            daemons += _model(name, switch, directory, artefacts)
+        else:
+            daemons.append(_software_switch(name, switch))
+    daemons += [
+        ours("distcache_shim", name, name, server.host, server.metrics_port)
+        for name, server in fabric.servers.items()
+    ]
+    daemons += [
+        ours("distcache_agent", f"agent-{name}", name, switch.host, switch.metrics_port)
+        for name, switch in fabric.switches.items()
+    ]
+    return daemons
+
+
+def store(name: str, node: str, address: str, directory: RunDir) -> Daemon:
+    command = [tool("redis-server"), "--bind", address, "--port", str(REDIS_PORT)]
+    command += ["--protected-mode", "no", "--unixsocket", str(directory.store_socket(name))]
+    # Redis writes its log of commands before it replies, so a kill loses nothing without fsync.
+    command += ["--dir", str(directory.state(name)), "--save", "", "--appendonly", "yes"]
+    command += ["--appendfsync", "no"]
+    return Daemon(name, node, command, ("redis", address, REDIS_PORT), {"LC_ALL": "C"})
+
+
+def _software_switch(name: str, switch: Switch) -> Daemon:
+    command = [sys.executable, "-m", "distcache_softswitch", str(source_of(switch.role))]
+    command += ["--engine", switch.engine, "--pipes", str(switch.pipes)]
+    for port in switch.ports.values():
+        command += ["--port", f"{port.dev_port}={port.interface}"]
+    command += ["--bfrt-port", str(switch.bfrt_port)]
+    return Daemon(f"driver-{name}", name, command, ("tcp", "127.0.0.1", switch.bfrt_port))
+
+
+def _model(name: str, switch: Switch, directory: RunDir, artefacts: Path) -> list[Daemon]:
+    install, state = sde.install_dir(), directory.state(f"model-{name}")
+    state.mkdir(exist_ok=True)
+    conf, ports = state / "switch.conf", state / "ports.json"
+    conf.write_text(json.dumps(sde.conf(switch, sde.program_dir(artefacts, switch)), indent=2))
+    ports.write_text(json.dumps(sde.port_map(switch), indent=2))
+    environment = sde.environment(install)
+    model = sde.model_command(install, switch, conf, ports, log_dir=state)
+    driver = sde.switchd_command(install, switch, conf)
+    return [
+        Daemon(f"model-{name}", name, model, None, environment),
+        Daemon(f"driver-{name}", name, driver, ("tcp", "127.0.0.1", switch.bfrt_port), environment),
+    ]

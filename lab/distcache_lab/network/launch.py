@@ -1,0 +1,119 @@
+"""Starting a lab."""
+
+from __future__ import annotations
+
+import json
+import os
+import secrets
+import select
+import subprocess
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+from distcache_core.fabric import Tuning
+from distcache_core.fabric_file import FabricFileError, dump_fabric, parse_fabric
+from distcache_lab.network import engines, probes
+from distcache_lab.network.errors import LabError
+from distcache_lab.network.lab import START_TIMEOUT_S, Lab
+from distcache_lab.network.run_dir import RunDir
+from distcache_lab.network.tools import require_tools
+from distcache_lab.network.topology import lab_fabric
+
+_MODEL_TIMEOUT_S = 900.0
+_TIMEOUT_S_PER_SERVER = 1.0
+
+
+def start_lab(
+    spines: int = 2,
+    racks: int = 2,
+    servers: int = 2,
+    engine: engines.Choice = "auto",
+    tuning: Tuning | None = None,
+    controllers: int = 3,
+    *,
+    name: str | None = None,
+    daemons: bool = True,
+    progress: Callable[[str], None] = lambda _: None,
+) -> Lab:
+    """Returns when every daemon is healthy and packets pass, or raises with nothing left behind.
+
+    The lab ends with this process, however that ends, unless it is detached. With `daemons` off
+    there are only the nodes and their cables.
+    """
+    directory = RunDir.named(name or f"run-{secrets.token_hex(4)}")
+    draft = lab_fabric(spines, racks, servers, "user", tuning, controllers)
+    try:
+        parse_fabric(dump_fabric(draft))
+    except FabricFileError as error:
+        raise LabError("\n".join(f"{m.message} {m.suggestion}" for m in error.mistakes)) from None
+    require_tools()
+    if daemons:
+        chosen = engines.prepare(engine, draft, progress)
+    else:
+        chosen = "user" if engine == "auto" else engine
+    progress("Wiring the fabric")
+    orders = {
+        "fabric": dump_fabric(lab_fabric(spines, racks, servers, chosen, tuning, controllers)),
+        "directory": str(directory.path),
+        "artefacts": str(engines.artefacts_dir()),
+        "owner": os.getpid(),
+        "daemons": daemons,
+    }
+    timeout_s = _MODEL_TIMEOUT_S if chosen == "model" else START_TIMEOUT_S
+    timeout_s += _TIMEOUT_S_PER_SERVER * racks * servers
+    # In a session of its own, Ctrl-C reaches the lab only through its owner.
+    child = subprocess.Popen(
+        [sys.executable, "-P", "-m", "distcache_lab.network.supervisor"],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        env=_daemon_environment(),
+        start_new_session=True,
+    )
+    lab = Lab(directory, child)
+    try:
+        _hand_over(child, json.dumps(orders).encode(), timeout_s)
+        if daemons:
+            probes.wait_for_daemons(lab, "", {"healthy"}, timeout_s, progress)
+            probes.wait_for_paths(lab, timeout_s / 4)
+    except BaseException:
+        lab.down()
+        raise
+    return lab
+
+
+def _daemon_environment() -> dict[str, str]:
+    """This one's, less what would lead a daemon out of the lab."""
+    environment = {
+        name: value
+        for name, value in os.environ.items()
+        if not name.lower().endswith("_proxy") and not name.startswith(("NOTIFY_", "WATCHDOG_"))
+    }
+    if paths := environment.get("PYTHONPATH"):
+        environment["PYTHONPATH"] = ":".join(str(Path(p).absolute()) for p in paths.split(":"))
+    return environment
+
+
+def _hand_over(child: subprocess.Popen[bytes], orders: bytes, timeout_s: float) -> None:
+    assert child.stdin and child.stdout
+    with child.stdout:
+        try:
+            with child.stdin:
+                child.stdin.write(orders)
+        except BrokenPipeError:
+            pass
+        poller = select.poll()
+        poller.register(child.stdout, select.POLLIN)
+        output = b""
+        while poller.poll(timeout_s * 1000):
+            if not (more := os.read(child.stdout.fileno(), 1 << 16)):
+                break
+            output = (output + more)[-(1 << 16) :]
+        else:
+            raise LabError(f"the lab is not wired after {timeout_s:g} s.")
+    lines = output.decode(errors="replace").splitlines()
+    if not lines or not lines[-1].startswith("{"):
+        raise LabError("the lab's supervisor failed:\n  " + "\n  ".join(lines[-12:]))
+    if error := json.loads(lines[-1]).get("error"):
+        raise LabError(error)
