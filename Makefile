@@ -1,0 +1,37 @@
+# Each target does its own set-up, so any of them can be the first command on a new machine.
+
+BIN := .venv/bin
+
+.PHONY: help setup test lint demo tofino lock
+.NOTPARALLEL:
+
+help:
+	@echo "make demo [TRACE=FILE]  run a workload on a fabric on this machine, cache off and on"
+	@echo "make test               lint, then run every test"
+	@echo "make lint               ruff and mypy"
+	@echo "make setup              install what is missing, and make .venv"
+	@echo "make tofino             compile the P4 for Tofino 1 and 2 with the installed compiler"
+	@echo "make lock               renew requirements.lock after a change to pyproject.toml"
+
+setup:
+	@ci/setup.sh all
+
+lint: setup
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+test: lint
+	$(BIN)/pytest
+
+# The recipe reads TRACE from its environment, so that no character in a file name is special.
+demo:
+	@ci/setup.sh lab
+	@$(BIN)/distcache demo $(if $(TRACE),--trace "$$TRACE")
+
+tofino:
+	@ci/setup.sh lab
+	$(BIN)/python ci/tofino.py
+
+lock:
+	@ci/lock.sh
