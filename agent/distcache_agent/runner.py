@@ -1,4 +1,4 @@
-"""The agent's shell: the clock, the driver's session and its renewal, and other threads' errands."""
+"""The agent's shell: the clock, the driver's session, and other threads' errands."""
 
 from __future__ import annotations
 

@@ -20,6 +20,12 @@ COMMANDS: dict[str, tuple[str, str, str]] = {
     "init": ("init", "server", "write a commented fabric file to start from"),
     "check": ("check", "server", "report every mistake in a fabric file"),
     "lab": ("lab", "lab", "run a whole fabric on this machine"),
+    "demo": ("demo", "lab", "run a workload in a lab, with the cache off and then on"),
+    "get": ("keys", "server", "print a key's value"),
+    "set": ("keys", "server", "store a value"),
+    "del": ("keys", "server", "remove keys"),
+    "status": ("status", "server", "show the state of every switch, server and controller"),
+    "replay": ("replay", "lab", "play a trace on a fabric and check every answer"),
     "completion": ("completion", "server", "print the completion script for a shell"),
 }
 

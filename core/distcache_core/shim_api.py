@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from distcache_core.rpc import Empty, Method
 from distcache_core.wire import MAX_CACHED_BYTES, Place
@@ -67,9 +67,9 @@ class Holdings:
 class ShimStatus:
     healthy: bool
     sentence: str
-    map_version: int
-    cached_keys: int
-    events: dict[str, int]
+    map_version: int = 0
+    cached_keys: int = 0
+    events: dict[str, int] = field(default_factory=dict)
     """Counts since the shim started; `reads` and `writes` are its load."""
 
 

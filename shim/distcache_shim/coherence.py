@@ -26,10 +26,11 @@ STORE_RETRY_S = 0.2
 class Line:
     """A key that has copies."""
 
-    def __init__(self, key: bytes, key_id: bytes, value_bytes: int) -> None:
+    def __init__(self, key: bytes, key_id: bytes) -> None:
         self.key = key
         self.key_id = key_id
-        self.value_bytes = value_bytes
+        self.value_bytes: int | None = None
+        """The size at the last fetch."""
         self.copies: list[Copy] = []
         self.value: bytes | Nothing | None = NOTHING
         """What the copies may be serving."""
@@ -76,9 +77,7 @@ class Coherence:
         """The ticket and line of each copy in one switch."""
         return ((ticket, line) for ticket, (line, _) in self._by_switch.get(address, {}).items())
 
-    def attach(
-        self, key: bytes, key_id: bytes, switch: str, address: str, place: Place, now: float
-    ) -> bool:
+    def attach(self, key: bytes, key_id: bytes, address: str, place: Place, now: float) -> bool:
         """Takes up an empty entry, unless that would pass a limit."""
         tickets = self._by_switch.setdefault(address, {})
         full = self._copy_count >= MAX_COPIES or self._key_bytes + len(key) > MAX_KEY_BYTES_HELD
@@ -86,10 +85,10 @@ class Coherence:
             return False
         line = self.lines.get(key_id)
         if line is None:
-            line = self.lines[key_id] = Line(key, key_id, place.capacity)
+            line = self.lines[key_id] = Line(key, key_id)
             line.fetch_at = self._first_lease_at
             self._key_bytes += len(key)
-        copy = Copy(switch, address, place, now)
+        copy = Copy(address, place, now)
         line.copies.append(copy)
         tickets[place.ticket] = line, copy
         self._copy_count += 1
@@ -168,7 +167,7 @@ class Coherence:
         if copy.waiting and not live and now - copy.silent_since > SILENT_LEASES * self.lease_s:
             self._drop(line, copy, "unreachable")
             return NEVER
-        if copy.worn_out or line.value_bytes > copy.place.capacity:
+        if copy.worn_out or (line.value_bytes or 0) > copy.place.capacity:
             if not live:
                 self._drop(line, copy, "worn_out" if copy.worn_out else "outgrown")
                 return NEVER

@@ -30,8 +30,7 @@ class Copy:
     once the latest is acknowledged, no earlier one can change anything, however late it comes.
     """
 
-    def __init__(self, switch: str, address: str, place: Place, now: float) -> None:
-        self.switch = switch
+    def __init__(self, address: str, place: Place, now: float) -> None:
         self.address = address
         self.place = place
         self.version = 0

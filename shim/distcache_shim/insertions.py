@@ -24,9 +24,12 @@ class Insertions:
         for key_id in inquiry.key_ids[:MAX_BATCH]:
             # While one layer answers all of a key's reads, the shim sees none, but has its line.
             recent = self._requests.recents.find(key_id)
-            if known := self._requests.coherence.lines.get(key_id) or recent:
-                writes_per_s = recent.writes_per_s(now) if recent else 0.0
-                facts.append(KeyFacts(key_id, known.value_bytes, writes_per_s))
+            line = self._requests.coherence.lines.get(key_id)
+            writes_per_s = recent.writes_per_s(now) if recent else 0.0
+            if line and line.value_bytes is not None:
+                facts.append(KeyFacts(key_id, line.value_bytes, writes_per_s))
+            elif recent:
+                facts.append(KeyFacts(key_id, recent.value_bytes, writes_per_s))
         self._nonces[switch] = self._random.getrandbits(63)
         return Offer(self._nonces[switch], tuple(facts))
 
@@ -42,7 +45,7 @@ class Insertions:
             if (
                 known
                 and _is_sound(place)
-                and coherence.attach(known.key, key_id, switch, address, place, now)
+                and coherence.attach(known.key, key_id, address, place, now)
             ):
                 taken.append(place.ticket)
         return Taken(tuple(taken))

@@ -81,7 +81,7 @@ class ShimServer:
     def status(self) -> ShimStatus:
         with self._lock:
             if self._logic is None:
-                return ShimStatus(False, "Waiting for the controllers' map.", 0, 0, {})
+                return ShimStatus(False, "Waiting for the controllers' map.")
             requests, trouble = self._logic[0], self._store.trouble
             if not trouble and monotonic() < requests.open_at:
                 trouble = "Waiting for earlier leases to end"

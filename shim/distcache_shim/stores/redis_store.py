@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +33,9 @@ RECONNECT_PAUSE_S = 0.1
 # Redis keeps expiry times in whole milliseconds.
 TTL_ROUNDING_S = 0.001
 NO_EXPIRY, NO_KEY = -1, -2
+
+# Its declared type allows only a command of one word.
+_pack_command: Callable[..., bytes] = hiredis.pack_command
 
 
 class RedisStore:
@@ -136,11 +139,11 @@ def _pack(operations: Sequence[Operation]) -> bytes:
     commands = []
     for operation in operations:
         if isinstance(operation, Execute):
-            commands.append(hiredis.pack_command(tuple(operation.arguments)))
+            commands.append(_pack_command(tuple(operation.arguments)))
         else:
-            commands.append(hiredis.pack_command((b"GET", operation.key)))
+            commands.append(_pack_command((b"GET", operation.key)))
             if operation.with_ttl:
-                commands.append(hiredis.pack_command((b"PTTL", operation.key)))
+                commands.append(_pack_command((b"PTTL", operation.key)))
     return b"".join(commands)
 
 

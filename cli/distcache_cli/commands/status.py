@@ -1,0 +1,114 @@
+"""`distcache status`"""
+
+from __future__ import annotations
+
+import argparse
+from dataclasses import asdict
+from typing import Any
+
+from distcache_cli.commands import add_fabric_options
+from distcache_cli.fleet import Fleet
+from distcache_cli.output import add_json_option, console, print_json, printable, table
+from distcache_core.fabric_map import FabricMap
+from distcache_core.rpc import Unavailable
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "Exits with status 0 whenever it can report; `healthy` tells the state."
+    add_fabric_options(parser)
+    add_json_option(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    with Fleet.from_args(args) as fleet:
+        report = gather(fleet)
+    if args.json:
+        print_json(report)
+    else:
+        _show(report)
+
+
+def gather(fleet: Fleet) -> dict[str, Any]:
+    fabric_map, leader, trouble = None, None, None
+    try:
+        status = fleet.controllers.status()
+        leader = status.leader
+        controllers = {name: asdict(replica) for name, replica in status.replicas.items()}
+        if status.version:
+            fabric_map = fleet.controllers.get_map()
+            fleet.fabric = fabric_map.fabric
+    except Unavailable as error:
+        trouble = error
+        controllers = {
+            name: {"reachable": False, "sentence": "It does not answer.", "version": 0}
+            for name in fleet.fabric.controllers
+        }
+    switches, servers = fleet.switches(), fleet.servers()
+    versions = [s.map_version for s in switches.values()] + [
+        s.map_version for s in servers.values()
+    ]
+    if trouble and not any(versions):
+        raise Unavailable(f'nothing in fabric "{fleet.fabric.name}" answers; {trouble}')
+    healthy = (
+        leader is not None
+        and all(replica["reachable"] for replica in controllers.values())
+        and all(switch.healthy and not switch.ports_down for switch in switches.values())
+        and all(server.healthy for server in servers.values())
+    )
+    return {
+        "fabric": fleet.fabric.name,
+        "healthy": healthy,
+        "map_version": fabric_map.version if fabric_map else None,
+        "cache_enabled": fabric_map.cache_enabled if fabric_map else None,
+        "leader": leader,
+        "controllers": controllers,
+        "switches": {
+            name: {
+                "role": fleet.fabric.switches[name].role,
+                "engine": fleet.fabric.switches[name].engine,
+                "state": _state(fabric_map, name),
+                **asdict(switch),
+            }
+            for name, switch in switches.items()
+        },
+        "servers": {name: asdict(server) for name, server in servers.items()},
+    }
+
+
+def _state(fabric_map: FabricMap | None, switch: str) -> str:
+    if fabric_map is None:
+        return "unknown"
+    states = ("drained", "dead", "withdrawn")
+    return next((state for state in states if switch in getattr(fabric_map, state)), "up")
+
+
+def _show(report: dict[str, Any]) -> None:
+    screen = console()
+    cache = {True: "on", False: "off", None: "unknown"}[report["cache_enabled"]]
+    screen.print(
+        f"Fabric {printable(report['fabric'])} is {'healthy' if report['healthy'] else 'DEGRADED'}. "
+        f"Map {report['map_version'] or 'unknown'}, cache {cache}, "
+        f"leader {report['leader'] or 'none'}.\n"
+    )
+    switches = (
+        (
+            *(name, s["role"], s["engine"], s["state"], s["cached_keys"]),
+            *(round(s["requests_per_s"]), s["hits"], ",".join(s["ports_down"]) or "-"),
+            "" if s["healthy"] else s["sentence"],
+        )
+        for name, s in report["switches"].items()
+    )
+    headings = ("switch", "role", "engine", "state", "keys", "req/s", "hits", "ports down", "")
+    servers = (
+        (
+            name,
+            s["cached_keys"],
+            *(s["events"].get(e, 0) for e in ("reads", "writes")),
+            s["sentence"],
+        )
+        for name, s in report["servers"].items()
+    )
+    controllers = ((name, c["version"], c["sentence"]) for name, c in report["controllers"].items())
+    screen.print(table(headings, switches), "")
+    screen.print(table(("server", "cached keys", "reads", "writes", ""), servers), "")
+    screen.print(table(("controller", "map", ""), controllers))
