@@ -1,0 +1,1 @@
+"""Records what clients saw, and checks that it is linearizable."""
