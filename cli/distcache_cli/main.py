@@ -26,6 +26,8 @@ COMMANDS: dict[str, tuple[str, str, str]] = {
     "del": ("keys", "server", "remove keys"),
     "status": ("status", "server", "show the state of every switch, server and controller"),
     "replay": ("replay", "lab", "play a trace on a fabric and check every answer"),
+    "certs": ("certs", "server", "make, renew and list the certificates for control calls"),
+    "controller": ("controller", "server", "show the controller's replicas, or replace one"),
     "completion": ("completion", "server", "print the completion script for a shell"),
 }
 
