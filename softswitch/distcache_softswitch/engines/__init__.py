@@ -1,0 +1,1 @@
+"""The two engines, and the control plane that they share."""
