@@ -1,5 +1,5 @@
 # A DistCache fabric: two spines, two racks of two servers, and one client leaf.
-# Describe yours here, then run `distcache check` on this file.
+# `distcache init` writes this file with a random key_seed, which is what a real fabric needs.
 format: 1
 name: example
 
@@ -7,7 +7,7 @@ name: example
 service_address: 10.255.0.1
 
 # Keys the hash that places every key. Changing it on a running fabric moves all keys.
-key_seed: "77a10f079c08eeb388a0605e7f8e6f26"
+key_seed: "00112233445566778899aabbccddeeff"
 
 # Each "host" below is a name or address on the management network.
 # Each "address" is an IPv4 address in the fabric itself.
@@ -129,6 +129,6 @@ clients:
 # These are the defaults.
 tuning:
   cache_entries: 10000        # the most keys that one switch caches
-  hot_threshold: 8            # misses in a second at which a switch reports a key
+  hot_threshold: 3            # misses in a second at which a switch reports a key
   max_write_share: 0.3        # a key with a larger share of writes is not cached
   lease_s: 2.0                # the longest that a write waits for an unreachable switch

@@ -39,7 +39,7 @@ def decode(data: bytes | str, report: Report) -> str:
             "Check that it is the fabric file.",
         )
     text = data if isinstance(data, str) else data.decode(_encoding(data), errors="replace")
-    text = re.sub(r"\r+\n?", "\n", text.removesuffix("\x1a"))
+    text = re.sub(r"\r\r?\n|\r", "\n", text.removesuffix("\x1a"))
     text = re.sub("(?m)^\ufeff+", "", text)
     # YAML forbids tabs in indentation, but on an empty line they indent nothing.
     text = re.sub(r"(?m)^[ \t]+(?=#|$)", "", text)

@@ -76,6 +76,8 @@ def _explain(error: yaml.MarkedYAMLError, lines: list[str]) -> tuple[int, str, s
             hint = "Indent with ordinary spaces: there is a no-break or other special space here."
         elif line.startswith(("<<<<<<<", "=======", ">>>>>>>")):
             hint = "Resolve the merge conflict."
+    if "nesting" in str(error.problem):
+        hint = "Look for a bracket that is not closed."
     context = f" ({error.context} that begins on line {began + 1})" if began < number else ""
     return number + 1, f"this is not valid YAML: {error.problem}{context}.", hint
 
