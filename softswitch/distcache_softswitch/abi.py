@@ -22,6 +22,11 @@ PORT_NUMBERS = device.MAX_PIPES * device.PORT_NUMBERS_PER_PIPE
 CLOCK_FROZEN = 1 << 63
 SESSION_SET = 1 << 31
 
+# What the xdp engine's control program is asked to do.
+REQUEST_WRITE, REQUEST_READ, REQUEST_FILL = range(3)
+# A test run arrives on the loopback interface, which is how xdp tells an injected frame.
+LOOPBACK_IFINDEX = 1
+
 DROP_CAUSES = (
     "no_such_port",
     "port_down",
@@ -58,6 +63,7 @@ class XdpShared(ctypes.Structure):
     _fields_ = (
         ("settings", Settings),
         ("injected_port", ctypes.c_uint64),
+        ("request", ctypes.c_uint64 * 5),
         ("transfers", ctypes.c_uint8 * CHUNK_BYTES * device.MAX_PIPES),
         ("passages", ctypes.c_uint64 * 8 * MAX_CPUS),
     )

@@ -9,13 +9,15 @@ import shutil
 import tempfile
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from distcache_softswitch import abi, toolchain
 from distcache_softswitch.device import Engine, Program
 from distcache_softswitch.errors import EngineError, InvalidArgumentError
 from distcache_softswitch.translator.preprocessor import LINE_MARKER, preprocess
+
+UNUSED_LIFETIME_S = 30 * 86400
 
 _PACKAGE = Path(__file__).parent
 _BINARIES = {"user": "switch.so", "xdp": "switch.bpf.o"}
@@ -42,6 +44,9 @@ def build_cached(path: Path, engine: Engine, defines: Mapping[str, int | str]) -
             with _one_builder(directory.with_suffix(".lock")):
                 if not (description.exists() and binary.exists()):
                     _build(text, path, engine, compiler, directory)
+                    _prune(directory.parent)
+        with suppress(OSError):
+            os.utime(directory)
         stored = json.loads(description.read_bytes())
     except (OSError, ValueError) as error:
         raise EngineError(
@@ -60,10 +65,17 @@ def _own_digest() -> str:
     return hashlib.sha256(b"\0".join(file.read_bytes() for file in files)).hexdigest()
 
 
+def _prune(builds: Path) -> None:
+    for entry in builds.iterdir():
+        with suppress(OSError):
+            if time.time() - entry.stat().st_mtime > UNUSED_LIFETIME_S:
+                shutil.rmtree(entry) if entry.is_dir() else entry.unlink()
+
+
 @contextmanager
 def _one_builder(lock_path: Path) -> Iterator[None]:
     deadline = time.monotonic() + 2 * toolchain.TIMEOUT_S
-    with lock_path.open("a") as lock:
+    with lock_path.open("w") as lock:
         while True:
             try:
                 fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)

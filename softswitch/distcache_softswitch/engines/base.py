@@ -15,7 +15,6 @@ from distcache_softswitch.engines.records import checked, pack, unpack
 from distcache_softswitch.engines.tables import Table
 from distcache_softswitch.errors import EngineError, InvalidArgumentError
 
-LOOPBACK_IFINDEX = 1
 # A longer wait for digests is cut into these, so that Python can run signal handlers.
 _LONGEST_SLEEP_S = 0.5
 _SIOCGIFFLAGS = 0x8913
@@ -276,7 +275,7 @@ class BaseDevice(Device):
                 ifindex = socket.if_nametoindex(interface)
             except (OSError, ValueError):
                 raise EngineError(f"port {port}: there is no interface {interface!r}") from None
-            if ifindex == LOOPBACK_IFINDEX:
+            if ifindex == abi.LOOPBACK_IFINDEX:
                 raise InvalidArgumentError(f"port {port}: the loopback interface cannot be a port")
             for other, (name, index) in self._interfaces.items():
                 if other == port or index == ifindex:

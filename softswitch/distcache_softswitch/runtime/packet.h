@@ -77,7 +77,7 @@ struct packet {
     u32 length;
     u32 dropped, bypass;
     u32 mirror_session, mirror_bytes;
-    u32 sent, sent_port;
+    u32 sent, sent_to;
     u32 injected;
     // A mirrored copy waits here while its original recirculates.
     u64 waiting_start, waiting_end, waiting_port;

@@ -176,7 +176,7 @@ class Table(Entity):
         record_bytes = power_of_two(action_at + 1 + data_bytes)
         if record_bytes > abi.CHUNK_BYTES:
             raise self.node.unsupported(f"entries of more than {abi.CHUNK_BYTES} bytes")
-        records = self.size if chained else 1 << width if kind == "indexed" else 0
+        records = power_of_two(self.size) if chained else 1 << width if kind == "indexed" else 0
         heads = power_of_two(4 * self.size) if kind in ("hashed", "prefix") else int(chained)
         fields = [
             {
@@ -344,9 +344,9 @@ def _walk(
     link = code.temporary(f"AT(32, pipe + {layout['heads']} + {head})")
     limit = layout["size"] if ordered else abi.MAX_CHAIN
     with code.block(f"ROLLED for (u64 step = 0; step < {limit}; step++)"):
-        code.line(f"{link} = opaque({link} - 1);")
-        code.line(f"if ({link} >= {layout['record_count']}) break;")
-        at = code.pointer(f"pipe + {layout['records']} + {link} * {layout['record_bytes']}")
+        code.line(f"if (!{link}) break;")
+        slot = f"confine({link} - 1, {layout['record_count'] - 1})"
+        at = code.pointer(f"pipe + {layout['records']} + {slot} * {layout['record_bytes']}")
         differences = []
         for index, limb in enumerate(key.limbs):
             if ordered:
