@@ -44,6 +44,8 @@ class MirrorSession:
 
 
 class Chip:
+    """A BatchError from here names the first port or session that was refused, in its message."""
+
     def __init__(self, link: Link, schema: Schema) -> None:
         self._link = link
         self._update = link.pb.Update
@@ -85,7 +87,7 @@ class Chip:
 
     def delete_ports(self, ports: Iterable[int]) -> None:
         """One that was never added is no error."""
-        self._delete(self._ports, ports)
+        self._delete(self._ports, ports, "$PORT_ENABLE")
 
     def ports_up(self) -> dict[int, bool]:
         """Whether each port that has been added has a link."""
@@ -113,7 +115,7 @@ class Chip:
 
     def delete_mirror_sessions(self, sessions: Iterable[int]) -> None:
         """One that does not exist is no error."""
-        self._delete(self._mirror, sessions)
+        self._delete(self._mirror, sessions, "$session_enable")
 
     def _write(
         self, codec: Codec, kind: int, action: str | None, rows: Mapping[int, Mapping[str, Any]]
@@ -128,13 +130,13 @@ class Chip:
             first = list(rows)[next(iter(error.failures))]
             raise BatchError(f"{codec.info.name} {first}", error.failures) from None
 
-    def _delete(self, codec: Codec, numbers: Iterable[int]) -> None:
+    def _delete(self, codec: Codec, numbers: Iterable[int], cheap_field: str) -> None:
         def fill(entity: Message, number: int) -> None:
             codec.put_key(entity.table_entry, (number,))
 
         # The driver's code for deleting what is absent differs by table, so look first.
         if numbers := list(numbers):
-            present = self._read(codec, ())
+            present = self._read(codec, (cheap_field,))
             doomed = [number for number in numbers if (number,) in present]
             self._link.write(
                 codec.info.name, doomed, fill, self._update.DELETE, tolerate={Code.NOT_FOUND}

@@ -31,6 +31,11 @@ class _Array(Resource):
     def insert(self, key: Key, entry: Message, pipe: Pipe, undo: Undo) -> None:
         self.modify(key, entry, pipe, undo)
 
+    def parse_wanted(self, data: Message) -> set[int]:
+        if data.fields:
+            raise self.unsupported("reading only some fields")
+        return set()
+
     def _index(self, key: Key) -> int:
         index: int = key[0]
         if index >= self.info.size:

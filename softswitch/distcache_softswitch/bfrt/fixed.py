@@ -98,7 +98,7 @@ class Ports(_Settings):
 
 
 class MirrorSessions(_Settings):
-    """As on the chip, a duplicate INSERT and a MODIFY of nothing are both INVALID_ARGUMENT."""
+    """As on the chip, a write that finds a duplicate or an absence is INVALID_ARGUMENT."""
 
     _DEFAULTS: ClassVar[_Row] = {
         "$session_enable": False,
@@ -117,6 +117,11 @@ class MirrorSessions(_Settings):
             self._check(key[0], entry.data)
             raise invalid(f"session {key[0]} does not exist")
         self._replace(key[0], entry.data, undo)
+
+    def delete(self, key: Key, entry: Message, pipe: Pipe, undo: Undo) -> None:
+        if key[0] not in self._rows:
+            raise invalid(f"session {key[0]} does not exist")
+        self._put(key[0], None, undo)
 
     def read(self, key: Key, wanted: set[int], from_hw: bool, pipe: Pipe, data: Message) -> None:
         (data.action_id,) = self.actions
