@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from random import Random
 
@@ -45,8 +45,10 @@ class Heard:
 class _Write:
     record: Record
     map: FabricMap
-    sentences: list[str]
-    ticket: Ticket | None
+    sentences: Sequence[str] = ()
+    voters: Mapping[str, int] | None = None
+    ticket: Ticket | None = None
+    outcome: Outcome | None = None
 
 
 class Replica:
@@ -231,18 +233,13 @@ class Replica:
         self._busy, self._check_due = True, now + _STORE_CHECK_S
         self.store.begin_read(now)
 
-    def _swap(
-        self,
-        term: int,
-        new: FabricMap,
-        sentences: list[str],
-        now: float,
-        ticket: Ticket | None = None,
-        voters: Mapping[str, int] | None = None,
-    ) -> None:
-        record = Record(self.name, term, self.encoded_map if new is self.map else encode_map(new))
-        self._busy, self._write = True, _Write(record, new, sentences, ticket)
-        self.store.begin_swap(self._stored.revision, record.encode(), now, voters)
+    def _record(self, new: FabricMap, claim: bool = False) -> Record:
+        encoded = self.encoded_map if new is self.map else encode_map(new)
+        return Record(self.name, self.election.term + claim, encoded)
+
+    def _swap(self, write: _Write, now: float) -> None:
+        self._busy, self._write = True, write
+        self.store.begin_swap(self._stored.revision, write.record.encode(), now, write.voters)
 
     def _complete(self, result: Stored | StoreError, now: float) -> None:
         write, standing = self._write, self._standing
@@ -262,10 +259,9 @@ class Replica:
         self._observe(result, now)
         if standing and self.election.leader(now) is None and self.name in self.fabric.controllers:
             current = self.map or first_map(self.fabric, f"{self._random.getrandbits(64):016x}")
-            self._swap(self.election.term + 1, current, [], now)
+            self._swap(_Write(self._record(current, claim=True), current), now)
 
     def _written(self, write: _Write, stored: Stored, now: float) -> None:
-        before = self.map
         self._stored = stored
         self._publish(write.map, write.record.map)
         if write.record.term > self.election.term:
@@ -276,9 +272,11 @@ class Replica:
             )
         for sentence in write.sentences:
             self._say(f"Map {write.map.version}: {sentence}")
-        if write.ticket and before:
-            moved = partitions_moved(before, write.map)
-            write.ticket.result = Outcome(write.map.version, tuple(write.sentences), moved)
+        if write.voters:
+            # Until new voters know of their vote, they depend on the old. A write tells them.
+            self._swap(replace(write, sentences=(), voters=None), now)
+        elif write.ticket:
+            write.ticket.result = write.outcome
 
     def _observe(self, stored: Stored, now: float) -> None:
         leader, term = self._adopt(stored)
@@ -323,8 +321,8 @@ class Replica:
             for sentence in sentences:
                 self._say(sentence)
             return
-        version = max(current.version, outrun) + 1
-        self._swap(self.election.term, replace(new, version=version), sentences, now)
+        new = replace(new, version=max(current.version, outrun) + 1)
+        self._swap(_Write(self._record(new), new, sentences), now)
 
     def _serve(self, ticket: Ticket, current: FabricMap, now: float) -> None:
         command, new = ticket.command, current
@@ -337,14 +335,15 @@ class Replica:
         except Error as error:
             ticket.result = error
             return
+        moved = partitions_moved(current, new)
         if isinstance(command, Apply) and command.dry_run:
-            moved = partitions_moved(current, new)
             ticket.result = Outcome(current.version, tuple(sentences), moved)
             return
         # A command that changes nothing is written too: that proves the map to be the newest.
         if new is not current:
             new = replace(new, version=current.version + 1)
-        self._swap(self.election.term, new, sentences, now, ticket, voters)
+        outcome = Outcome(new.version, tuple(sentences), moved)
+        self._swap(_Write(self._record(new), new, sentences, voters, ticket, outcome), now)
 
     def _admit(self, name: str, now: float) -> tuple[Mapping[str, int] | None, list[str]]:
         if name not in self.fabric.controllers:
