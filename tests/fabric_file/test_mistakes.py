@@ -65,6 +65,8 @@ CASES = {
     "secret": ("# password_file: /etc", "password: /etc", "password_file"),
     "relative path": ("# password_file: /etc", "password_file: etc", "absolute"),
     "tab": ("    rack: rack1", "\track: rack1", "Indent with spaces"),
+    "no-break space": ("name: example", "name: example\nx:\u00a0y: z: 1", "no-break"),
+    "Markdown": ("name: example", "name: example\n```", "Markdown fence"),
     "escape code": ("name: example", "name: \x1b[2J", "U+001B"),
 }
 

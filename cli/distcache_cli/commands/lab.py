@@ -165,7 +165,12 @@ def _cannot_run(command: list[str], error: OSError) -> int:
 
 
 def _run(args: argparse.Namespace) -> int:
+    from distcache_lab.network.faults import require
+    from distcache_lab.network.topology import lab_fabric, management_hosts
+
     command = _command(args)
+    fabric = lab_fabric(args.spines, args.racks, args.servers, controllers=args.controllers)
+    require(args.host, management_hosts(fabric), "node")
     with lab_from(args, args.name) as lab:
         try:
             status = run_in_foreground(lab, command, args.host)
@@ -222,8 +227,16 @@ def _fault(args: argparse.Namespace) -> None:
 def _status(args: argparse.Namespace) -> None:
     lab = Lab.find(args.name)
     daemons = [
-        {"name": d.name, "node": d.node, "state": d.state, "health": lab.health(d), "pid": d.pid}
+        {
+            "name": d.name,
+            "node": d.node,
+            "state": d.state,
+            "health": health,
+            "pid": d.pid,
+            "says": says,
+        }
         for d in lab.daemons()
+        for health, says in [lab.health(d)]
     ]
     name, cuts = lab.directory.name, lab.cuts()
     if args.json:
@@ -233,7 +246,7 @@ def _status(args: argparse.Namespace) -> None:
     console = output.console()
     console.print(f'Lab "{name}" on the {lab.engine} engine, in {lab.directory.path}')
     rows = ([value or "-" for value in daemon.values()] for daemon in daemons)
-    console.print(output.table(("DAEMON", "NODE", "STATE", "HEALTH", "PID"), rows))
+    console.print(output.table(("DAEMON", "NODE", "STATE", "HEALTH", "PID", "SAYS"), rows))
     if cuts:
         console.print(f"Cut: {', '.join(cuts)}")
 

@@ -72,8 +72,12 @@ def _explain(error: yaml.MarkedYAMLError, lines: list[str]) -> tuple[int, str, s
         indent = line[: len(line) - len(line.lstrip())]
         if "\t" in indent:
             hint = "Indent with spaces: YAML allows no tabs there."
-        elif indent.strip(" "):
-            hint = "Indent with ordinary spaces: there is a no-break or other special space here."
+        elif any(char.isspace() and not char.isascii() for char in line.partition("#")[0]):
+            hint = (
+                "Replace the no-break or other special space, here or just above, by a plain one."
+            )
+        elif line.startswith("```"):
+            hint = "Remove the Markdown fence."
         elif line.startswith(("<<<<<<<", "=======", ">>>>>>>")):
             hint = "Resolve the merge conflict."
     if "nesting" in str(error.problem):

@@ -84,7 +84,7 @@ def _matching(pattern: str, reason: str, suggestion: str) -> Callable[[str], str
 name = _matching(
     r"[A-Za-z0-9]([\w.-]{0,61}[A-Za-z0-9])?",
     "cannot name a file or a certificate",
-    'Use up to 63 letters and digits, with "-", "_" or "." between them.',
+    'Use up to 63 ASCII letters and digits, with "-", "_" or "." between them.',
 )
 port_name = _matching(
     r"\w[\w./:-]{0,62}", "is not a port's name", 'Use letters, digits and "/._:-", like 1/0.'

@@ -19,7 +19,7 @@ from distcache_lab.network.errors import LabError, NoLabError
 from distcache_lab.network.run_dir import DEFAULT_NAME, RunDir
 
 ENVIRONMENT_VARIABLE = "DISTCACHE_LAB"
-START_TIMEOUT_S = 120.0
+START_TIMEOUT_S = 60.0
 
 
 @dataclass(frozen=True)
@@ -133,7 +133,7 @@ class Lab:
     def cuts(self) -> list[str]:
         return list(self._ask("status")[0]["cuts"])
 
-    def health(self, daemon: probes.DaemonStatus) -> probes.Health:
+    def health(self, daemon: probes.DaemonStatus) -> tuple[probes.Health, str]:
         return probes.health(self, daemon)
 
     def wait_until_healthy(self, name: str = "", timeout_s: float = START_TIMEOUT_S) -> None:

@@ -36,28 +36,29 @@ class DaemonStatus:
     probe: tuple[str, str, int] | None
 
 
-def health(lab: Lab, daemon: DaemonStatus) -> Health:
-    """Asks from the daemon's own node, so a cut does not hide the answer."""
+def health(lab: Lab, daemon: DaemonStatus) -> tuple[Health, str]:
+    """The verdict, and the daemon's own words. It is asked from its node, so no cut hides it."""
     if daemon.state != "running":
-        return "silent"
+        return "silent", ""
     if daemon.probe is None:
-        return "healthy"
+        return "healthy", ""
     kind, host, port = daemon.probe
     with lab.open_socket(daemon.node, "tcp") as link:
         link.settimeout(_PROBE_TIMEOUT_S)
         try:
             link.connect((host, port))
             if kind not in _EXCHANGES:
-                return "healthy"
+                return "healthy", ""
             question, good = _EXCHANGES[kind]
             link.sendall(question)
             with link.makefile("rb") as reply:
                 line = reply.readline(256)
-                if kind == "http":
-                    reply.read(1 << 16)
+                body = reply.read(1 << 16).partition(b"\r\n\r\n")[2] if kind == "http" else b""
         except OSError:
-            return "silent"
-    return "healthy" if good in line else "unhealthy" if line else "silent"
+            return "silent", ""
+    if not line:
+        return "silent", ""
+    return "healthy" if good in line else "unhealthy", body.decode(errors="replace").strip()
 
 
 def obituary(lab: Lab, daemon: DaemonStatus) -> str:
@@ -88,13 +89,14 @@ def wait_for_daemons(
                 raise LabError(obituary(lab, daemon))
         # They are listed after those that they need, so the first to fail is the likely cause.
         for daemon in daemons:
-            if daemon.name not in passed and health(lab, daemon) not in good:
+            if daemon.name not in passed and health(lab, daemon)[0] not in good:
                 break
             passed.add(daemon.name)
         else:
             return
         if time.monotonic() > deadline:
-            raise LabError(_with_log(lab, daemon, f"is not serving after {timeout_s:g} s"))
+            words = health(lab, daemon)[1].rstrip(".") or "it does not answer"
+            raise LabError(_with_log(lab, daemon, f"is not serving after {timeout_s:g} s: {words}"))
         if progress:
             progress(f"Waiting for {daemon.name} ({len(passed)} of {len(daemons)} daemons serve)")
         time.sleep(_PAUSE_S)

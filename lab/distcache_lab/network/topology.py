@@ -107,6 +107,14 @@ def lab_fabric(
     )
 
 
+def management_hosts(fabric: Fabric) -> dict[str, str]:
+    """Every node of a lab's fabric, with its address on the management network."""
+    hosts = {name: node.host for name, node in fabric.controllers.items()}
+    hosts |= {name: node.host for name, node in fabric.switches.items()}
+    hosts |= {name: node.host for name, node in fabric.servers.items()}
+    return hosts | {name: str(node.host) for name, node in fabric.clients.items()}
+
+
 def _mac(address: str) -> str:
     return (b"\x02\x00" + IPv4Address(address).packed).hex(":")
 

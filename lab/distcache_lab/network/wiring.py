@@ -14,7 +14,12 @@ from distcache_core.fabric import Attachment, Fabric
 from distcache_lab.network import linux
 from distcache_lab.network.errors import LabError
 from distcache_lab.network.tools import tool
-from distcache_lab.network.topology import FABRIC_NETWORK, HOST_INTERFACE, MANAGEMENT_NETWORK
+from distcache_lab.network.topology import (
+    FABRIC_NETWORK,
+    HOST_INTERFACE,
+    MANAGEMENT_NETWORK,
+    management_hosts,
+)
 
 MANAGEMENT = "management"
 """The namespace of the bridge, which is the supervisor's own."""
@@ -63,11 +68,7 @@ class Network:
         return linux.in_network(self.namespaces[node])
 
     def build(self) -> None:
-        fabric = self._fabric
-        hosts = {name: node.host for name, node in fabric.controllers.items()}
-        hosts |= {name: node.host for name, node in fabric.switches.items()}
-        hosts |= {name: node.host for name, node in fabric.servers.items()}
-        hosts |= {name: str(node.host) for name, node in fabric.clients.items()}
+        hosts = management_hosts(self._fabric)
         for node in hosts:
             self._add_namespace(node)
         self._tune()
