@@ -24,6 +24,8 @@ _BASES = {"x": 16, "b": 2, "o": 8, "d": 10}
 def resolve_type(scope: Scope, node: Node) -> Type:
     if node.kind == "bool_type":
         return BOOL
+    if node.kind == "any_type":
+        return INTEGER
     if node.kind == "named_type":
         found = scope.find(node, node.parts[0])
         if not isinstance(found, Scalar | Record):

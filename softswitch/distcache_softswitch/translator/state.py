@@ -15,7 +15,15 @@ from distcache_softswitch.translator.expressions import (
 from distcache_softswitch.translator.operators import coerce
 from distcache_softswitch.translator.statements import execute, expansion
 from distcache_softswitch.translator.syntax import Node
-from distcache_softswitch.translator.types import Enum, Record, Scalar, Type, ones, power_of_two
+from distcache_softswitch.translator.types import (
+    INTEGER,
+    Enum,
+    Record,
+    Scalar,
+    Type,
+    ones,
+    power_of_two,
+)
 from distcache_softswitch.translator.values import Place, Value
 
 MAX_CELL_BYTES = 16
@@ -63,6 +71,15 @@ class Extern(Entity):
 
 
 _NONE = Node("type_arguments", [], "", 0)
+
+
+def _index(call: Call, type_: Type) -> Value:
+    """A call's first argument. An index type that was given as `_` admits any width."""
+    node = call.arguments[0]
+    if type_ != INTEGER:
+        return value_of(call.scope, node, scalar_type(node, type_))
+    index = value_of(call.scope, node)
+    return coerce(node, index, Scalar(32)) if index.type == INTEGER else index
 
 
 class _Array(Extern):
@@ -118,7 +135,7 @@ class Register(_Array):
             ]
 
     def place(self, call: Call, index_type: Type) -> Place:
-        index = value_of(call.scope, call.arguments[0], scalar_type(self.node, index_type))
+        index = _index(call, index_type)
         fields = {f"{self.name}.{name}": span for name, span in self.record.describe().items()}
         details = {"fields": fields, "initial": dict(zip(fields, self.initial, strict=True))}
         cell = self.cell("registers", index, power_of_two(self.record.size), details)
@@ -191,7 +208,7 @@ class Counter(_Array):
         if call.method != "count":
             return super().call(call)
         call.expect(1, block="control")
-        index = value_of(call.scope, call.arguments[0], scalar_type(self.node, self.types[1]))
+        index = _index(call, self.types[1])
         details = {"counter": self.unit_name, "annotations": public_annotations(self.node)}
         _count(call, self.cell("counters", index, abi.COUNTER.size, details), self.unit_name)
         return None

@@ -93,7 +93,8 @@ def _attach_annotations(words: list[_Word]) -> list[_Word]:
             continue
         if at == len(words) or words[at].kind != "NAME":
             raise P4Error(word.file, word.line, "an annotation needs a name after the @")
-        name, body, depth = words[at].text, [], 0
+        name, depth = words[at].text, 0
+        body: list[str] = []
         at += 1
         while at < len(words) and (depth or (not body and words[at].text == "(")):
             depth += {"(": 1, ")": -1}.get(words[at].text, 0)
@@ -163,7 +164,7 @@ def parse(text: str, file: str) -> Node:
     if not words:
         raise P4Error(file, 1, "the program is empty")
     _classify(words, literals)
-    session = parser.parse_interactive("")
+    session: Any = parser.parse_interactive("")
     for at, word in enumerate(words):
         kinds = [word.kind]
         if word.kind not in session.choices():
