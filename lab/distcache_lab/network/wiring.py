@@ -140,10 +140,11 @@ class Network:
                     fabric.leaf_of(node) if node in fabric.servers else fabric.clients[node].leaf
                 ]
                 _finish_frames_in_software(HOST_INTERFACE)
-                # A veth takes frames from XDP only while it polls, which it does when GRO is on.
+                # A veth takes frames from XDP only if GRO was switched on while it was up.
+                linux.set_link(HOST_INTERFACE, True)
                 linux.set_offload(HOST_INTERFACE, linux.ETHTOOL_SGRO, leaf.engine == "xdp")
                 commands += [
-                    f"link set {HOST_INTERFACE} address {machine.mac} up",
+                    f"link set {HOST_INTERFACE} address {machine.mac}",
                     f"address add {machine.address}/32 dev {HOST_INTERFACE}",
                     f"route add {FABRIC_NETWORK} via {leaf.address} dev {HOST_INTERFACE} onlink",
                 ]
