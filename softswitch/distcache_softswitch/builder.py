@@ -20,6 +20,7 @@ from distcache_softswitch.translator.preprocessor import LINE_MARKER, preprocess
 UNUSED_LIFETIME_S = 30 * 86400
 
 _PACKAGE = Path(__file__).parent
+RUNTIME_DIR = _PACKAGE / "runtime"
 _BINARIES = {"user": "switch.so", "xdp": "switch.bpf.o"}
 
 
@@ -98,7 +99,7 @@ def _build(text: str, path: Path, engine: Engine, compiler: list[str], directory
         (work / "program.h").write_text(translation.c)
         stored = {"schema": translation.schema, "layout": translation.layout}
         (work / "program.json").write_text(json.dumps(stored))
-        source, binary = _PACKAGE / "runtime" / f"{engine}.c", work / _BINARIES[engine]
+        source, binary = RUNTIME_DIR / f"{engine}.c", work / _BINARIES[engine]
         includes = [f"-I{work}", f"-I{source.parent}"]
         result = toolchain.run([*compiler, *includes, str(source), "-o", str(binary)])
         if result.returncode:
