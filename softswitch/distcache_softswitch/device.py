@@ -75,8 +75,8 @@ class Program:
 class Device(ABC):
     """A running switch. Every method may be called from any thread.
 
-    A write returns only when no packet that saw the old state is still in the gress that holds
-    it. A call that raises has changed nothing. Unknown names, values that are too wide and
+    A write returns only when no packet that saw the old state is still in the pipeline.
+    A call that raises has changed nothing. Unknown names, values that are too wide and
     indices out of range raise `InvalidArgumentError`; a closed device raises `EngineError`.
     """
 

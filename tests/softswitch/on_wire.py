@@ -14,12 +14,12 @@ import time
 from pathlib import Path
 
 import pytest
-from support import tna_relay as relay
-from support.tna import build_text, source
-from support.tna_relay import Order, arrived
 
 from distcache_softswitch.device import open_device
 from distcache_softswitch.errors import EngineError, InvalidArgumentError
+from support import tna_relay as relay
+from support.tna import build_text, source
+from support.tna_relay import Order, arrived
 
 PATIENCE_S = 30
 ETH_P_ALL = 3
@@ -115,9 +115,11 @@ def forwarding(device):
         assert two.recv(4096) == arrived(130) + payload
 
     # The kernel takes a VLAN tag out of the frame. The growth moves it to where it can be seen.
-    tagged = b"\x00\x07\x88\xb5" + rng.randbytes(1250)
-    one.send(bytes(Order(130, flags=relay.GROW))[:12] + b"\x81\x00" + tagged)
-    assert two.recv(4096).endswith(relay.GROWTH[2:] + tagged)
+    # Whether XDP's buffer has room for the growth depends on the frame's length.
+    for length in range(50, 1251, 50):
+        tagged = b"\x00\x07\x88\xb5" + rng.randbytes(length)
+        one.send(bytes(Order(130, flags=relay.GROW))[:12] + b"\x81\x00" + tagged)
+        assert two.recv(4096).endswith(relay.GROWTH[2:] + tagged)
 
     device.mirror_set(5, 3)
     one.send(bytes(Order(130, session=5)) + b"twice")

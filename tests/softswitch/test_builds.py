@@ -7,12 +7,12 @@ import sys
 from pathlib import Path
 
 import pytest
-from support import tna_relay
-from support.tna import source
 
 from distcache_core.programs import source_dir
 from distcache_softswitch.device import build, open_device
 from distcache_softswitch.errors import EngineError, InvalidArgumentError, P4Error
+from support import tna_relay
+from support.tna import source
 
 BUILD = """
 import sys

@@ -8,12 +8,12 @@ from collections import Counter
 from socket import inet_ntoa
 
 import pytest
-from support.frames import TCP, ip_frame, udp_frame
-from support.tna import needs_xdp
 
 from distcache_core import wire
 from distcache_core.programs import source_dir
 from distcache_softswitch.device import Lpm, Ternary, build, open_device
+from support.frames import TCP, ip_frame, udp_frame
+from support.tna import needs_xdp
 
 PORTS = [1, 2, 129, 130]
 ADDRESSES = [0x0A000001, 0x0A000102, 0x0A010203, 0xC0A80001]

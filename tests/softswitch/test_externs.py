@@ -7,11 +7,11 @@ import time
 import zlib
 
 import pytest
-from support.frames import checksum
-from support.tna import device_fixture, source
 
 from distcache_softswitch.device import DIGEST_QUEUE_RECORDS, Count, Digest, open_device
 from distcache_softswitch.errors import EngineError, InvalidArgumentError
+from support.frames import checksum
+from support.tna import device_fixture, source
 
 ADD, SWAP, COUNT, LEARN, CLOCK, CRC16, CRC32, XMODEM, IDENTITY, VERIFY, UPDATE, LOW = range(12)
 TOTALS, PAIRS = "pipe.Ingress.totals", "pipe.Ingress.pairs"

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+
 from support import tna_relay
 from support.tna import ENGINES, build_text, needs_xdp
 

@@ -4,9 +4,9 @@ import operator
 import random
 
 import pytest
-from support.tna import ENGINES, build_text, source
 
 from distcache_softswitch.device import open_device
+from support.tna import ENGINES, build_text, source
 
 COMPARISONS = {
     "==": operator.eq, "!=": operator.ne,

@@ -6,8 +6,6 @@ import subprocess
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from support import tna_relay
-from support.tna import source
 
 from distcache_core.programs import source_dir
 from distcache_softswitch import abi, builder, toolchain
@@ -15,6 +13,8 @@ from distcache_softswitch.device import build
 from distcache_softswitch.errors import P4Error
 from distcache_softswitch.translator.pipeline import translate
 from distcache_softswitch.translator.preprocessor import LINE_MARKER, preprocess
+from support import tna_relay
+from support.tna import source
 
 HEADER = "header h_t { bit<8> a; bit<16> b; bit<128> wide; }"
 TABLE = "table t { actions = { NoAction; } %s }"

@@ -1,6 +1,7 @@
 """Calls, control flow and parsers, against the P4-16 specification."""
 
 import pytest
+
 from support.tna import device_fixture, source
 
 # Each runs on a = 1, b = 2, c = 0, and gives a, b and c.

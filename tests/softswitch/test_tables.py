@@ -3,10 +3,10 @@
 import random
 
 import pytest
-from support.tna import device_fixture, source
 
 from distcache_softswitch.device import Count, Lpm, Ternary
 from distcache_softswitch.errors import InvalidArgumentError, NotFoundError, TableFullError
+from support.tna import device_fixture, source
 
 SIZE = 40
 # Each table's match kind and width. All but `short` also match exactly on the 4-bit `tag`.

@@ -3,12 +3,12 @@
 import random
 
 import pytest
-from support import tna_relay as relay
-from support.tna import device_fixture
-from support.tna_relay import Order, arrived
 
 from distcache_softswitch.abi import MAX_FRAME_BYTES, MAX_PASSES
 from distcache_softswitch.errors import InvalidArgumentError
+from support import tna_relay as relay
+from support.tna import device_fixture
+from support.tna_relay import Order, arrived
 
 switch = device_fixture(relay.PROGRAM)
 

@@ -100,10 +100,9 @@ class XdpDevice(BaseDevice):
 
     def _inject(self, port: int, frame: bytes) -> list[tuple[int, bytes]]:
         self._shared.injected_port = port
-        if self._injector.run(frame) != _XDP_TX:
-            return []
-        first = (self._shared.injected_port, self._injector.output())
-        return [first, *split_frames(self._extra_injected.take())]
+        sent = self._injector.run(frame) == _XDP_TX
+        first = [(self._shared.injected_port, self._injector.output())] if sent else []
+        return first + split_frames(self._extra_injected.take())
 
     def _await(self, ring: bpf.Ring, timeout_s: float | None) -> bool:
         """Waits for a record. Returns False once the device is closing."""

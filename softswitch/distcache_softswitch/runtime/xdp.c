@@ -54,7 +54,8 @@ TABLE(ports, MAP_HASH, PORT_NUMBERS, u32);
 // The second is for injected frames, which a real one may interrupt.
 TABLE(packets, MAP_PERCPU_ARRAY, 2, struct packet);
 RING(digests, DIGEST_QUEUE_RECORDS * 64);
-// XDP sends one frame for one received. Further ones go through user space.
+// XDP sends one frame for one received, in its buffer. A further frame, or one that has outgrown
+// the buffer, goes through user space.
 RING(extra_frames, 1 << 18);
 RING(extra_injected, 1 << 16);
 
@@ -134,20 +135,17 @@ SEPARATE int send_frame(engine_t *engine, struct packet *packet, u64 length) {
         count_drop(engine, DROP_PORT_DOWN);
         return 0;
     }
-    long failed;
-    if (!packet->sent) {
-        failed = resize(engine, length) ||
-                 store_bytes(engine, 0, frame_at(packet, packet->start), length);
-        packet->sent = !failed;
+    if (!packet->sent && !resize(engine, length) &&
+        !store_bytes(engine, 0, frame_at(packet, packet->start), length)) {
+        packet->sent = 1;
         packet->sent_to = packet->injected ? packet->port : ifindex;
-    } else {
-        u8 *header = frame_at(packet, packet->start - 8);
-        AT(32, header) = packet->port;
-        AT(32, header + 4) = length;
-        void *ring = packet->injected ? (void *)&extra_injected : &extra_frames;
-        failed = ring_output(ring, header, length + 8, 0);
+        return 0;
     }
-    if (failed)
+    u8 *header = frame_at(packet, packet->start - 8);
+    AT(32, header) = packet->port;
+    AT(32, header + 4) = length;
+    void *ring = packet->injected ? (void *)&extra_injected : &extra_frames;
+    if (ring_output(ring, header, length + 8, 0))
         count_drop(engine, DROP_SEND_FAILED);
     return 0;
 }
