@@ -19,7 +19,8 @@ _GRACE_S = 5.0
 def run_in_foreground(lab: Lab, command: Sequence[str], host: str) -> int:
     """Returns the exit status, or 128 plus the signal that ended the command."""
     child: subprocess.Popen[bytes] = lab.popen(command, host, close_fds=False)
-    awaited = _PASSED_ON | {signal.SIGCHLD}
+    # One that is ignored, as under nohup, stays ignored.
+    awaited = {signal.SIGCHLD, *(n for n in _PASSED_ON if signal.getsignal(n) != signal.SIG_IGN)}
     previous = signal.pthread_sigmask(signal.SIG_BLOCK, awaited)
     deadline = None
     try:

@@ -63,8 +63,9 @@ def health(lab: Lab, daemon: DaemonStatus) -> tuple[Health, str]:
 
 def obituary(lab: Lab, daemon: DaemonStatus) -> str:
     status = daemon.exit_status or 0
-    how = f"was ended by signal {-status} ({signal.strsignal(-status)})"
-    return _with_log(lab, daemon, how if status < 0 else f"exited with status {status}")
+    if status >= 0:
+        return _with_log(lab, daemon, f"exited with status {status}")
+    return _with_log(lab, daemon, f"was ended by signal {-status} ({signal.strsignal(-status)})")
 
 
 def _with_log(lab: Lab, daemon: DaemonStatus, what: str) -> str:

@@ -115,7 +115,8 @@ class RunDir:
             lock = os.open(self.path, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
             try:
                 fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                if os.path.samestat(os.fstat(lock), self.path.stat()) and self.fabric_file.exists():
+                same = os.path.samestat(os.fstat(lock), self.path.stat())
+                if same and self.is_ours() and (self.path / "state").is_dir():
                     self.remove()
             finally:
                 os.close(lock)
