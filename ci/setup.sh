@@ -5,6 +5,7 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 
 scope=${1:-all}
+PATH=$PATH:/usr/sbin:/sbin
 # These packages enable a service of the same job, which neither the lab nor the tests use.
 declare -A services=([redis-server]=redis-server [etcd-server]=etcd [memcached]=memcached)
 
@@ -44,8 +45,8 @@ install_packages() {
     "${apt[@]}" install -y --no-install-recommends "${missing[@]}" >/dev/null || status=$?
     for package in "${missing[@]}"; do
         if [[ -v services[$package] ]] && is_installed "$package"; then
-            "${as_root[@]}" /usr/sbin/service "${services[$package]}" stop &>/dev/null || true
-            "${as_root[@]}" /usr/sbin/update-rc.d "${services[$package]}" disable &>/dev/null || true
+            "${as_root[@]}" service "${services[$package]}" stop &>/dev/null || true
+            "${as_root[@]}" update-rc.d "${services[$package]}" disable &>/dev/null || true
         fi
     done
     if ((status)); then
@@ -80,6 +81,8 @@ make_venv() {
     say "installing the Python packages"
     .venv/bin/python -m pip install --quiet --disable-pip-version-check \
         --constraint requirements.lock --editable '.[dev]'
+    # A lab starts some twenty interpreters, and with PYTHONDONTWRITEBYTECODE each would compile.
+    .venv/bin/python -m compileall -q ./*/distcache*/ >/dev/null || true
     echo "$wanted" >"$stamp"
 }
 
