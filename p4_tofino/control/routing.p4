@@ -8,8 +8,8 @@ control Routing(
         in ingress_headers_t hdr,
         inout ingress_intrinsic_metadata_for_tm_t tm,
         inout bool routed) {
-    Hash<bit<8>>(HashAlgorithm_t.CRC16) flow_hash;
-    Hash<bit<8>>(HashAlgorithm_t.CRC16) address_hash;
+    Hash<bit<8>>(HashAlgorithm_t.CRC32) flow_hash;
+    Hash<bit<8>>(HashAlgorithm_t.CRC32) address_hash;
     bit<8> group = 0;
     bit<8> bucket = 0;
 

@@ -85,8 +85,9 @@ def _state(fabric_map: FabricMap | None, switch: str) -> str:
 def _show(report: dict[str, Any]) -> None:
     screen = console()
     cache = {True: "on", False: "off", None: "unknown"}[report["cache_enabled"]]
+    state = "healthy" if report["healthy"] else "DEGRADED"
     screen.print(
-        f"Fabric {printable(report['fabric'])} is {'healthy' if report['healthy'] else 'DEGRADED'}. "
+        f"Fabric {printable(report['fabric'])} is {state}. "
         f"Map {report['map_version'] or 'unknown'}, cache {cache}, "
         f"leader {report['leader'] or 'none'}.\n"
     )
