@@ -7,6 +7,7 @@ It reads no clock and makes no call on a shim itself: `take_calls` gives the cal
 from __future__ import annotations
 
 from collections import defaultdict, deque
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import islice
 from random import Random
@@ -83,6 +84,13 @@ class Cache:
         self.policy.trim()
         self._flush()
         self._set_threshold()
+
+    def evict(self, key_ids: Iterable[bytes]) -> None:
+        """Takes keys out. One that is still hot comes back."""
+        for key_id in key_ids:
+            if resident := self.policy.residents.get(key_id):
+                self.policy.evict(resident, "on_request")
+        self._flush()
 
     def listen(self, now: float) -> None:
         """Takes in the switch's reports. While there is room, a key goes in at once."""

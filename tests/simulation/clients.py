@@ -1,0 +1,95 @@
+"""A client host: the real call logic, and a history of what it saw."""
+
+from itertools import count
+
+import distcache
+from distcache._call import Command, Read
+from distcache._owners import Owners
+from distcache_core.wire import UDP_PORT, Layer
+from distcache_lab.consistency.checker import NEVER, Operation
+from simulation.world import Clock
+from support.frames import parse_udp, udp_frame
+
+TIMEOUT_S = 1.0
+PAUSE_S = 0.02
+CALLERS = 3
+WRITE_SHARE = 0.08
+SIZES = (8, 16, 17, 48, 64, 65, 100, 128, 128, 129)
+
+
+class SimClient:
+    def __init__(self, fleet, name):
+        self.fleet, self.world, self.name = fleet, fleet.world, name
+        self._address = fleet.fabric.clients[name].address
+        self._clock = Clock(self.world)
+        self._owners = Owners()
+        self._ids = count(self.world.random.getrandbits(62))
+        self._calls = {}
+        for _ in range(CALLERS):
+            self._pause()
+
+    def on_frame(self, _, frame):
+        datagram = parse_udp(frame)
+        assert (datagram.src, datagram.dst) == (self.fleet.fabric.service_address, self._address)
+        if open_call := self._calls.get(int.from_bytes(datagram.payload[4:12])):
+            self._advance(*open_call, datagram.payload)
+
+    def unfinished(self):
+        return [intent for _, intent in self._calls.values() if intent.verb != "get"]
+
+    def _pause(self):
+        self.world.after(self.world.random.expovariate(1 / PAUSE_S), self._begin)
+
+    def _begin(self):
+        fleet, random, now = self.fleet, self.world.random, self.world.now
+        key = random.choices(fleet.keys, fleet.weights)[0]
+        common = self._owners, next(self._ids), key, fleet.id_of(key), self._clock() + TIMEOUT_S
+        if random.random() >= WRITE_SHARE:
+            call, intent = Read(*common), Operation(key, "get", now, NEVER)
+        elif random.random() < 0.15:
+            call, intent = Command(*common, [b"DEL", key]), Operation(key, "delete", now, NEVER)
+        else:
+            value, ttl_s, options = fleet.new_value(key), NEVER, []
+            if random.random() < fleet.ttl_share:
+                ttl_ms = random.randrange(10, 500)
+                ttl_s, options = ttl_ms / 1000, [b"PX", b"%d" % ttl_ms]
+            call = Command(*common, [b"SET", key, value, *options])
+            intent = Operation(key, "set", now, NEVER, value, ttl_s=(ttl_s, ttl_s))
+        self._calls[call.request_id] = call, intent
+        self._advance(call, intent)
+
+    def _advance(self, call, intent, reply=None):
+        if call.request_id not in self._calls:
+            return
+        try:
+            if reply is not None:
+                call.receive(reply, self._clock())
+            if not call.done:
+                if call.due_at <= self._clock():
+                    self._send(call.message(self._clock()))
+                    self.world.after(self._clock.until(call.due_at), self._advance, call, intent)
+                return
+            self._record(call, intent)
+        except distcache.OutcomeUnknown:
+            self.world.seen["failed_call"] += 1
+            self.fleet.history.append(intent)
+        except distcache.Unavailable:
+            self.world.seen["failed_call"] += 1
+        del self._calls[call.request_id]
+        self._pause()
+
+    def _send(self, message):
+        frame = udp_frame(
+            self._address, self.fleet.fabric.service_address, 40000, UDP_PORT, message
+        )
+        self.fleet.transmit(self.name, "edge0", frame)
+
+    def _record(self, call, intent):
+        value = call.result if intent.verb == "get" else intent.value
+        existed = bool(call.result) if intent.verb == "delete" else None
+        self.fleet.history.append(
+            Operation(
+                call.key, intent.verb, intent.start, self.world.now, value, existed, intent.ttl_s
+            )
+        )
+        self.world.seen["answered", Layer(call.layer)] += 1

@@ -1,0 +1,50 @@
+"""A controller: the real replica and Paxos logic, with its acceptor state as its disk."""
+
+from distcache_controller.paxos.acceptor import AcceptorState
+from distcache_controller.paxos.register import PaxosRegister
+from distcache_controller.replica import TICK_S, Replica
+from simulation.world import Clock
+
+
+class SimController:
+    def __init__(self, fleet, name):
+        self.fleet, self.world, self.name = fleet, fleet.world, name
+        self.replica = None
+        self._disk = AcceptorState.new(name, self.world.random)
+        self._clock = Clock(self.world)
+        self.start()
+        self.world.every(TICK_S, lambda: self.replica and self.replica.tick(self._clock()))
+
+    def start(self):
+        if self.replica is None:
+            fabric, random = self.fleet.fabric, self.world.fork()
+            store = PaxosRegister(self._disk, fabric.controllers, self._save, self._send, random)
+            self.replica = Replica(self.name, fabric, store, self._send, random, self._clock())
+
+    def kill(self):
+        self.replica = None
+
+    def submit(self, command):
+        if self.replica and self.replica.election.leading:
+            self.replica.submit(command, self._clock())
+
+    def on_sync(self, node, report):
+        if self.replica:
+            self.replica.hear(node.name, report, self._clock())
+            if self.replica.map and (
+                node.map is None or self.replica.map.version > node.map.version
+            ):
+                published = self.fleet.publish(self.replica.map)
+                self.world.call(self.name, node.name, node.on_map, published)
+
+    def _save(self, state):
+        self._disk = state
+
+    def _send(self, receiver, message):
+        self.world.call(
+            self.name, receiver, self.fleet.nodes[receiver]._receive, self.name, message
+        )
+
+    def _receive(self, sender, message):
+        if self.replica:
+            self.replica.receive(sender, message, self._clock())

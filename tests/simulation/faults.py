@@ -1,0 +1,247 @@
+"""The faults. Each starts when called, and returns what ends it."""
+
+from distcache_core.controller_api import Drain, Undrain
+from distcache_lab.consistency.checker import Operation
+from distcache_shim.copies import MAX_VERSION
+from simulation.servers import NEVER
+
+FAULTS = {}
+
+
+def fault(function):
+    FAULTS[function.__name__] = function
+    return function
+
+
+def _weather(fleet, **chances):
+    for mishap, chance in chances.items():
+        setattr(fleet.world.weather, mishap, chance)
+    return lambda: [setattr(fleet.world.weather, mishap, 0.0) for mishap in chances]
+
+
+def _cut(fleet, pairs):
+    """Half of the time the links stay up, and swallow what is sent."""
+    links = {frozenset(pair) for pair in pairs}
+    fleet.world.cut |= links
+    if fleet.world.random.random() < 0.5:
+        fleet.down_links |= links
+
+    def heal():
+        fleet.world.cut -= links
+        fleet.down_links -= links
+
+    return heal
+
+
+def _isolate(fleet, nodes):
+    names = {node.name for node in nodes}
+    fleet.world.isolated |= names
+    return lambda: fleet.world.isolated.difference_update(names)
+
+
+def _hot_key(fleet):
+    key = fleet.world.random.choices(fleet.keys, fleet.weights)[0]
+    return key, fleet.nodes[fleet.switches[0].map.server_of(fleet.id_of(key))]
+
+
+def _caching_switch(fleet):
+    return fleet.world.random.choice([s for s in fleet.switches if s.name != "edge0"])
+
+
+def _repeat(fleet, period_s, action):
+    going = [True]
+
+    def turn():
+        if going:
+            action()
+            fleet.world.after(fleet.world.random.expovariate(1 / period_s), turn)
+
+    turn()
+    return going.clear
+
+
+@fault
+def loss(fleet):
+    return _weather(fleet, loss=0.08)
+
+
+@fault
+def duplication(fleet):
+    return _weather(fleet, duplication=0.15)
+
+
+@fault
+def reordering(fleet):
+    return _weather(fleet, reordering=0.15)
+
+
+@fault
+def long_delay(fleet):
+    return _weather(fleet, long_delay=0.06)
+
+
+@fault
+def slots_change_hands(fleet):
+    """Entries are evicted and the hot set changes, while old updates are still on their way."""
+
+    def churn():
+        fleet.world.random.shuffle(fleet.weights)
+        agent = _caching_switch(fleet).agent
+        if agent and (residents := list(agent.cache.policy.residents.values())):
+            agent.cache.evict([fleet.world.random.choice(residents).key_id])
+            fleet.world.seen["evicted"] += 1
+
+    endings = _repeat(fleet, 0.15, churn), _weather(fleet, duplication=0.1, long_delay=0.05)
+    return lambda: [end() for end in endings]
+
+
+@fault
+def shim_killed(fleet):
+    """It dies after any one of its sends or store commands, and is restarted at once or later."""
+    _, server = _hot_key(fleet)
+    server.steps_left = fleet.world.random.randrange(40)
+    stop = _repeat(fleet, fleet.world.random.choice((0.005, 0.3)), server.start)
+
+    def end():
+        stop()
+        server.steps_left = NEVER
+        server.start()
+
+    return end
+
+
+@fault
+def store_restarted(fleet):
+    _, server = _hot_key(fleet)
+    server.store.up = False
+    server.break_pipeline()
+    server.flush()
+    fleet.world.seen["store_restarted"] += 1
+    return lambda: setattr(server.store, "up", True)
+
+
+@fault
+def store_evicts(fleet):
+    """To clients, an eviction is a delete that takes up to one lease."""
+
+    def evict():
+        key, server = _hot_key(fleet)
+        if server.store.data.pop(key, None):
+            fleet.world.seen["store_evicted"] += 1
+            fleet.history.append(Operation(key, "delete", *_within_a_lease(fleet)))
+
+    return _repeat(fleet, 0.2, evict)
+
+
+@fault
+def write_behind_the_shim(fleet):
+    def write():
+        key, server = _hot_key(fleet)
+        value = fleet.new_value(key)
+        server.store.data[key] = value, NEVER
+        fleet.world.seen["written_behind"] += 1
+        fleet.history.append(Operation(key, "set", *_within_a_lease(fleet), value))
+
+    return _repeat(fleet, 0.2, write)
+
+
+def _within_a_lease(fleet):
+    return fleet.world.now, fleet.world.now + 1.01 * fleet.fabric.tuning.lease_s
+
+
+@fault
+def keys_expire(fleet):
+    fleet.ttl_share = 0.9
+    return lambda: setattr(fleet, "ttl_share", 0.1)
+
+
+@fault
+def agent_killed(fleet):
+    switch = _caching_switch(fleet)
+    switch.kill_agent()
+    return switch.boot
+
+
+@fault
+def switch_rebooted(fleet):
+    switch = _caching_switch(fleet)
+    switch.power_off()
+    fleet.world.seen["rebooted"] += 1
+    return switch.boot
+
+
+@fault
+def client_leaf_replaced(fleet):
+    edge = fleet.nodes["edge0"]
+    edge.power_off()
+    edge.map = None
+    fleet.world.seen["replaced"] += 1
+    return edge.boot
+
+
+@fault
+def spine_cut_from_servers(fleet):
+    spine = fleet.world.random.choice(fleet.fabric.named("spine"))
+    fleet.world.seen["cut"] += 1
+    return _cut(fleet, [(spine, leaf) for leaf in fleet.fabric.named("storage_leaf")])
+
+
+@fault
+def link_cut(fleet):
+    switch = fleet.world.random.choice(fleet.switches).name
+    fleet.world.seen["cut"] += 1
+    return _cut(
+        fleet, [(switch, fleet.world.random.choice([*fleet.fabric.switches[switch].ports]))]
+    )
+
+
+@fault
+def controller_minority_cut_off(fleet):
+    fleet.world.seen["isolated"] += 1
+    leaders = [c for c in fleet.controllers if c.replica and c.replica.election.leading]
+    return _isolate(fleet, (leaders or fleet.controllers)[:1])
+
+
+@fault
+def controller_majority_cut_off(fleet):
+    fleet.world.seen["isolated"] += 1
+    return _isolate(fleet, fleet.world.random.sample(fleet.controllers, 2))
+
+
+@fault
+def controllers_killed(fleet):
+    victims = fleet.world.random.sample(fleet.controllers, fleet.world.random.randint(1, 3))
+    for victim in victims:
+        victim.kill()
+    fleet.world.seen["controller_killed"] += 1
+    return lambda: [victim.start() for victim in victims]
+
+
+@fault
+def spine_drained(fleet):
+    spine = fleet.world.random.choice(fleet.fabric.named("spine"))
+    fleet.world.seen["drained"] += 1
+    for controller in fleet.controllers:
+        controller.submit(Drain(spine))
+    return lambda: [controller.submit(Undrain(spine)) for controller in fleet.controllers]
+
+
+@fault
+def version_wrap(fleet):
+    def age():
+        _, server = _hot_key(fleet)
+        for line in server.shim.coherence.lines.values() if server.shim else ():
+            for copy in line.copies:
+                if not copy.waiting and copy.version < MAX_VERSION // 2:
+                    copy.version = MAX_VERSION - fleet.world.random.randrange(2, 8)
+                    fleet.world.seen["versions_aged"] += 1
+
+    return _repeat(fleet, 0.3, age)
+
+
+@fault
+def timestamp_wrap(fleet):
+    switch = fleet.world.random.choice(fleet.switches)
+    switch.power_off()
+    switch.boot(wrap_in_s=fleet.world.random.uniform(0.5, 2.0))
+    return lambda: None

@@ -1,0 +1,94 @@
+"""A whole fabric in simulated time."""
+
+from dataclasses import replace
+from functools import cache
+from itertools import count
+
+from distcache_core.fabric import Tuning
+from distcache_core.keys import PARTITIONS, KeyHasher, partition_of
+from distcache_core.programs import source_dir
+from distcache_core.wire import Op
+from distcache_lab.network.topology import lab_fabric
+from distcache_softswitch.device import build
+from simulation.clients import SIZES, SimClient
+from simulation.controllers import SimController
+from simulation.servers import SimServer
+from simulation.switches import SimSwitch
+
+# Few places for more keys than fit, so that entries and slots change hands all the time.
+DEFINES = {"SLOTS_PER_PIPE": 2, "CACHE_ENTRIES": 4}
+TUNING = Tuning(cache_entries=3, hot_threshold=2, lease_s=0.3, dead_after_s=0.8, grace_s=0.5)
+KEYS = 8
+
+
+@cache
+def program(sources, role):
+    return build(sources / f"{role}.p4", "user", DEFINES)
+
+
+class Fleet:
+    def __init__(self, world, sources=None):
+        self.world = world
+        self.fabric = lab_fabric(tuning=TUNING)
+        self.id_of = KeyHasher(bytes.fromhex(self.fabric.key_seed)).id_of
+        self.keys = [b"key:%d" % world.random.getrandbits(32) for _ in range(KEYS)]
+        self.weights = [2.0**-rank for rank in range(KEYS)]
+        self.ttl_share = 0.1
+        self.history = []
+        self.down_links = set()
+        """Those of the world's cuts that the ports at their ends can see."""
+        self._sizes = {key: world.random.choice(SIZES[:-1]) for key in self.keys}
+        self._serials = count()
+        self._maps = {}
+        self.switches = [
+            SimSwitch(self, name, program(sources or source_dir(), switch.role))
+            for name, switch in self.fabric.switches.items()
+        ]
+        self.servers = [SimServer(self, name) for name in self.fabric.servers]
+        self.controllers = [SimController(self, name) for name in self.fabric.controllers]
+        self.clients = []
+        self.nodes = {n.name: n for n in (*self.switches, *self.servers, *self.controllers)}
+
+    def start_clients(self):
+        self.clients = [SimClient(self, name) for name in self.fabric.clients]
+        self.nodes |= {client.name: client for client in self.clients}
+
+    def close(self):
+        for switch in self.switches:
+            switch.power_off()
+
+    def new_value(self, key):
+        """Unique in every 16 bytes, so that a value pieced together from two is neither."""
+        if self.world.random.random() < 0.1:
+            self._sizes[key] = self.world.random.choice(SIZES)
+        return (b"%07d." % next(self._serials) * 17)[: self._sizes[key]]
+
+    def has_link(self, switch, peer):
+        powered = peer not in self.fabric.switches or self.nodes[peer].device is not None
+        return powered and frozenset((switch, peer)) not in self.down_links
+
+    def transmit(self, sender, receiver, frame):
+        if frozenset((sender, receiver)) not in self.world.cut:
+            self.world.carry(Op(frame[43]), self.nodes[receiver].on_frame, sender, frame)
+
+    def sync(self, node, report):
+        for controller in self.controllers:
+            self.world.call(node.name, controller.name, controller.on_sync, node, report)
+
+    def publish(self, fabric_map):
+        """Checks that a version stands for one map, and keeps only the partitions in use.
+
+        Writing all the others into the client leaf would take most of a run's time.
+        """
+        if fabric_map.version not in self._maps:
+            partitions = bytearray(PARTITIONS)
+            for partition in (partition_of(self.id_of(key)) for key in self.keys):
+                partitions[partition] = fabric_map.partitions[partition]
+            self._maps[fabric_map.version] = (
+                fabric_map,
+                replace(fabric_map, partitions=bytes(partitions)),
+            )
+        first, sparse = self._maps[fabric_map.version]
+        assert first is fabric_map or first == fabric_map, f"two maps have version {first.version}"
+        self.world.seen["withdrawn"] += bool(fabric_map.withdrawn)
+        return sparse

@@ -1,0 +1,70 @@
+"""One seeded run: a fabric starts, suffers faults under load, is mended, and is judged."""
+
+import traceback
+from contextlib import closing
+from typing import NamedTuple
+
+from distcache_core.wire import Layer
+from distcache_lab.consistency.checker import find_violation
+from simulation.faults import FAULTS
+from simulation.fleet import Fleet
+from simulation.world import World
+
+STORM_S = 3.5
+RECOVERY_S = 30.0
+CALM_S = 1.0
+
+
+class Verdict(NamedTuple):
+    violation: str | None
+    recovered: bool
+    """Whether a time came, after the faults, in which no call failed and switches answered."""
+    seen: dict
+    history: list
+
+
+def simulate(seed, faults=None, sources=None):
+    """`faults` are names; by default the seed picks some. `sources` is a folder of P4."""
+    world = World(seed)
+    faults = faults or world.random.sample(sorted(FAULTS), world.random.randint(2, 6))
+    with closing(Fleet(world, sources)) as fleet:
+        world.run(RECOVERY_S, lambda: all(switch.agent for switch in fleet.switches))
+        fleet.start_clients()
+        world.run(0.6)
+        for name in faults:
+            _schedule(fleet, FAULTS[name])
+        world.run(STORM_S)
+        recovered = any(_is_calm(world) for _ in range(int(RECOVERY_S / CALM_S)))
+        history = fleet.history + [op for client in fleet.clients for op in client.unfinished()]
+    violation = find_violation(history)
+    return Verdict(
+        violation and f"under {', '.join(faults)}, {violation}", recovered, world.seen, history
+    )
+
+
+def _schedule(fleet, fault):
+    """The fault comes and goes one or more times within the storm."""
+    world = fleet.world
+    edges = sorted(
+        world.random.uniform(0, STORM_S - 0.1) for _ in range(world.random.choice((2, 4)))
+    )
+    for begin_s, end_s in zip(edges[::2], edges[1::2], strict=True):
+        world.after(begin_s, lambda length_s: world.after(length_s, fault(fleet)), end_s - begin_s)
+
+
+def _is_calm(world):
+    before = world.seen.copy()
+    world.run(CALM_S)
+    new = world.seen - before
+    hits = new["answered", Layer.SPINE] + new["answered", Layer.LEAF]
+    return not new["failed_call"] and hits >= 20 and new["answered", Layer.NONE] > 0
+
+
+def summarise(seed):
+    """What went wrong with a seed, or None."""
+    try:
+        verdict = simulate(seed)
+    except Exception:
+        return f"DISTCACHE_SEED={seed}: {traceback.format_exc()}"
+    failure = verdict.violation or (None if verdict.recovered else "service did not return")
+    return failure and f"DISTCACHE_SEED={seed}: {failure}"

@@ -1,0 +1,74 @@
+"""Every key stays linearizable under every fault, and service returns by itself.
+
+DISTCACHE_SEEDS=N runs more seeds; DISTCACHE_SEED=S runs one, to look into a failure.
+"""
+
+import multiprocessing
+import os
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+
+import pytest
+
+from distcache_core.wire import Layer, Op
+from simulation.faults import FAULTS
+from simulation.run import simulate, summarise
+
+SEEDS = int(os.environ.get("DISTCACHE_SEEDS", "200"))
+SEEDS_PER_FAULT = 3
+
+_PACKETS = [*Op, "control"]
+# What must have happened for a fault's test to mean anything.
+EVIDENCE = {
+    **{
+        mishap: [(mishap, kind) for kind in _PACKETS]
+        for mishap in ("loss", "duplication", "reordering", "long_delay")
+    },
+    "slots_change_hands": ["evicted", ("long_delay", Op.FILL_LOW), ("long_delay", Op.LEASE)],
+    "shim_killed": ["shim_killed"],
+    "store_restarted": ["store_restarted"],
+    "store_evicts": ["store_evicted"],
+    "write_behind_the_shim": ["written_behind"],
+    "keys_expire": ["expired"],
+    "agent_killed": ["taken_over"],
+    "switch_rebooted": ["rebooted"],
+    "client_leaf_replaced": ["replaced"],
+    "spine_cut_from_servers": ["cut"],
+    "link_cut": ["cut"],
+    "controller_minority_cut_off": ["isolated"],
+    "controller_majority_cut_off": ["isolated"],
+    "controllers_killed": ["controller_killed"],
+    "spine_drained": ["drained"],
+    "version_wrap": ["versions_aged"],
+    "timestamp_wrap": ["after_wrap"],
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_survives(fault):
+    """Runs a few seeds, and more until all that the fault is about has happened."""
+    seen = Counter()
+    wanted = [*EVIDENCE[fault], ("answered", Layer.SPINE), ("answered", Layer.LEAF)]
+    for seed in range(50):
+        verdict = simulate(seed, [fault])
+        assert not verdict.violation, f"seed {seed}: {verdict.violation}"
+        assert verdict.recovered, f"seed {seed}: service did not return"
+        seen += verdict.seen
+        if seed + 1 >= SEEDS_PER_FAULT and all(seen[event] for event in wanted):
+            return
+    pytest.fail(f"never happened: {[event for event in wanted if not seen[event]]}")
+
+
+@pytest.mark.timeout(180 + 2 * SEEDS)
+def test_survives_several_faults_at_once():
+    only = os.environ.get("DISTCACHE_SEED")
+    seeds = [int(only)] if only else range(SEEDS)
+    # Not forked: other tests may have left gRPC's threads in this process.
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        failures = [failure for failure in pool.map(summarise, seeds, chunksize=5) if failure]
+    assert not failures, "\n".join(failures[:5])
+
+
+def test_a_seed_gives_the_same_history_every_time():
+    assert simulate(7).history == simulate(7).history
+    assert simulate(7).history != simulate(8).history

@@ -1,0 +1,68 @@
+"""The simulation can fail: with any one safeguard taken out, the checker finds a violation."""
+
+import shutil
+
+import pytest
+
+from distcache_core.programs import source_dir
+from distcache_shim.coherence import Coherence
+from distcache_shim.receipts import Receipts
+from distcache_shim.requests import Requests
+from simulation.run import simulate
+
+SEEDS = 150
+
+# What is replaced in the P4, with what, and the faults that show it.
+P4_MUTATIONS = {
+    "version_check": (
+        " && guard.version <= hdr.update.version",
+        "",
+        ["duplication", "reordering", "long_delay"],
+    ),
+    "ticket_check": (
+        "guard.ticket == hdr.place.ticket && guard.version",
+        "guard.version",
+        ["slots_change_hands"],
+    ),
+    "lease": (
+        "until > now && until - now < MAX_LEASE_TICKS",
+        "until != 0",
+        ["spine_cut_from_servers", "keys_expire"],
+    ),
+    "invalidation_in_one_pipe": (
+        "set_lease.execute(hdr.place.entry);\n            set_length.execute(hdr.place.entry);",
+        "if (hdr.update.time != 0 || hdr.update.home_port[7:7] == 0) {"
+        " set_lease.execute(hdr.place.entry); set_length.execute(hdr.place.entry); }",
+        ["reordering"],
+    ),
+}
+
+
+def assert_some_seed_is_not_linearizable(faults, sources=None):
+    verdicts = (simulate(seed, faults, sources) for seed in range(SEEDS))
+    assert any(verdict.violation for verdict in verdicts)
+
+
+@pytest.mark.parametrize("safeguard", P4_MUTATIONS)
+def test_violation_without_the_switchs(safeguard, tmp_path):
+    old, new, faults = P4_MUTATIONS[safeguard]
+    sources = shutil.copytree(source_dir(), tmp_path / "p4")
+    file = sources / "control" / "coherence.p4"
+    assert file.read_text().count(old) == 1
+    file.write_text(file.read_text().replace(old, new))
+    assert_some_seed_is_not_linearizable(faults, sources)
+
+
+def test_violation_when_a_restarted_shim_does_not_wait(monkeypatch):
+    monkeypatch.setattr(Requests, "_check_open", lambda self, now: None)
+    assert_some_seed_is_not_linearizable(["shim_killed"])
+
+
+def test_violation_when_repeated_writes_are_not_recognised(monkeypatch):
+    monkeypatch.setattr(Receipts, "find", lambda self, name: None)
+    assert_some_seed_is_not_linearizable(["duplication"])
+
+
+def test_violation_when_a_read_may_contradict_a_copy(monkeypatch):
+    monkeypatch.setattr(Coherence, "contradicts", lambda self, key_id, value: False)
+    assert_some_seed_is_not_linearizable(["store_evicts"])
