@@ -97,7 +97,7 @@ class Replica:
         self._tickets: deque[Ticket] = deque()
         self._incarnations = {name: store.incarnation}
         self._unrelayed: set[str] = set()
-        self._outrun = 0
+        self._rival = (0, "")
         self._pass_due = self._read_due = self._check_due = now
         if store.known:
             # Who led before a restart is no news, and no reason to wait.
@@ -165,10 +165,8 @@ class Replica:
 
     def follower_has(self, version: int, origin: str) -> None:
         """Followers never go back, so a cluster that was founded anew must overtake them."""
-        if self.map and self.election.leading and version < _MAX_VERSION:
-            ours = self.map.version
-            if version > ours or (version == ours and origin != self.map.origin):
-                self._outrun = max(self._outrun, version)
+        if self.election.leading and version < _MAX_VERSION and self._is_rival(version, origin):
+            self._rival = max(self._rival, (version, origin))
 
     def submit(self, command: Command, now: float) -> Ticket:
         """The ticket gets its result within a bounded time."""
@@ -179,6 +177,12 @@ class Replica:
             self._tickets.append(ticket)
             self.tick(now)
         return ticket
+
+    def _is_rival(self, version: int, origin: str) -> bool:
+        ours = self.map
+        if ours is None:
+            return False
+        return version > ours.version or (version == ours.version and origin != ours.origin)
 
     def _note(self, node: str, heard: Heard) -> bool:
         fabric = self.fabric
@@ -314,14 +318,15 @@ class Replica:
         self._pass_due = now + TICK_S / 2
         assessed, findings = self.detector.assess(current, now)
         new, decisions = self._remapper.step(assessed, now)
-        sentences, outrun, self._outrun = findings + decisions, self._outrun, 0
-        if outrun >= current.version:
-            sentences.append(f"The version overtakes {outrun}, which a node has from before.")
+        sentences, version = findings + decisions, current.version
+        if self._is_rival(*self._rival):
+            version = self._rival[0]
+            sentences.append(f"The version overtakes {version}, which a node has from before.")
         elif new is current:
             for sentence in sentences:
                 self._say(sentence)
             return
-        new = replace(new, version=max(current.version, outrun) + 1)
+        new = replace(new, version=version + 1)
         self._swap(_Write(self._record(new), new, sentences), now)
 
     def _serve(self, ticket: Ticket, current: FabricMap, now: float) -> None:

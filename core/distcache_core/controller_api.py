@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import dataclass, field, replace
 from typing import Self, TypeVar
 
@@ -165,27 +165,13 @@ class ControllerClient:
 
     def status(self) -> Status:
         """Asks each replica once. With no leader among those that answer, `leader` is None."""
-        with ThreadPoolExecutor(len(self._channels)) as pool:
-            answers = dict(zip(self._channels, pool.map(self._ask, self._channels), strict=True))
-        views = {name: view for name, view in answers.items() if isinstance(view, Status)}
-        if not views:
-            causes = "; ".join(map(str, answers.values()))
-            raise Unavailable(f"no controller answers: {causes}")
-        best = max(views, key=lambda name: (views[name].leader == name, views[name].version))
-        replicas = {
-            name: answer.replicas[name]
-            if isinstance(answer, Status)
-            else ReplicaStatus(reachable=False, sentence=str(answer))
-            for name, answer in answers.items()
-        }
-        leader = best if views[best].leader == best else None
-        return replace(views[best], leader=leader, replicas=replicas)
+        return self._survey(whole=True)
 
     def get_map(self) -> FabricMap:
         """The leader's map or, while there is no leader, the newest that any replica has."""
 
         def attempt() -> FabricMap:
-            status = self.status()
+            status = self._survey()
             name = status.leader or max(status.replicas, key=lambda n: status.replicas[n].version)
             reply = self._channels[name].call(SYNC, Sync(self._fingerprint, 0), _COMMAND_TIMEOUT_S)
             if reply.map is None:
@@ -222,7 +208,7 @@ class ControllerClient:
             if wanted is None:
                 current = self.get_map()
                 wanted = [name for name in current.fabric.switches if name not in current.dead]
-            heard = self.status().nodes
+            heard = self._survey().nodes
             if late := [n for n in wanted if n not in heard or heard[n].applied_version < version]:
                 raise Unavailable(f"map {version} is not yet applied on {', '.join(late)}")
 
@@ -238,6 +224,30 @@ class ControllerClient:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def _survey(self, whole: bool = False) -> Status:
+        """Unless `whole`, ends at the leader's answer, and so waits for no replica that hangs."""
+        pool = ThreadPoolExecutor(len(self._channels))
+        asked = {pool.submit(self._ask, name): name for name in self._channels}
+        pool.shutdown(wait=False)
+        for done in as_completed(asked):
+            answer = done.result()
+            if not whole and isinstance(answer, Status) and answer.leader == asked[done]:
+                return answer
+        answers = {name: done.result() for done, name in asked.items()}
+        views = {name: view for name, view in answers.items() if isinstance(view, Status)}
+        if not views:
+            causes = "; ".join(map(str, answers.values()))
+            raise Unavailable(f"no controller answers: {causes}")
+        best = max(views, key=lambda name: (views[name].leader == name, views[name].version))
+        replicas = {
+            name: answer.replicas[name]
+            if isinstance(answer, Status)
+            else ReplicaStatus(reachable=False, sentence=str(answer))
+            for name, answer in answers.items()
+        }
+        leader = best if views[best].leader == best else None
+        return replace(views[best], leader=leader, replicas=replicas)
+
     def _ask(self, name: str) -> Status | Unavailable:
         try:
             status = self._channels[name].call(STATUS, Ask(self._fingerprint), _ASK_TIMEOUT_S)
@@ -249,7 +259,7 @@ class ControllerClient:
 
     def _command(self, method: Method[T, Outcome], request: T) -> Outcome:
         def attempt() -> Outcome:
-            status = self.status()
+            status = self._survey()
             if status.leader is None:
                 raise Unavailable(f"the controllers have no leader: {_states(status)}")
             return self._channels[status.leader].call(method, request, _COMMAND_TIMEOUT_S)

@@ -20,7 +20,9 @@ from distcache_core.state_file import StateFile
 
 log = logging.getLogger(__name__)
 
-SHIM_PERIOD_S = 2.0
+# Shims ask less often as there are more of them, to spare the leader.
+_SHIM_PERIOD_S = (1.0, 5.0)
+_SHIM_CALLS_PER_S = 200
 # Beyond the time that a controller may hold a call, how long it has to answer.
 ANSWER_S = 0.75
 _LONGEST_ANSWER_S = 2.0
@@ -137,8 +139,7 @@ class MapFollower:
         failures = turn = 0
         while not self._stopping.is_set():
             began, seen = time.monotonic(), self._seen
-            tuning = (seen.fabric if seen else self._fabric).tuning
-            period_s = tuning.heartbeat_s if self._report else SHIM_PERIOD_S
+            period_s = self._period_s(seen.fabric if seen else self._fabric)
             targets = self._targets()
             # A controller that has just failed is passed over, even where the others name it.
             usable = [t for t in targets if began - self._failed_at.get(t, -1e9) > 1.0] or targets
@@ -163,6 +164,12 @@ class MapFollower:
                     continue
             pause_s = period_s if leader == target[0] else min(period_s, _SEEK_PERIOD_S)
             self._stopping.wait(began + pause_s - time.monotonic())
+
+    def _period_s(self, fabric: Fabric) -> float:
+        if self._report:
+            return fabric.tuning.heartbeat_s
+        shortest, longest = _SHIM_PERIOD_S
+        return min(max(len(fabric.servers) / _SHIM_CALLS_PER_S, shortest), longest)
 
     def _targets(self) -> list[_Target]:
         """The controllers in the map and in the file, either of which may be the newer."""

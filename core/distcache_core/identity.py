@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import base64
 import logging
+import os
 import re
 import ssl
 import threading
@@ -22,6 +24,8 @@ ROLES: tuple[PeerRole, ...] = get_args(PeerRole)
 CA_CERT = "ca.crt"
 NODE_CERT = "node.crt"
 NODE_KEY = "node.key"
+_PEM_BODY = re.compile(rb"-----BEGIN CERTIFICATE-----([^-]*)-----END")
+_DNS_NAME_TAG = 0x82
 
 
 @dataclass(frozen=True)
@@ -94,13 +98,25 @@ class Credentials:
 
     @staticmethod
     def for_fabric(fabric: Fabric, identity: Identity, directory: Path | str | None) -> Credentials:
-        """Credentials with or without TLS, as the fabric says."""
-        if fabric.tls and directory is None:
+        """Credentials with or without TLS, as the fabric says, and seen to be this identity's.
+
+        The authority's directory will do in place of the node's own within it.
+        """
+        if not fabric.tls:
+            return Credentials(identity, None)
+        if directory is None:
             raise ConfigError(
                 f'fabric "{fabric.name}" uses mutual TLS, but {identity} has no certificate. '
                 "Make one with `distcache certs make` and name its directory with --pki."
             )
-        return Credentials(identity, directory if fabric.tls else None)
+        within = Path(directory, identity.name)
+        credentials = Credentials(identity, within if os.path.isdir(within) else directory)
+        if (pem := credentials.pem()) and not _names(pem.certificate, identity):
+            raise ConfigError(
+                f"the certificate in {credentials.directory} is not that of {identity}. "
+                f'Use the directory "{identity.name}" that `distcache certs make` wrote.'
+            )
+        return credentials
 
     def pem(self) -> Pem | None:
         """The files' newest usable contents: the same object for as long as they do not change."""
@@ -123,6 +139,13 @@ class Credentials:
         except OSError:
             return []
         return [(stat.st_ino, stat.st_ctime_ns, stat.st_size) for stat in found]
+
+
+def _names(certificate: bytes, identity: Identity) -> bool:
+    """Catches a mix-up of directories without loading an X.509 parser. Peers do the real check."""
+    name = identity.tls_name.encode()
+    der = b"".join(map(base64.b64decode, _PEM_BODY.findall(certificate)))
+    return bytes([_DNS_NAME_TAG, len(name)]) + name in der
 
 
 def _load(directory: Path) -> Pem:

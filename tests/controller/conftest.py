@@ -9,7 +9,7 @@ from support.control_plane import Cluster, EtcdProcess, free_ports, make_fabric
 _prefixes = itertools.count()
 
 
-@pytest.fixture(scope="package")
+@pytest.fixture(scope="module")
 def etcd(tmp_path_factory):
     process = EtcdProcess(tmp_path_factory.mktemp("etcd"))
     yield process

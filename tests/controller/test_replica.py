@@ -238,6 +238,16 @@ def test_replicas_that_were_just_admitted_go_on_without_the_one_that_admitted_th
     assert world.command(SetCache(False)).version == 3
 
 
+@pytest.mark.parametrize(("theirs", "ours"), [(0, 1), (1, 2), (40, 41), (1 << 62, 1)])
+def test_a_follower_with_a_map_from_an_earlier_cluster_is_overtaken_once(theirs, ours):
+    world = settled()
+    for _ in range(3):
+        world.replicas[world.leader].follower_has(theirs, "earlier")
+        world.replicas[world.leader].follower_has(world.map.version, world.map.origin)
+        world.run(1)
+    assert world.map.version == ours
+
+
 def test_two_wiped_replicas_do_not_found_a_second_cluster():
     world = settled()
     world.isolate("controller2")

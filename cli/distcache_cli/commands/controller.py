@@ -29,7 +29,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     fabric = fabric_of(args)
-    with ControllerClient(fabric, Credentials(OPERATOR, pki_of(args, fabric))) as client:
+    credentials = Credentials.for_fabric(fabric, OPERATOR, pki_of(args, fabric))
+    with ControllerClient(fabric, credentials) as client:
         args.act(client, args)
     return 0
 
