@@ -229,9 +229,10 @@ class Replica:
         elif self.name in self.fabric.controllers and self.election.canvass(self.electors, now):
             self._standing = True
             self._read(now)
-        elif self._announced not in (0, self._stored.revision) and now >= self._read_due:
-            self._announced = 0
-            self._read(now)
+        elif self._announced and now >= self._read_due:
+            announced, self._announced = self._announced, 0
+            if announced != self._stored.revision or self.trouble:
+                self._read(now)
 
     def _read(self, now: float) -> None:
         self._busy, self._check_due = True, now + _STORE_CHECK_S

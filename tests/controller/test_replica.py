@@ -42,6 +42,15 @@ def test_a_new_cluster_waits_for_every_replica_and_names_the_missing_one():
     assert world.until(lambda: world.leader) <= 1
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_replicas_that_stand_at_once_and_lose_end_up_healthy(seed):
+    world = Controllers(make_fabric(), seed)
+    world.now += 1
+    world.run(3)
+    assert world.leader
+    assert [replica.trouble for replica in world.replicas.values()] == [None] * 3
+
+
 @pytest.mark.parametrize("fault", ["killed", "cut off"])
 @pytest.mark.parametrize("controllers", [3, 5])
 def test_a_lost_leader_is_followed_within_two_seconds_and_no_switch_is_blamed(controllers, fault):
@@ -315,3 +324,4 @@ def _shake(seed):
             assert world.maps[ticket.result.version].cache_enabled == ticket.command.enabled
     for replica in world.replicas.values():
         assert replace(replica.map, version=1) == world.maps[1]
+        assert (replica.trouble, replica.election.leader(world.now)) == (None, world.leader)
