@@ -12,6 +12,7 @@ from distcache_cli.commands import fabric_of, pki_of
 from distcache_core.agent_api import AGENT_STATUS, AgentStatus
 from distcache_core.controller_api import ControllerClient
 from distcache_core.fabric import Fabric
+from distcache_core.fabric_map import FabricMap
 from distcache_core.identity import OPERATOR, Credentials, Identity
 from distcache_core.rpc import Channel, Empty, Method, RpcError
 from distcache_core.shim_api import SHIM_STATUS, ShimStatus
@@ -78,3 +79,10 @@ class Fleet:
                 endpoint, peer = self.fabric.servers[name].control, Identity("shim", name)
             self._channels[name] = Channel(endpoint, peer, self._credentials)
         return self._channels[name]
+
+
+def switch_state(fabric_map: FabricMap | None, switch: str) -> str:
+    if fabric_map is None:
+        return "unknown"
+    states = ("drained", "dead", "withdrawn")
+    return next((state for state in states if switch in getattr(fabric_map, state)), "up")

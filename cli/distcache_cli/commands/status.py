@@ -7,9 +7,8 @@ from dataclasses import asdict
 from typing import Any
 
 from distcache_cli.commands import add_fabric_options
-from distcache_cli.fleet import Fleet
+from distcache_cli.fleet import Fleet, switch_state
 from distcache_cli.output import add_json_option, console, print_json, printable, table
-from distcache_core.fabric_map import FabricMap
 from distcache_core.rpc import Unavailable
 
 
@@ -66,20 +65,13 @@ def gather(fleet: Fleet) -> dict[str, Any]:
             name: {
                 "role": fleet.fabric.switches[name].role,
                 "engine": fleet.fabric.switches[name].engine,
-                "state": _state(fabric_map, name),
+                "state": switch_state(fabric_map, name),
                 **asdict(switch),
             }
             for name, switch in switches.items()
         },
         "servers": {name: asdict(server) for name, server in servers.items()},
     }
-
-
-def _state(fabric_map: FabricMap | None, switch: str) -> str:
-    if fabric_map is None:
-        return "unknown"
-    states = ("drained", "dead", "withdrawn")
-    return next((state for state in states if switch in getattr(fabric_map, state)), "up")
 
 
 def _show(report: dict[str, Any]) -> None:
