@@ -1,0 +1,99 @@
+"""One real shim and one real Redis on loopback, with no switch: a client can use it as a fabric."""
+
+import os
+import subprocess
+import threading
+from contextlib import contextmanager
+from dataclasses import replace
+from itertools import count
+
+import redis
+
+from distcache_controller.remap import first_map
+from distcache_core.client_config import ClientConfig
+from distcache_core.fabric import Store, Tuning
+from distcache_lab.network.topology import lab_fabric
+from distcache_shim.server import ShimServer
+from distcache_shim.stores.redis_store import RedisStore
+from support.lab import eventually
+
+_numbers = count(1)
+
+
+def loopback_address():
+    """The shim's port is fixed, so each gets an address of its own."""
+    return f"127.{os.getpid() >> 8 & 255}.{os.getpid() & 255}.{next(_numbers) % 250 + 2}"
+
+
+def solo_map(address="127.0.0.1", **tuning):
+    fabric = lab_fabric(spines=0, racks=1, servers=1, tuning=Tuning(**tuning))
+    servers = {"server0": replace(fabric.servers["server0"], address=address)}
+    return first_map(replace(fabric, servers=servers, service_address=address))
+
+
+class RedisServer:
+    def __init__(self, folder, *options):
+        self.socket = str(folder / "redis.sock")
+        self._command = [
+            *("redis-server", "--port", "0", "--bind", "127.0.0.1", "--unixsocket", self.socket),
+            *("--dir", str(folder), "--save", "", "--appendonly", "yes", "--appendfsync", "no"),
+            *map(str, options),
+        ]
+        self.direct = redis.Redis(unix_socket_path=self.socket)
+
+    def __enter__(self):
+        self.process = subprocess.Popen(self._command, stdout=subprocess.DEVNULL)
+        eventually(self._answers)
+        return self
+
+    def __exit__(self, *_):
+        self.process.kill()
+        self.process.wait()
+        self.direct.close()
+
+    def _answers(self):
+        try:
+            return redis.Redis(unix_socket_path=self.socket, retry=None).ping()
+        except redis.AuthenticationError:
+            return True
+        except redis.ConnectionError:
+            return False
+
+
+class Solo:
+    def __init__(self, folder, redis_server, **tuning):
+        self.redis = redis_server
+        self.address = loopback_address()
+        self.map = solo_map(self.address, **{"lease_s": 0.05, **tuning})
+        self.config = folder / "client.json"
+        ClientConfig.for_fabric(self.map.fabric).write(self.config)
+
+    def start(self):
+        store = RedisStore(Store(socket=self.redis.socket), "distcache-shim-test")
+        self.shim = ShimServer("server0", self.address, store)
+        self.shim.use_map(self.map)
+        self._stop = threading.Event()
+        self._thread = threading.Thread(target=self._turn)
+        self._thread.start()
+        eventually(lambda: self.shim.status().healthy)
+
+    def stop(self):
+        if not self._stop.is_set():
+            self._stop.set()
+            self._thread.join()
+            self.shim.close()
+
+    def _turn(self):
+        while not self._stop.is_set():
+            self.shim.turn()
+
+
+@contextmanager
+def running_solo(folder, **tuning):
+    with RedisServer(folder) as redis_server:
+        solo = Solo(folder, redis_server, **tuning)
+        solo.start()
+        try:
+            yield solo
+        finally:
+            solo.stop()
