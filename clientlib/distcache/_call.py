@@ -122,7 +122,7 @@ class Read(Call):
     def _on_value(self, header: wire.Query, body: bytes) -> None:
         if header.op == Op.VALUE:
             self._finish(header.status, body)
-        elif header.op == Op.HIT:
+        elif header.op == Op.HIT and header.layer in (Layer.SPINE, Layer.LEAF):
             if header.value_length == wire.ABSENT:
                 self._finish(Status.NIL, b"")
             elif header.value_length <= len(body):

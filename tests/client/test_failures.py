@@ -20,7 +20,7 @@ def test_dead_fabric_gives_an_error_and_no_hang(connect, tmp_path, listening):
         if listening:
             sink.bind((address, UDP_PORT))
         for name, *arguments in (("get", "k"), ("set", "k", 1), ("delete", "k"), ("mget", "k", 2)):
-            with pytest.raises(distcache.Unavailable, match="'(k|2)' timed out"):
+            with pytest.raises(distcache.Unavailable, match=r"'(k|2)' timed out"):
                 getattr(client, name)(*arguments)
 
 

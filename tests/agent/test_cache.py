@@ -1,0 +1,144 @@
+"""The agent on a real pipeline, with the test standing in for the shims."""
+
+from dataclasses import replace
+from itertools import islice
+from random import Random
+
+import pytest
+
+from distcache_agent import cache as cache_module
+from distcache_agent.agent import Agent
+from distcache_core.shim_api import Holdings, Inquiry, KeyFacts, Offer, Placement, Taken
+from packets.rig import MAP, id_of, injected_rig, keys_of
+
+OURS = list(islice(keys_of("server0", "spine0"), 20))
+
+
+class Scene:
+    def __init__(self, rig):
+        self.rig, self.map, self.now = rig, MAP, 0.0
+        self.sizes, self.writes, self.held = {}, {}, {}
+        self.reachable = True
+
+    def second(self, reads):
+        """A second of traffic, with all the calls that come of it. Returns what is then cached."""
+        for key, count in reads.items():
+            for _ in range(count):
+                self.rig.get(key)
+        for _ in range(2):
+            self.now += 0.5
+            self.rig.agent.step(self.map, self.now)
+            while calls := self.rig.agent.cache.take_calls():
+                for server, request in calls:
+                    answer = self.answer(request) if self.reachable else None
+                    self.rig.agent.cache.on_answer(server, answer, self.now)
+        found = {key_id for key_id, _ in self.rig.tables.found()}
+        assert found == set(self.rig.agent.cache.policy.residents)
+        return {key for key in (*OURS, *reads) if id_of(key) in found}
+
+    def answer(self, request):
+        if isinstance(request, Inquiry):
+            ids = request.key_ids
+            return Offer(
+                1, tuple(KeyFacts(i, self.sizes.get(i, 20), self.writes.get(i, 0)) for i in ids)
+            )
+        if isinstance(request, Placement):
+            self.held |= dict(request.places)
+            return Taken(tuple(place.ticket for _, place in request.places))
+        tickets = {key_id: place.ticket for key_id, place in self.held.items()}
+        writes = {tickets[i]: rate for i, rate in self.writes.items() if i in tickets}
+        return Holdings(tuple(tickets.values()), writes)
+
+    def change(self, **fields):
+        self.map = replace(self.map, version=self.map.version + 1, **fields)
+
+    def tune(self, **tuning):
+        fabric = self.map.fabric
+        self.change(fabric=replace(fabric, tuning=replace(fabric.tuning, **tuning)))
+
+
+@pytest.fixture
+def scene():
+    with injected_rig("spine0", "user") as rig:
+        yield Scene(rig)
+
+
+def test_only_hot_keys_of_its_own_partition_go_in(scene):
+    foreign = next(keys_of("server0", "spine1"))
+    assert scene.second({OURS[0]: 5, OURS[1]: 1, foreign: 50}) == {OURS[0]}
+    assert scene.held[id_of(OURS[0])].capacity == 32
+
+
+def test_oversized_and_write_heavy_keys_stay_out_and_a_read_mostly_one_goes_in(scene):
+    scene.sizes[id_of(OURS[0])] = 129
+    scene.writes = {id_of(OURS[1]): 80, id_of(OURS[2]): 10}
+    assert scene.second(dict.fromkeys(OURS[:3], 100)) == {OURS[2]}
+
+
+def test_key_that_turns_write_heavy_goes(scene):
+    assert scene.second({OURS[0]: 50}) == {OURS[0]}
+    scene.writes[id_of(OURS[0])] = 50
+    assert scene.second({OURS[0]: 50}) == set()
+
+
+def test_full_cache_follows_a_new_hot_set_within_two_periods(scene):
+    scene.tune(cache_entries=3)
+    for _ in range(4):
+        cached = scene.second({**dict.fromkeys(OURS[:3], 60), **dict.fromkeys(OURS[3:9], 5)})
+    assert cached == set(OURS[:3])
+    scene.second(dict.fromkeys(OURS[10:13], 60))
+    assert scene.second(dict.fromkeys(OURS[10:13], 60)) == set(OURS[10:13])
+
+
+def test_restarted_agent_keeps_the_entries_and_places_new_ones_around_them(scene):
+    rig = scene.rig
+    scene.second(dict.fromkeys(OURS[:5], 5))
+    before = sorted(rig.tables.found())
+    rig.fill(OURS[0], scene.held[id_of(OURS[0])], b"value")
+    rig.agent = Agent(rig.session, "spine0", MAP, Random(5), scene.now)
+    assert scene.second(dict.fromkeys(OURS[:10], 5)) == set(OURS[:10])
+    found = rig.tables.found()
+    assert set(before) < set(found) and len({place.entry for _, place in found}) == 10
+    assert rig.read(OURS[0]) == b"value"
+
+
+def test_overlapping_entries_are_not_taken_over(scene):
+    for key in OURS[:2]:
+        scene.rig.install(key)
+    scene.rig.agent = Agent(scene.rig.session, "spine0", MAP, Random(5), 0.0)
+    assert scene.rig.tables.found() == []
+
+
+def test_entries_that_the_shim_let_go_or_never_answers_for_go(scene, monkeypatch):
+    monkeypatch.setattr(cache_module, "SILENT_SHIM_S", 2.5)
+    scene.second(dict.fromkeys(OURS[:2], 5))
+    del scene.held[id_of(OURS[0])]
+    assert scene.second({OURS[1]: 5}) == {OURS[1]}
+    scene.reachable = False
+    assert [len(scene.second({OURS[1]: 5})) for _ in range(3)] == [1, 1, 0]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"cache_enabled": False}, {"partitions": bytes([2]) * len(MAP.partitions)}],
+    ids=["off", "remapped"],
+)
+def test_entries_go_with_the_partition(scene, change):
+    assert scene.second({OURS[0]: 5})
+    scene.change(**change)
+    assert scene.second({OURS[0]: 5}) == scene.second({OURS[0]: 5}) == set()
+
+
+def test_older_map_is_not_acted_on(scene):
+    scene.change(cache_enabled=False)
+    scene.second({})
+    scene.map = MAP
+    assert scene.second({OURS[0]: 5}) == set()
+
+
+def test_flood_of_reports_raises_the_threshold_until_it_is_over(scene, monkeypatch):
+    monkeypatch.setattr(cache_module, "REPORTS_PER_PERIOD", 8)
+    assert len(scene.second(dict.fromkeys(OURS, 3))) == 8
+    assert scene.rig.agent.cache.threshold == 6
+    scene.second({})
+    assert scene.rig.agent.cache.threshold == 3

@@ -1,0 +1,100 @@
+"""Which keys a switch keeps, and where."""
+
+from collections import Counter
+from random import Random
+
+from distcache_agent.policy import IDLE_S, Policy
+from distcache_agent.slots import Slots, arrays_needed
+from distcache_core.fabric import Tuning
+
+
+def make(entries=64, slots=4, **tuning):
+    return Policy(entries, slots, Tuning(**tuning), Random(0))
+
+
+def admit(policy, name, size=16, rate=10.0, port=8):
+    return policy.admit(name.encode(), "server0", port, size, rate, 0.0)
+
+
+def names(policy):
+    return {key.decode() for key in policy.residents}
+
+
+def assert_no_overlap(policy):
+    places = [(r.shelf[0], r.place) for r in policy.residents.values()]
+    cells = [(pipe, p.slot, bit) for pipe, p in places for bit in range(8) if p.arrays >> bit & 1]
+    assert len(cells) == len(set(cells))
+    assert len({(pipe, p.entry) for pipe, p in places}) == len(places)
+
+
+def test_values_take_16_byte_steps():
+    assert [arrays_needed(size) for size in (0, 1, 16, 17, 127, 128)] == [1, 1, 1, 2, 8, 8]
+
+
+def test_short_values_fill_one_slot_before_the_next():
+    slots = Slots(entries=100, slots=10)
+    assert Counter(slots.take(2).slot for _ in range(10)) == {0: 4, 1: 4, 2: 2}
+
+
+def test_value_of_up_to_64_bytes_stays_within_one_fill_where_it_can():
+    slots = Slots(entries=100, slots=1)
+    assert [slots.take(arrays).arrays for arrays in (3, 3, 2)] == [0x07, 0x70, 0x88]
+
+
+def test_oversized_value_is_left_out():
+    policy = make()
+    assert admit(policy, "fits", size=128) and not admit(policy, "large", size=129, rate=1e6)
+
+
+def test_hotter_key_evicts_the_coldest_and_a_barely_hotter_one_does_not():
+    policy = make(cache_entries=2)
+    admit(policy, "warm", rate=50), admit(policy, "cold", rate=10)
+    assert not admit(policy, "similar", rate=12)
+    assert admit(policy, "hot", rate=40)
+    assert names(policy) == {"warm", "hot"}
+    assert [resident.key_id for resident in policy.evicted] == [b"cold"]
+
+
+def test_full_pipe_takes_nothing_from_another():
+    policy = make(slots=1)
+    admit(policy, "pipe 0", size=128, rate=1), admit(policy, "pipe 1", size=128, rate=20, port=136)
+    assert admit(policy, "hot in pipe 1", size=128, rate=99, port=136)
+    assert names(policy) == {"pipe 0", "hot in pipe 1"}
+
+
+def test_scattered_small_values_are_moved_to_make_room_for_a_large_one():
+    policy = make(slots=4)
+    small = [admit(policy, f"small{number}", rate=1000) for number in range(32)]
+    for number, resident in enumerate(small):
+        if number % 8:
+            policy.evict(resident, "test")
+    for number in range(3):
+        assert admit(policy, f"large{number}", size=128, rate=5)
+        while policy.displaced:
+            assert admit(policy, policy.displaced.pop().key_id.decode(), rate=1000)
+    assert names(policy) == {*(f"small{n}" for n in (0, 8, 16, 24)), "large0", "large1", "large2"}
+    assert_no_overlap(policy)
+
+
+def test_no_room_is_shared_or_lost_over_a_long_churn():
+    policy, random = make(entries=24, slots=6), Random(1)
+    for number in range(3000):
+        size, rate, port = random.randint(0, 128), random.uniform(1, 100), random.choice((8, 136))
+        admit(policy, f"key{number}", size, rate, port)
+        if random.random() < 0.4:
+            policy.evict(random.choice(list(policy.residents.values())), "test")
+        assert_no_overlap(policy)
+    for resident in list(policy.residents.values()):
+        policy.evict(resident, "test")
+    assert all(admit(policy, f"{port}/{n}", 128, 1, port) for port in (8, 136) for n in range(6))
+
+
+def test_rate_follows_the_counter_across_its_wrap_and_an_unread_key_goes():
+    policy = make()
+    resident = admit(policy, "key")
+    resident.count = 2**32 - 250
+    for second in range(1, 8):
+        policy.measure(resident, (second * 100 - 250) % 2**32, second)
+    assert 99 < resident.reads_per_s <= 100
+    policy.measure(resident, 450, 7 + IDLE_S + 1)
+    assert names(policy) == set()
