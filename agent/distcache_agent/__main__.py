@@ -7,17 +7,22 @@ from collections.abc import Iterator
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
+from distcache_agent import operator_calls
 from distcache_agent.runner import Runner
 from distcache_core import daemon, rpc
 from distcache_core.agent_api import AGENT_STATUS, AgentStatus
 from distcache_core.follower import MapFollower
 from distcache_core.metrics import export, labelled_counter
 
+# A count must be exported as 0 before its first step, or Prometheus does not see that step.
+_WATCHED_EVENTS = ("inserted", "rejected_no_room", "shim_calls_failed")
+
 
 def serve(host: daemon.Daemon) -> None:
     runner = Runner(host)
     control = rpc.Server(host.fabric.switches[host.name].agent, host.credentials, workers=4)
     control.handle(AGENT_STATUS, lambda _, __: runner.status())
+    operator_calls.attach(control, runner)
     export(lambda: _metrics(runner.status()))
     host.health = lambda: (not (trouble := runner.trouble), trouble or "Serving.")
     follower = MapFollower(
@@ -30,7 +35,7 @@ def serve(host: daemon.Daemon) -> None:
 
 def _metrics(status: AgentStatus) -> Iterator[Metric]:
     yield GaugeMetricFamily(
-        "distcache_agent_healthy", "1 while it drives its switch.", status.healthy
+        "distcache_agent_healthy", "1 while the driver answers and is programmed.", status.healthy
     )
     if not status.healthy:
         return
@@ -48,7 +53,10 @@ def _metrics(status: AgentStatus) -> Iterator[Metric]:
     )
     yield labelled_counter("distcache_agent_drops", "Packets dropped.", "reason", status.drops)
     yield labelled_counter(
-        "distcache_agent_events", "Insertions, evictions and rejections.", "event", status.events
+        "distcache_agent_events",
+        "Insertions, evictions and rejections.",
+        "event",
+        dict.fromkeys(_WATCHED_EVENTS, 0) | status.events,
     )
 
 

@@ -24,4 +24,33 @@ class AgentStatus:
     """Insertions, and evictions and rejections by reason, since the agent last connected."""
 
 
+@dataclass(frozen=True)
+class Hottest:
+    count: int
+
+
+@dataclass(frozen=True)
+class KeyIds:
+    key_ids: tuple[bytes, ...]
+
+
+@dataclass(frozen=True)
+class CacheEntry:
+    key_id: bytes
+    server: str
+    ticket: int
+    """By this the key's shim knows the copy."""
+    pipe: int
+    reads_per_s: float
+
+
+@dataclass(frozen=True)
+class CacheEntries:
+    entries: tuple[CacheEntry, ...]
+
+
 AGENT_STATUS = Method("Agent/Status", Empty, AgentStatus, ("operator",))
+HOTTEST = Method("Agent/Hottest", Hottest, CacheEntries, ("operator",))
+FIND = Method("Agent/Find", KeyIds, CacheEntries, ("operator",))
+EVICT = Method("Agent/Evict", KeyIds, CacheEntries, ("operator",))
+"""Answers with the entries that it took out."""

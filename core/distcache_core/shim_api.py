@@ -8,6 +8,8 @@ from distcache_core.rpc import Empty, Method
 from distcache_core.wire import MAX_CACHED_BYTES, Place
 
 MAX_BATCH = 4096
+MAX_KEEP_OUT_S = 86400.0
+MAX_NAME_BYTES = 256
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,53 @@ class ShimStatus:
     """Counts since the shim started; `reads` and `writes` are its load."""
 
 
+@dataclass(frozen=True)
+class Describe:
+    key_ids: tuple[bytes, ...]
+    uncached: int = 0
+    """How many keys to add that switches keep reporting as hot, and that cannot be cached."""
+
+
+@dataclass(frozen=True)
+class CopyState:
+    switch: str
+    ticket: int
+    state: str
+    """`serving`, `filling`, `invalidating` or `silent`."""
+    lease_s: float
+    """How much longer the switch may serve it with no further word."""
+
+
+@dataclass(frozen=True)
+class KeyState:
+    key_id: bytes
+    name: bytes | None
+    """The start of the key, or None if the shim was not lately asked for it."""
+    key_bytes: int = 0
+    value_bytes: int = 0
+    """As in `KeyFacts`."""
+    writes_per_s: float = 0.0
+    kept_out_s: float = 0.0
+    copies: tuple[CopyState, ...] = ()
+
+
+@dataclass(frozen=True)
+class KeyStates:
+    keys: tuple[KeyState, ...]
+    uncached: tuple[KeyState, ...] = ()
+
+
+@dataclass(frozen=True)
+class KeepOut:
+    """No switch is to get a new copy of these keys for a time. 0 ends an earlier such order."""
+
+    key_ids: tuple[bytes, ...]
+    seconds: float
+
+
 INQUIRE = Method("Shim/Inquire", Inquiry, Offer, ("agent",))
 PLACE = Method("Shim/Place", Placement, Taken, ("agent",))
 AUDIT = Method("Shim/Audit", Audit, Holdings, ("agent",))
 SHIM_STATUS = Method("Shim/Status", Empty, ShimStatus, ("operator",))
+DESCRIBE = Method("Shim/Describe", Describe, KeyStates, ("operator",))
+KEEP_OUT = Method("Shim/KeepOut", KeepOut, Empty, ("operator",))

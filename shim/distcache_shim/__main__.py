@@ -26,21 +26,28 @@ from distcache_core.shim_api import (
     ShimStatus,
     Taken,
 )
+from distcache_shim.operator_calls import OperatorCalls
 from distcache_shim.server import ShimServer
 from distcache_shim.stores.redis_store import RedisStore
+
+# A count must be exported as 0 before its first step, or Prometheus does not see that step.
+_WATCHED_EVENTS = ("changes_behind", "copies_unreachable", "invalidations", "refused_busy")
 
 
 def serve(host: daemon.Daemon) -> None:
     me = host.fabric.servers[host.name]
     shim = ShimServer(host.name, me.address, RedisStore(me.store, f"distcache-shim-{host.name}"))
+    operator = OperatorCalls(shim)
 
     def inquire(inquiry: Inquiry, caller: Identity) -> Offer:
         with shim.insertions() as insertions:
-            return insertions.inquire(caller.name, inquiry, monotonic())
+            now = monotonic()
+            return operator.screen_offer(insertions.inquire(caller.name, inquiry, now), now)
 
     def place(placement: Placement, caller: Identity) -> Taken:
         with shim.insertions() as insertions:
-            return insertions.place(caller.name, placement, monotonic())
+            now = monotonic()
+            return insertions.place(caller.name, operator.screen_placement(placement, now), now)
 
     def audit(_: Audit, caller: Identity) -> Holdings:
         with shim.insertions() as insertions:
@@ -55,6 +62,7 @@ def serve(host: daemon.Daemon) -> None:
     control.handle(PLACE, place)
     control.handle(AUDIT, audit)
     control.handle(SHIM_STATUS, lambda _, __: shim.status())
+    operator.attach(control)
     export(lambda: _metrics(shim.status()))
     follower = MapFollower(host.fabric, host.credentials, host.state_dir, shim.use_map)
     with closing(shim), control, follower:
@@ -66,7 +74,7 @@ def serve(host: daemon.Daemon) -> None:
 
 
 def _metrics(status: ShimStatus) -> Iterator[Metric]:
-    events = dict(status.events)
+    events = dict.fromkeys(_WATCHED_EVENTS, 0) | status.events
     yield GaugeMetricFamily("distcache_shim_healthy", "1 while it serves.", status.healthy)
     yield GaugeMetricFamily("distcache_shim_map_version", "The map in use.", status.map_version)
     yield GaugeMetricFamily(

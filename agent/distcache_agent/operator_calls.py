@@ -1,0 +1,50 @@
+"""Shows the operator what a switch caches, and takes keys out on request."""
+
+from __future__ import annotations
+
+import heapq
+from collections.abc import Iterable
+
+from distcache_agent.agent import Agent
+from distcache_agent.policy import Resident
+from distcache_agent.runner import Runner
+from distcache_core import rpc
+from distcache_core.agent_api import EVICT, FIND, HOTTEST, CacheEntries, CacheEntry, Hottest, KeyIds
+from distcache_core.shim_api import MAX_BATCH
+
+
+def attach(control: rpc.Server, runner: Runner) -> None:
+    control.handle(HOTTEST, lambda asked, _: runner.ask(lambda agent: _hottest(agent, asked)))
+    control.handle(FIND, lambda asked, _: runner.ask(lambda agent: _find(agent, asked)))
+    control.handle(EVICT, lambda asked, _: runner.ask(lambda agent: _evict(agent, asked)))
+
+
+def _hottest(agent: Agent, asked: Hottest) -> CacheEntries:
+    measured = (resident for resident in _residents(agent).values() if resident.measured)
+    count = min(asked.count, MAX_BATCH)
+    return _entries(heapq.nlargest(count, measured, key=lambda resident: resident.reads_per_s))
+
+
+def _find(agent: Agent, asked: KeyIds) -> CacheEntries:
+    residents = _residents(agent)
+    return _entries(residents[key_id] for key_id in asked.key_ids if key_id in residents)
+
+
+def _evict(agent: Agent, asked: KeyIds) -> CacheEntries:
+    found = _find(agent, asked)
+    if agent.cache:
+        agent.cache.evict(asked.key_ids)
+    return found
+
+
+def _residents(agent: Agent) -> dict[bytes, Resident]:
+    return agent.cache.policy.residents if agent.cache else {}
+
+
+def _entries(residents: Iterable[Resident]) -> CacheEntries:
+    return CacheEntries(
+        tuple(
+            CacheEntry(r.key_id, r.server, r.place.ticket, r.shelf[0], r.reads_per_s)
+            for r in residents
+        )
+    )

@@ -1,0 +1,28 @@
+"""`distcache targets`"""
+
+from __future__ import annotations
+
+import argparse
+
+from distcache_cli.commands import add_fabric_options, fabric_of
+from distcache_cli.fleet import monitored
+from distcache_cli.output import print_json
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "The output is a file for Prometheus's file_sd_configs."
+    add_fabric_options(parser)
+    parser.add_argument("--json", action="store_true", help="the output is JSON in any case")
+
+
+def run(args: argparse.Namespace) -> None:
+    fabric = fabric_of(args)
+    print_json(
+        [
+            {
+                "targets": [str(endpoint)],
+                "labels": {"fabric": fabric.name, "daemon": daemon, "instance": name},
+            }
+            for name, (daemon, endpoint) in monitored(fabric).items()
+        ]
+    )
