@@ -10,7 +10,7 @@ from typing import Any
 
 Json = dict[str, Any]
 
-_ACTION, _TABLE, _COUNTER, _REGISTER, _DIGEST = 0x01, 0x02, 0x12, 0x8B, 0x8E
+_ACTION, _TABLE, _COUNTER, _REGISTER, _DIGEST = 0x01, 0x02, 0x83, 0x8B, 0x8E
 _FIXED_IDS = {
     "$MATCH_PRIORITY": 65537,
     "$COUNTER_SPEC_BYTES": 65553,
