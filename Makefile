@@ -2,12 +2,13 @@
 
 BIN := .venv/bin
 
-.PHONY: help setup test lint demo tofino lock
+.PHONY: help setup test test-deploy lint demo tofino lock
 .NOTPARALLEL:
 
 help:
 	@echo "make demo [TRACE=FILE]  run a workload on a fabric on this machine, cache off and on"
 	@echo "make test               lint, then run every test"
+	@echo "make test-deploy        deploy, upgrade, roll back and uninstall on hosts that boot here"
 	@echo "make lint               ruff and mypy"
 	@echo "make setup              install what is missing, and make .venv"
 	@echo "make tofino             compile the P4 for Tofino 1 and 2 with the installed compiler"
@@ -23,6 +24,9 @@ lint: setup
 
 test: lint
 	$(BIN)/pytest
+
+test-deploy: setup
+	$(BIN)/pytest -x -v tests/deploy/lifecycle.py
 
 # The recipe reads TRACE from its environment, so that no character in a file name is special.
 demo:

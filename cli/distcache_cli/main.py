@@ -38,6 +38,8 @@ COMMANDS: dict[str, tuple[str, str, str]] = {
     "replay": ("replay", "lab", "play a trace on a fabric and check every answer"),
     "certs": ("certs", "server", "make, renew and list the certificates for control calls"),
     "controller": ("controller", "server", "show the controller's replicas, or replace one"),
+    "inventory": ("inventory", "server", "print a fabric as an Ansible inventory"),
+    "bundle": ("bundle", "deploy", "pack the release and the programs for hosts with no internet"),
     "completion": ("completion", "server", "print the completion script for a shell"),
 }
 
