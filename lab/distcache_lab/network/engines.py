@@ -15,7 +15,9 @@ from distcache_core.fabric import Fabric
 from distcache_core.programs import source_dir, source_of
 from distcache_lab.network import linux
 from distcache_lab.network.errors import LabError
+from distcache_softswitch import toolchain
 from distcache_softswitch.device import build
+from distcache_softswitch.engines import bpf
 
 Choice = Literal["auto", "user", "xdp", "model"]
 _QUIET_BUILD_S = 1.0
@@ -48,7 +50,11 @@ def xdp_obstacle() -> str | None:
     if not linux.is_privileged():
         return "it needs root"
     try:
+        toolchain.compiler("xdp")
+        bpf.library()
         linux.try_loading_xdp()
+    except Error as error:
+        return str(error).rstrip(".")
     except OSError as error:
         return f"the kernel refuses to load XDP programs ({error.strerror})"
     return None
