@@ -119,7 +119,8 @@ class LoadMeter:
             for server in fleet.fabric.servers
             if server not in troubled
         }
-        states, uncached = {}, []
+        states: dict[bytes, KeyState] = {}
+        uncached = []
         for server, described in fleet.ask_each(DESCRIBE, questions).items():
             if not isinstance(described, RpcError):
                 states |= {state.key_id: state for state in described.keys}

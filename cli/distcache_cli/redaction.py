@@ -18,6 +18,8 @@ _PATTERNS = [
         (rf"(){_KEY_EDGE.format('BEGIN')}.*?(?:{_KEY_EDGE.format('END')}|\Z)", re.DOTALL),
         # The log began in the middle of a key.
         (rf"()\A.*{_KEY_EDGE.format('END')}", re.DOTALL),
+        # It began and ended within one.
+        (r"()(?<![\w+/])(?=\S*[G-Z])[A-Za-z0-9+/]{64,76}$", re.MULTILINE),
         (r"(://)[^\s/]*(?=@)", 0),
         (rf"""((?:{_LABELS})\\?["']?[ \t]*[=:][ \t]*){_VALUE}""", re.IGNORECASE),
         (rf"""((?:--(?:pass|password)|requirepass|masterauth)[ \t]+){_VALUE}""", re.IGNORECASE),

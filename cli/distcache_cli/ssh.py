@@ -29,6 +29,8 @@ COMMAND_TIMEOUT_S = 30.0
 MAX_OUTPUT_BYTES = 4 << 20
 HOSTS_AT_ONCE = 32
 MAX_NESTING = 8
+LOGINS_THROUGH_PROXY = 8
+"""By default an sshd drops connections once ten are logging in."""
 
 _SYSTEM_CONFIG = Path("/etc/ssh/ssh_config")
 _KNOWN_HOSTS = {
@@ -126,6 +128,7 @@ class Ssh:
         except (paramiko.SSHException, ValueError) as error:
             raise ConfigError(f"{files[0]}: {error}") from None
         self._user = user
+        self._proxy_turns = threading.Semaphore(LOGINS_THROUGH_PROXY)
 
     def on_each(
         self, hosts: Iterable[str], work: Callable[[str, Shell], T]
@@ -133,13 +136,21 @@ class Ssh:
         def visit(host: str) -> T | SshError:
             try:
                 with contextlib.ExitStack() as stack:
-                    return work(host, Shell(self._connect(stack, host, self._user)))
+                    with self._turn(host):
+                        client = self._connect(stack, host, self._user)
+                    return work(host, Shell(client))
             except SshError as error:
                 return error
 
         distinct = list(dict.fromkeys(hosts))
         with ThreadPoolExecutor(HOSTS_AT_ONCE) as pool:
             return dict(zip(distinct, pool.map(visit, distinct), strict=True))
+
+    def _turn(self, host: str) -> contextlib.AbstractContextManager[object]:
+        with contextlib.suppress(*_FAILURES):
+            if self._config.lookup(host).keys() & {"proxyjump", "proxycommand"}:
+                return self._proxy_turns
+        return contextlib.nullcontext()
 
     def _connect(
         self,
@@ -178,11 +189,12 @@ class Ssh:
                 link = socket.create_connection((address, port), CONNECT_TIMEOUT_S)
             stack.callback(_close, client, link)
             keys = [os.path.expanduser(path) for path in settings.get("identityfile", ())]
+            present: Any = [path for path in keys if os.path.exists(path)]
             client.connect(
                 alias or address,
                 22 if alias else port,
                 user,
-                key_filename=[path for path in keys if os.path.exists(path)],
+                key_filename=present,
                 look_for_keys=not keys,
                 sock=link,
                 timeout=CONNECT_TIMEOUT_S,

@@ -35,7 +35,7 @@ _SYSTEM_COMMANDS = (
     ["df", "-Ph", "/", "/var/lib"],
     ["ip", "-s", "address"],
     ["ip", "route"],
-    ["systemctl", "list-units", "--all", "--no-pager", "distcache-*", "switch-agent*"],
+    ["systemctl", "list-units", "--all", "--no-pager", "distcache-*", "switch-*"],
 )
 
 Item = tuple[str, Any]

@@ -30,7 +30,8 @@ _EXPIRY = re.compile(r"^distcache_certificate_expiry_timestamp_seconds ([\d.e+]+
 
 def examine(fleet: Fleet, pki_dir: Path | None) -> tuple[FabricMap | None, list[Finding]]:
     """Leaves the fleet with the running fabric, if a controller tells it."""
-    described, current, findings = fleet.fabric, None, []
+    described, current = fleet.fabric, None
+    findings: list[Finding] = []
     answering: set[str] = set()
     try:
         status = fleet.controllers.status()

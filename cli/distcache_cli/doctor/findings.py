@@ -1,4 +1,4 @@
-"""All that the doctor can find. docs/runbook.md has a section for each code."""
+"""All that the doctor can find. docs/runbook.md has an entry for each code."""
 
 from __future__ import annotations
 

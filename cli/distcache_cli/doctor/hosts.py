@@ -6,12 +6,10 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from distcache_cli.doctor.findings import Finding
+from distcache_cli.redaction import Redactor
 from distcache_cli.ssh import Shell, Ssh, SshError, UntrustedHost
 from distcache_core.fabric import Fabric
 
-CONTROLLER_UNITS = ("distcache-controller.service",)
-SWITCH_UNITS = ("distcache-driver.service", "switch-agent.service")
-SERVER_UNITS = ("distcache-shim.service",)
 STATE_DIR = "/var/lib"
 LEAST_FREE_BYTES = 100 << 20
 MANY_RESTARTS = 3
@@ -20,15 +18,21 @@ _PROPERTIES = "LoadState,ActiveState,SubState,Result,NRestarts"
 
 
 def units_by_host(fabric: Fabric) -> dict[str, list[str]]:
-    units: dict[str, dict[str, None]] = defaultdict(dict)
-    for nodes, names in (
-        (fabric.controllers, CONTROLLER_UNITS),
-        (fabric.switches, SWITCH_UNITS),
-        (fabric.servers, SERVER_UNITS),
-    ):
-        for node in nodes.values():
-            units[node.host] |= dict.fromkeys(names)
-    return {host: list(names) for host, names in units.items()}
+    """The units that the rollout installs."""
+    units: dict[str, list[str]] = defaultdict(list)
+    for name, controller in fabric.controllers.items():
+        units[controller.host].append(f"distcache-controller@{name}.service")
+    for name, switch in fabric.switches.items():
+        if switch.engine == "xdp":
+            units[switch.host].append(f"distcache-network@{name}.service")
+        units[switch.host] += ["switch-driver.service", "switch-agent.service"]
+    for name, server in fabric.servers.items():
+        units[server.host].append(f"distcache-shim@{name}.service")
+    for machines in (fabric.servers, fabric.clients):
+        for name, machine in machines.items():
+            if machine.host and machine.interface:
+                units[machine.host].append(f"distcache-network@{name}.service")
+    return dict(units)
 
 
 def journal_command(unit: str, lines: int) -> list[str]:
@@ -38,8 +42,8 @@ def journal_command(unit: str, lines: int) -> list[str]:
 def examine(fabric: Fabric, ssh: Ssh | None) -> tuple[str, list[Finding]]:
     if ssh is None:
         return "Hosts: not logged in to.", []
-    units, findings = units_by_host(fabric), []
-    visits = ssh.on_each(units, lambda host, shell: list(_inspect(host, units[host], shell)))
+    units, redactor, findings = units_by_host(fabric), Redactor([fabric.key_seed]), []
+    visits = ssh.on_each(units, lambda at, shell: list(_inspect(at, units[at], shell, redactor)))
     for host, visit in visits.items():
         if isinstance(visit, SshError):
             code = "ssh-untrusted" if isinstance(visit, UntrustedHost) else "ssh-failed"
@@ -50,12 +54,19 @@ def examine(fabric: Fabric, ssh: Ssh | None) -> tuple[str, list[Finding]]:
     return f"Hosts: logged in to {entered} of {len(units)}.", findings
 
 
-def _inspect(host: str, units: list[str], shell: Shell) -> Iterator[Finding]:
+def _inspect(host: str, units: list[str], shell: Shell, redactor: Redactor) -> Iterator[Finding]:
+    def last_lines(text: str) -> tuple[str, ...]:
+        # Secrets go first: one that has been cut up can no longer be told.
+        return tuple(line[:300] for line in redactor.text(text).splitlines()[-JOURNAL_LINES:])
+
+    def journal(unit: str) -> tuple[str, ...]:
+        return last_lines(shell.run(journal_command(unit, JOURNAL_LINES)).text)
+
     for unit in units:
         shown = shell.run(["systemctl", "show", f"--property={_PROPERTIES}", unit])
         state = dict(line.split("=", 1) for line in shown.text.splitlines() if "=" in line)
         if shown.status or "ActiveState" not in state:
-            yield Finding("no-systemd", host, "systemctl fails", _last_lines(shown.text))
+            yield Finding("no-systemd", host, "systemctl fails", last_lines(shown.text))
             break
         restarts = state.get("NRestarts", "")
         if state.get("LoadState") == "not-found":
@@ -63,18 +74,10 @@ def _inspect(host: str, units: list[str], shell: Shell) -> Iterator[Finding]:
         elif state["ActiveState"] != "active":
             how = ", ".join(state.get(name, "?") for name in ("SubState", "Result"))
             problem = f"{unit} is {state['ActiveState']} ({how})"
-            yield Finding("unit-down", host, problem, _journal(shell, unit))
+            yield Finding("unit-down", host, problem, journal(unit))
         elif restarts.isdecimal() and int(restarts) >= MANY_RESTARTS:
             problem = f"{unit} has ended by itself {restarts} times"
-            yield Finding("unit-restarting", host, problem, _journal(shell, unit))
+            yield Finding("unit-restarting", host, problem, journal(unit))
     free_kib = "".join(shell.run(["df", "-Pk", STATE_DIR]).text.split()[-3:-2])
     if free_kib.isdecimal() and int(free_kib) << 10 < LEAST_FREE_BYTES:
         yield Finding("disk-full", host, f"{STATE_DIR} has {int(free_kib) >> 10} MiB free")
-
-
-def _journal(shell: Shell, unit: str) -> tuple[str, ...]:
-    return _last_lines(shell.run(journal_command(unit, JOURNAL_LINES)).text)
-
-
-def _last_lines(text: str) -> tuple[str, ...]:
-    return tuple(line[:300] for line in text.splitlines()[-JOURNAL_LINES:])

@@ -30,7 +30,7 @@ def probe(plan: dict[str, Any]) -> dict[str, Any]:
 
 def _exchange(service: list[Any], datagrams: list[bytes]) -> list[str | None]:
     waiting = {datagram[REQUEST_ID]: datagram for datagram in datagrams}
-    replies = {}
+    replies: dict[bytes, str] = {}
 
     def listen(seconds: float) -> None:
         until = time.monotonic() + seconds
