@@ -1,0 +1,295 @@
+-- Shows DistCache's datagrams and streams in Wireshark: tshark -X lua_script:distcache.lua
+-- A test holds the constants here equal to those of distcache_core.wire.
+
+local UDP_PORT = 7390
+local STREAM_PORT = 7390
+local WIRE_VERSION = 1
+local ABSENT = 255
+local KEY_OMITTED = 1
+local SLOT_BYTES = 16
+local QUERY_BYTES = 40
+local OWNER_BYTES = 32
+local PASS_BYTES = 16
+local LENGTH_BYTES = 4
+local FORM_BYTES = 2
+local UPDATE_BYTES = 24
+
+local Op = {
+    GET = 0x01,
+    COMMAND = 0x02,
+    LOCATE = 0x03,
+    INSPECT = 0x04,
+    EXECUTE = 0x05,
+    LAYOUT = 0x06,
+    VALUE = 0x10,
+    HIT = 0x11,
+    RESULT = 0x12,
+    LEASE = 0x20,
+    FILL_LOW = 0x21,
+    FILL_HIGH = 0x22,
+    ACCEPTED = 0x30,
+    REFUSED = 0x31,
+}
+local Layer = {
+    NONE = 0,
+    SPINE = 1,
+    LEAF = 2,
+}
+local Status = {
+    BYTES = 0,
+    NIL = 1,
+    INTEGER = 2,
+    ERROR = 3,
+    LOCATED = 4,
+    USE_STREAM = 5,
+    BUSY = 6,
+    STALE_PASS = 7,
+    UNKNOWN = 8,
+}
+
+-- An op's high four bits give its class, and so its header, even if the op is not known here.
+local REQUEST, REPLY, UPDATE, ACKNOWLEDGEMENT = 0, 1, 2, 3
+local SHOWN_BYTES = 40
+local SHOWN_ARGUMENTS = 1000
+local SHOWN_COMMANDS = 100
+
+local function names_of(numbers)
+    local names = {}
+    for name, number in pairs(numbers) do names[number] = name end
+    return names
+end
+
+local op_names, layer_names, status_names = names_of(Op), names_of(Layer), names_of(Status)
+local distcache = Proto("distcache", "DistCache")
+local fields = distcache.fields
+local f = {}
+
+local function field(kind, name, title, ...)
+    f[name] = ProtoField[kind]("distcache." .. name, title, ...)
+    fields[name] = f[name]
+end
+
+field("uint32", "length", "Frame length")
+field("uint8", "version", "Wire version")
+field("uint8", "op", "Op", base.HEX, op_names)
+field("uint8", "layer", "Layer", base.DEC, layer_names)
+field("uint8", "value_length", "Value length")
+field("uint64", "request_id", "Request id", base.HEX)
+field("bytes", "key_id", "Key id")
+field("uint8", "attempt", "Attempt")
+field("uint8", "flags", "Flags", base.HEX)
+field("uint8", "status", "Status", base.DEC, status_names)
+field("uint8", "spine", "Spine")
+field("uint8", "leaf", "Leaf")
+field("uint32", "spine_load", "Spine's load")
+field("uint32", "leaf_load", "Leaf's load")
+field("string", "key", "Key")
+field("bytes", "value", "Value")
+field("int64", "integer", "Integer")
+field("string", "reason", "Reason")
+field("uint8", "protocol", "RESP version")
+field("uint8", "transaction", "Transaction")
+field("string", "command", "Command")
+field("bytes", "argument", "Argument")
+field("bytes", "payload", "Payload")
+field("uint16", "first_token", "First token")
+field("uint16", "last_token", "Last token")
+field("ipv4", "address", "Shim's address")
+field("uint64", "incarnation", "Shim's incarnation", base.HEX)
+field("uint64", "stamp_us", "Shim's clock (us)")
+field("uint64", "memory_us", "Shim's memory (us)")
+field("uint32", "ticket", "Ticket", base.HEX)
+field("uint16", "entry", "Entry")
+field("uint16", "slot", "Slot")
+field("uint8", "arrays", "Arrays", base.HEX)
+field("uint16", "home_port", "Home port")
+field("uint32", "copy_version", "Copy's version")
+field("uint32", "time", "Lease's end, or the switch's clock (ticks)")
+field("bytes", "piece", "Piece of the value")
+
+local malformed = ProtoExpert.new(
+    "distcache.malformed", "Malformed message", expert.group.MALFORMED, expert.severity.ERROR)
+distcache.experts = { malformed }
+
+local function flaw(tree, text)
+    tree:add_proto_expert_info(malformed, text)
+    return "[" .. text .. "]"
+end
+
+-- Adds fields that follow one another: a name and a size, then the next.
+local function add_all(tree, message, at, layout)
+    for i = 1, #layout, 2 do
+        tree:add(f[layout[i]], message(at, layout[i + 1]))
+        at = at + layout[i + 1]
+    end
+    return at
+end
+
+local function quoted(range)
+    local text = range(0, math.min(range:len(), SHOWN_BYTES)):bytes():raw()
+    text = text:gsub("[^ -~]", function(char) return string.format("\\x%02x", char:byte()) end)
+    return ' "' .. text .. (range:len() > SHOWN_BYTES and '"...' or '"')
+end
+
+local function add_rest(tree, name, message, at)
+    if at >= message:len() then return "" end
+    tree:add(f[name], message(at))
+    return quoted(message(at))
+end
+
+local function length_at(message, at)
+    return at + LENGTH_BYTES <= message:len() and message(at, LENGTH_BYTES):uint()
+end
+
+-- One Redis command. Returns its first words, and where it ends if it was all shown.
+local function arguments(tree, message, at, count)
+    local summary = ""
+    for number = 1, math.min(count or SHOWN_ARGUMENTS, SHOWN_ARGUMENTS) do
+        if not count and at == message:len() then break end
+        local start, size = at + LENGTH_BYTES, length_at(message, at)
+        if not size or start + size > message:len() then
+            return summary .. " " .. flaw(tree, "cut short")
+        end
+        if size > 0 then
+            tree:add(number == 1 and f.command or f.argument, message(start, size))
+            if number <= 2 then summary = summary .. quoted(message(start, size)) end
+        end
+        at = start + size
+    end
+    return summary, count and count <= SHOWN_ARGUMENTS and at
+end
+
+local function commands(tree, message, op)
+    local at = QUERY_BYTES
+    local least = (op == Op.INSPECT and 0 or PASS_BYTES) + (op == Op.COMMAND and 0 or FORM_BYTES)
+    if message:len() < at + least then return " " .. flaw(tree, "cut short") end
+    if op ~= Op.INSPECT then at = add_all(tree, message, at, { "incarnation", 8, "stamp_us", 8 }) end
+    if op == Op.COMMAND then return (arguments(tree, message, at)) end
+    at = add_all(tree, message, at, { "protocol", 1, "transaction", 1 })
+    local summary = ""
+    for _ = 1, SHOWN_COMMANDS do
+        if not at or at == message:len() then break end
+        local count, words = length_at(message, at)
+        if not count then return summary .. " " .. flaw(tree, "cut short") end
+        words, at = arguments(tree, message, at + LENGTH_BYTES, count)
+        summary = summary .. words
+    end
+    return summary
+end
+
+-- The value fills whole slots, and the key follows. How many slots is not on the wire.
+local function hit(tree, message)
+    local size, layer = message(3, 1):uint(), message(2, 1):uint()
+    local summary = " from " .. (layer_names[layer] or layer)
+    if size == ABSENT then return summary .. " NIL" end
+    local padded = math.ceil(size / SLOT_BYTES) * SLOT_BYTES
+    if QUERY_BYTES + padded > message:len() then return summary .. " " .. flaw(tree, "cut short") end
+    if size > 0 then
+        tree:add(f.value, message(QUERY_BYTES, size))
+        summary = summary .. quoted(message(QUERY_BYTES, size))
+    end
+    add_rest(tree, "payload", message, QUERY_BYTES + padded)
+    return summary
+end
+
+local function answer(tree, message, op)
+    local status, at = message(29, 1):uint(), QUERY_BYTES
+    local summary = " " .. (status_names[status] or "status " .. status)
+    if op == Op.RESULT then
+        if message:len() < at + OWNER_BYTES then return summary .. " " .. flaw(tree, "cut short") end
+        at = add_all(tree, message, at, {
+            "first_token", 2, "last_token", 2, "address", 4,
+            "incarnation", 8, "stamp_us", 8, "memory_us", 8,
+        })
+    end
+    if status == Status.INTEGER and message:len() == at + 8 then
+        tree:add(f.integer, message(at, 8))
+        return summary .. " " .. tostring(message(at, 8):int64())
+    end
+    local worded = status == Status.ERROR or status == Status.BUSY or status == Status.UNKNOWN
+    local name = status == Status.BYTES and "value" or worded and "reason" or "payload"
+    return summary .. add_rest(tree, name, message, at)
+end
+
+local function query(tree, message, op, class)
+    add_all(tree, message, 2, {
+        "layer", 1, "value_length", 1, "request_id", 8, "key_id", 16, "attempt", 1,
+        class == REQUEST and "flags" or "status", 1,
+        "spine", 1, "leaf", 1, "spine_load", 4, "leaf_load", 4,
+    })
+    if class == REQUEST and message(29, 1):uint() % (2 * KEY_OMITTED) >= KEY_OMITTED then
+        return " (body omitted)"
+    elseif op == Op.GET then
+        return add_rest(tree, "key", message, QUERY_BYTES)
+    elseif op == Op.COMMAND or op == Op.INSPECT or op == Op.EXECUTE then
+        return commands(tree, message, op)
+    elseif op == Op.HIT then
+        return hit(tree, message)
+    elseif op == Op.VALUE or op == Op.RESULT then
+        return answer(tree, message, op)
+    end
+    add_rest(tree, "payload", message, QUERY_BYTES)
+    return ""
+end
+
+local function update(tree, message, op)
+    add_all(tree, message, 3, { "value_length", 1, "ticket", 4, "entry", 2, "slot", 2, "arrays", 1 })
+    add_all(tree, message, 14, { "home_port", 2, "copy_version", 4, "time", 4 })
+    add_rest(tree, "piece", message, UPDATE_BYTES)
+    local summary = string.format(" entry %d version %d", message(8, 2):uint(), message(16, 4):uint())
+    return summary .. (op == Op.LEASE and message(20, 4):uint() == 0 and " (no lease)" or "")
+end
+
+-- Returns the words for the Info column.
+local function dissect(message, tree)
+    if message:len() < 2 then return flaw(tree, "cut short") end
+    tree:add(f.version, message(0, 1))
+    if message(0, 1):uint() ~= WIRE_VERSION then
+        return flaw(tree, "wire version " .. message(0, 1):uint())
+    end
+    tree:add(f.op, message(1, 1))
+    local op = message(1, 1):uint()
+    local name, class = op_names[op] or string.format("op 0x%02x", op), math.floor(op / 16)
+    if class > ACKNOWLEDGEMENT then
+        add_rest(tree, "payload", message, 2)
+        return name
+    elseif message:len() < (class <= REPLY and QUERY_BYTES or UPDATE_BYTES) then
+        return name .. " " .. flaw(tree, "cut short")
+    end
+    return name .. (class >= UPDATE and update or query)(tree, message, op, class)
+end
+
+local function show(pinfo, summary)
+    local first = tostring(pinfo.cols.protocol) ~= "DistCache"
+    pinfo.cols.protocol = "DistCache"
+    if first then pinfo.cols.info:set(summary) else pinfo.cols.info:append(", " .. summary) end
+end
+
+local function frame_length(buffer, _, at)
+    return LENGTH_BYTES + buffer(at, LENGTH_BYTES):uint()
+end
+
+local function frame(buffer, pinfo, root)
+    local tree = root:add(distcache, buffer())
+    tree:add(f.length, buffer(0, LENGTH_BYTES))
+    if buffer:len() == LENGTH_BYTES then
+        show(pinfo, flaw(tree, "cut short"))
+    else
+        show(pinfo, dissect(buffer(LENGTH_BYTES):tvb(), tree))
+    end
+    return buffer:len()
+end
+
+local TCP = 2
+
+function distcache.dissector(buffer, pinfo, root)
+    if pinfo.port_type == TCP then
+        dissect_tcp_pdus(buffer, root, LENGTH_BYTES, frame_length, frame)
+    elseif buffer:len() > 0 then
+        show(pinfo, dissect(buffer, root:add(distcache, buffer())))
+    end
+    return buffer:len()
+end
+
+DissectorTable.get("udp.port"):add(UDP_PORT, distcache)
+DissectorTable.get("tcp.port"):add(STREAM_PORT, distcache)
