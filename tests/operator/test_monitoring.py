@@ -4,6 +4,7 @@ import json
 import re
 import shutil
 import subprocess
+import time
 from contextlib import closing
 from http.client import HTTPConnection
 from pathlib import Path
@@ -11,7 +12,7 @@ from urllib.parse import urlencode
 
 import yaml
 
-from support.lab import distcache, eventually, on_host
+from support.lab import distcache, on_host
 
 ROOT = Path(__file__).parents[2]
 MONITORING = ROOT / "ansible/monitoring"
@@ -62,9 +63,12 @@ def test_every_series_in_rules_and_dashboard_comes_from_a_live_fabric(lab, insta
     with on_host(lab):
         server = subprocess.Popen([*command, "--web.listen-address=127.0.0.1:9090"], cwd=tmp_path)
         try:
-            everyone = len(json.loads(targets))
-            eventually(lambda: len(ask("sum_over_time(up[1m]) >= 2")) == everyone)
-            assert [query for query in (*selectors, *QUERIES) if not ask(query)] == []
+            unanswered = {f"count(up == 1) == {len(json.loads(targets))}", *selectors, *QUERIES}
+            deadline = time.monotonic() + 60
+            while unanswered and time.monotonic() < deadline:
+                time.sleep(0.5)
+                unanswered = {query for query in unanswered if not ask(query)}
+            assert not unanswered
         finally:
             server.kill()
             server.wait()

@@ -17,7 +17,6 @@ ENGINE = os.environ.get("DISTCACHE_TEST_ENGINE", "auto")
 ALWAYS_ON_THE_WIRE = {
     "test_invalidation_holds_for_reads_that_enter_on_any_pipe",
     "test_client_cannot_go_around_the_service_address",
-    "test_id_that_collides_in_three_rows_is_told_apart_by_the_fourth",
 }
 
 

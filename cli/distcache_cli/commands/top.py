@@ -24,6 +24,7 @@ from distcache_core.errors import Error
 MAX_KEYS = 1000
 MAX_INTERVAL_S = 3600
 _BAR_CELLS = 20
+_LIVE_KEY_CELLS = 40
 # The lines of the live view that are not rows of switches, servers or keys.
 _FRAME_LINES = 10
 
@@ -91,12 +92,19 @@ def _view(snapshot: dict[str, Any], height: int | None) -> RenderableType:
         parts += ["", _load_table(noun, rows, loads, limit, bars=height is not None)]
     if hot:
         keys = (
-            (_name(row), _number(row["reads_per_s"]), row["server"], ",".join(row["switches"]))
+            (
+                _name(row, height),
+                _number(row["reads_per_s"]),
+                row["server"],
+                ",".join(row["switches"]),
+            )
             for row in hot[: limits[2]]
         )
         parts += ["", table(("hot key", "reads/s", "server", "cached in"), keys)]
     if uncached:
-        others = ((_name(row), row["server"], row["reason"]) for row in uncached[: limits[3]])
+        others = (
+            (_name(row, height), row["server"], row["reason"]) for row in uncached[: limits[3]]
+        )
         parts += ["", table(("hot, not cached", "server", "because"), others)]
     return Group(*parts)
 
@@ -141,5 +149,8 @@ def _number(value: float | None) -> str:
     return "-" if value is None else f"{value:.0f}"
 
 
-def _name(row: dict[str, Any]) -> Text:
-    return Text(f"(id {row['id']})" if row["key"] is None else row["key"])
+def _name(row: dict[str, Any], height: int | None) -> Text:
+    name = Text(f"(id {row['id']})" if row["key"] is None else row["key"])
+    if height is not None:
+        name.truncate(_LIVE_KEY_CELLS, overflow="ellipsis")
+    return name
