@@ -4,6 +4,7 @@
 //   ID_FIELD, LOAD_FIELD   its two fields of the query header
 #include "target.p4"
 #include "sizes.p4"
+#include "stages.p4"
 #include "constants.p4"
 #include "headers.p4"
 #include "parser/ingress.p4"
@@ -20,6 +21,14 @@
 #include "control/values.p4"
 #include "control/verdict.p4"
 
+// Two tables in one stage cannot write the same PHV container.
+@pa_solitary("ingress", "md.detector.over0")
+@pa_solitary("ingress", "md.detector.over1")
+@pa_solitary("ingress", "md.detector.over2")
+@pa_solitary("ingress", "md.detector.over3")
+@pa_solitary("ingress", "md.detector.unseen0")
+@pa_solitary("ingress", "md.detector.unseen1")
+@pa_solitary("ingress", "md.detector.unseen2")
 control Ingress(
         inout ingress_headers_t hdr,
         inout ingress_metadata_t md,
@@ -30,17 +39,17 @@ control Ingress(
     Admission() admission;
     Arp() arp;
     HeavyHitters() heavy_hitters;
+    HotKeyReport() hot_key_report;
     Lookup() lookup;
     Routing() routing;
     Telemetry() telemetry;
     Verdict() verdict;
     bool routed = false;
-    bit<16> hot_limit = 0;
     PortId_t home_port = 0;
 
     // A key is reported at its first miss after `misses` earlier ones.
     action set_limit(bit<16> misses) {
-        hot_limit = misses;
+        md.detector.limit = misses;
     }
 
     table hot_threshold {
@@ -91,7 +100,7 @@ control Ingress(
                         tm.ucast_egress_port = home_port;
                         routed = true;
                     } else {
-                        heavy_hitters.apply(hdr.query.key_id, hot_limit, deparser);
+                        heavy_hitters.apply(hdr.query.key_id, md.detector);
                     }
                 }
             } else if (hdr.update.isValid() && hdr.base.op[7:4] == CLASS_UPDATE[7:4]) {
@@ -100,6 +109,7 @@ control Ingress(
         } else if (hdr.arp.isValid()) {
             arp.apply(hdr, intrinsic.ingress_port, tm, routed);
         }
+        hot_key_report.apply(md.detector, deparser);
         verdict.apply(hdr, md.drop, routed, deparser);
     }
 }
@@ -131,31 +141,33 @@ control Egress(
     NextHop() next_hop;
     Values() values;
     ticks_t now = from_parser.global_tstamp[47:16];
-    bit<1> hit = 0;
-    bit<1> accepted = 0;
 
     apply {
         if (from_parser.parser_err != PARSER_ERROR_OK) {
             // A fill that ends before its value does.
             deparser.drop_ctl = 1;
         } else if (hdr.place.isValid()) {
-            coherence.apply(hdr, now, hit, accepted);
-            values.apply(hdr, hit, accepted);
-            if (hdr.read.isValid()) {
-                hdr.place.setInvalid();
-            } else {
+            coherence.apply(hdr, md, now);
+            if (hdr.update.isValid()) {
                 hdr.update.time = now;
-                if (accepted == 1) {
+                if (md.accepted == 1) {
                     hdr.base.op = OP_ACCEPTED;
                 } else {
                     hdr.base.op = OP_REFUSED;
                 }
             }
         }
-        if (hit == 1) {
+        if (md.hit == 1) {
             hit_reply.apply(hdr, md, deparser);
         } else {
             next_hop.apply(hdr.ethernet, hdr.ipv4, intrinsic.egress_port, deparser);
+        }
+        // After all else, because the values reach to Tofino 1's last stage.
+        if (md.hit == 1 || md.accepted == 1) {
+            values.apply(hdr, md.hit, md.accepted);
+        }
+        if (hdr.read.isValid()) {
+            hdr.place.setInvalid();
         }
     }
 }

@@ -1,6 +1,7 @@
 // A client leaf: takes requests for the service address and routes them by the power of two choices.
 #include "target.p4"
 #include "sizes.p4"
+#include "stages.p4"
 #include "constants.p4"
 #include "headers.p4"
 #include "parser/ingress.p4"

@@ -118,7 +118,19 @@ struct ingress_headers_t {
     update_h update;
 }
 
+struct detector_t {
+    bit<16> limit;
+    bit<1> over0;
+    bit<1> over1;
+    bit<1> over2;
+    bit<1> over3;
+    bit<1> unseen0;
+    bit<1> unseen1;
+    bit<1> unseen2;
+}
+
 struct ingress_metadata_t {
+    detector_t detector;
     bool bad_checksum;
     bool addresses_changed;
     drop_t drop;
@@ -145,7 +157,11 @@ struct egress_headers_t {
     value_h value7;
 }
 
+// The flags are here, and not local to a control, so that clearing them costs no stage.
 struct egress_metadata_t {
+    bit<1> is_tenant;
+    bit<1> hit;
+    bit<1> accepted;
     bool length_changed;
     task_t mirror_task;
     MirrorId_t mirror_session;

@@ -7,7 +7,13 @@
 #define SLOTS_PER_PIPE 32768
 #endif
 
-// Keys that the switch can hold. Any one pipe can hold them all, if their values share slots.
+// Keys that one pipe can hold, when short values share slots. Their guards are 22 SRAM blocks
+// and a spare, which is about all that one of Tofino 2's stateful ALUs can reach.
+#ifndef ENTRIES_PER_PIPE
+#define ENTRIES_PER_PIPE 45056
+#endif
+
+// Keys that the switch can hold in all its pipes together.
 #ifndef CACHE_ENTRIES
 #define CACHE_ENTRIES 65536
 #endif

@@ -46,7 +46,9 @@ class _Shim:
 class Cache:
     def __init__(self, tables: CacheTables, wiring: Wiring, random: Random, now: float) -> None:
         """Takes over the entries that are in the switch. They go on serving meanwhile."""
-        self.policy = Policy(tables.entries, tables.slots, wiring.map.fabric.tuning, random)
+        self.policy = Policy(
+            tables.keys, tables.entries, tables.slots, wiring.map.fabric.tuning, random
+        )
         self.threshold = 0
         self._tables = tables
         self._wiring = wiring

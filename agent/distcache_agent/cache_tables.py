@@ -26,6 +26,7 @@ class CacheTables:
         self._leases = session.register("coherence.leases")
         self._sketch = [session.register(f"sketch{row}.counts") for row in range(SKETCH_ROWS)]
         self._bloom = [session.register(f"bloom{row}.bits") for row in range(BLOOM_ROWS)]
+        self.keys = self._keys.size
         self.entries = self._guards.size
         self.slots = session.register("array0.word0.words").size
 

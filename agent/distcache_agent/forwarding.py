@@ -49,7 +49,7 @@ class Forwarding:
         self._session.chip.delete_ports((self._ports or {}).keys() - ports.keys())
         if self._ports is None and switch.role == "client_leaf":
             self._session.table("two_choices.jitter_range").set_default(
-                "limit_jitter", {"mask": JITTER_TICKS - 1, "middle": JITTER_TICKS // 2}
+                "limit_jitter", {"mask": JITTER_TICKS - 1, "offset": 2**32 - JITTER_TICKS // 2}
             )
         self._ports = ports
         self._bytes_per_s = {

@@ -44,7 +44,8 @@ class Resident:
 
 
 class Policy:
-    def __init__(self, entries: int, slots: int, tuning: Tuning, random: Random) -> None:
+    def __init__(self, keys: int, entries: int, slots: int, tuning: Tuning, random: Random) -> None:
+        """The switch has room for so many `keys`; each pipe for so many `entries` and `slots`."""
         self.tuning = tuning
         self.residents: dict[bytes, Resident] = {}
         self.events: Counter[str] = Counter()
@@ -52,7 +53,7 @@ class Policy:
         """Gone from here, and to be taken out of the switch before anything is put in."""
         self.displaced: list[Resident] = []
         """Those of them that only made way in their slot, and are to be inserted again."""
-        self._entries = entries
+        self._keys = keys
         self._random = random
         self._pipes: dict[int, Slots] = defaultdict(lambda: Slots(entries, slots))
         self._shelves: dict[tuple[int, int], list[Resident]] = {}
@@ -61,7 +62,7 @@ class Policy:
 
     @property
     def capacity(self) -> int:
-        return min(self.tuning.cache_entries, self._entries)
+        return min(self.tuning.cache_entries, self._keys)
 
     @property
     def full(self) -> bool:
@@ -90,14 +91,14 @@ class Policy:
         if value_bytes > MAX_CACHED_BYTES:
             self.events["rejected_oversized"] += 1
             return None
-        if self.full:
-            coldest = self.coldest()
+        pipe, arrays = pipe_of(home_port), arrays_needed(value_bytes)
+        slots = self._pipes[pipe]
+        if self.full or slots.out_of_entries:
+            coldest = self.coldest(pipe if slots.out_of_entries else None)
             if coldest is None or HOTTER_BY * coldest.reads_per_s >= reads_per_s:
                 self.events["rejected_cold"] += 1
                 return None
             self.evict(coldest, "colder")
-        pipe, arrays = pipe_of(home_port), arrays_needed(value_bytes)
-        slots = self._pipes[pipe]
         room = slots.take(arrays)
         if room is None and (self._compact(pipe, arrays) or self._clear(pipe, arrays, reads_per_s)):
             room = slots.take(arrays)

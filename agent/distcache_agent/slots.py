@@ -31,6 +31,10 @@ class Slots:
         self._by_free: list[dict[int, None]] = [{} for _ in range(ARRAYS)]
         self._by_free.append(dict.fromkeys(reversed(range(slots))))
 
+    @property
+    def out_of_entries(self) -> bool:
+        return not self._free_entries
+
     def free_in(self, slot: int) -> int:
         return self._free_arrays[slot].bit_count()
 
@@ -40,7 +44,7 @@ class Slots:
 
     def take(self, arrays: int, avoid: int | None = None) -> Room | None:
         """Room for a value of so many arrays, in any slot but `avoid`."""
-        if not self._free_entries:
+        if self.out_of_entries:
             return None
         for slots in self._by_free[arrays:]:
             for slot in reversed(slots):

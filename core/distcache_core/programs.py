@@ -1,5 +1,7 @@
 """Where the P4 programs are, in a checkout and in an installed distribution."""
 
+import re
+from hashlib import sha256
 from pathlib import Path
 
 from distcache_core.fabric import Role
@@ -14,3 +16,14 @@ def source_dir() -> Path:
 def source_of(role: Role) -> Path:
     """The main file of a role's program. Its stem is the program's name in BF Runtime."""
     return source_dir() / f"{role}.p4"
+
+
+def source_digest(role: Role) -> str:
+    """The SHA-256 of a program's main file and all of ours that it includes."""
+    digest, files = sha256(), [source_of(role)]
+    for file in files:
+        content = file.read_bytes()
+        digest.update(sha256(content).digest())
+        names = re.findall(r'^#include "(.+)"', content.decode(), re.MULTILINE)
+        files += [source_dir() / name for name in names if source_dir() / name not in files]
+    return digest.hexdigest()

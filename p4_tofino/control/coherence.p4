@@ -7,16 +7,11 @@ struct guard_t {
     bit<32> version;
 }
 
-control Coherence(
-        inout egress_headers_t hdr,
-        in ticks_t now,
-        inout bit<1> hit,
-        inout bit<1> accepted) {
+control Coherence(inout egress_headers_t hdr, inout egress_metadata_t md, in ticks_t now) {
     // The agent writes a new ticket for each tenancy of an entry, and zero when it ends.
-    Register<guard_t, bit<16>>(CACHE_ENTRIES) guards;
-    Register<ticks_t, bit<16>>(CACHE_ENTRIES, 0) leases;
-    Register<bit<8>, bit<16>>(CACHE_ENTRIES, 0) lengths;
-    bit<1> is_tenant = 0;
+    Register<guard_t, bit<16>>(ENTRIES_PER_PIPE) guards;
+    Register<ticks_t, bit<16>>(ENTRIES_PER_PIPE, 0) leases;
+    Register<bit<8>, bit<16>>(ENTRIES_PER_PIPE, 0) lengths;
 
     // A read can wait in a queue between its lookup and here, while the entry changes hands.
     RegisterAction<guard_t, bit<16>, bit<1>>(guards) check_ticket = {
@@ -70,14 +65,14 @@ control Coherence(
 
     apply {
         if (hdr.read.isValid()) {
-            is_tenant = check_ticket.execute(hdr.place.entry);
+            md.is_tenant = check_ticket.execute(hdr.place.entry);
         } else {
-            accepted = advance_version.execute(hdr.place.entry);
+            md.accepted = advance_version.execute(hdr.place.entry);
         }
-        if (is_tenant == 1) {
-            hit = check_lease.execute(hdr.place.entry);
+        if (md.is_tenant == 1) {
+            md.hit = check_lease.execute(hdr.place.entry);
             hdr.base.value_length = get_length.execute(hdr.place.entry);
-        } else if (accepted == 1) {
+        } else if (md.accepted == 1) {
             set_lease.execute(hdr.place.entry);
             set_length.execute(hdr.place.entry);
         }

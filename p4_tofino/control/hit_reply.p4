@@ -37,6 +37,7 @@ control HitReply(
         deparser.drop_ctl = 1;
     }
 
+    @stage(OUTPUT_STAGE)
     table sessions {
         key = { hdr.read.reply_port: exact @name("port"); }
         actions = { reply; @defaultonly drop; }

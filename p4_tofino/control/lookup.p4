@@ -20,6 +20,14 @@ control Lookup(inout ingress_headers_t hdr, inout PortId_t found_port) {
         reads.count();
     }
 
+    // In parts, each of which fits the SRAM that a stage of values leaves.
+    @stage(LOOKUP_STAGE + 0, CACHE_ENTRIES * 4 / 32)
+    @stage(LOOKUP_STAGE + 1, CACHE_ENTRIES * 4 / 32)
+    @stage(LOOKUP_STAGE + 2, CACHE_ENTRIES * 5 / 32)
+    @stage(LOOKUP_STAGE + 3, CACHE_ENTRIES * 5 / 32)
+    @stage(LOOKUP_STAGE + 4, CACHE_ENTRIES * 5 / 32)
+    @stage(LOOKUP_STAGE + 5, CACHE_ENTRIES * 5 / 32)
+    @stage(LOOKUP_STAGE + 6)
     table keys {
         key = { hdr.query.key_id: exact @name("key_id"); }
         actions = { found; @defaultonly NoAction; }

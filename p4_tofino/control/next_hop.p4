@@ -21,6 +21,7 @@ control NextHop(
     }
 
     // Every link is point to point, so the port names the neighbour.
+    @stage(OUTPUT_STAGE)
     table neighbours {
         key = { egress_port: exact @name("port"); }
         actions = { rewrite; @defaultonly drop; }

@@ -14,9 +14,10 @@ control TwoChoices(
     ticks_t jitter;
     ticks_t margin;
 
-    action limit_jitter(ticks_t mask, ticks_t middle) {
+    // The offset is minus half the range: the chip cannot subtract action data.
+    action limit_jitter(ticks_t mask, ticks_t offset) {
         jitter = jitter & mask;
-        margin = leaf_load - middle;
+        margin = leaf_load + offset;
     }
 
     table jitter_range {

@@ -31,6 +31,7 @@ control ValueWord(
         store.execute(slot);
     }
 
+    // Exact, not ternary: 32 TCAM searches would put Tofino 1 over its power budget.
     table access {
         key = {
             used: exact @name("used");

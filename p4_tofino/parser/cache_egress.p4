@@ -12,6 +12,9 @@ parser CacheEgressParser(
         out egress_intrinsic_metadata_t intrinsic) {
     state start {
         pkt.extract(intrinsic);
+        md.is_tenant = 0;
+        md.hit = 0;
+        md.accepted = 0;
         md.length_changed = false;
         md.mirror_task = TASK_FORWARD;
         md.mirror_session = 0;

@@ -12,6 +12,7 @@ parser IngressParser(
     state start {
         pkt.extract(intrinsic);
         pkt.advance(PORT_METADATA_SIZE);
+        md.detector = {0, 0, 0, 0, 0, 0, 0, 0};
         md.bad_checksum = false;
         md.addresses_changed = false;
         md.drop = DROP_NONE;

@@ -3,13 +3,15 @@
 from collections import Counter
 from random import Random
 
+import pytest
+
 from distcache_agent.policy import IDLE_S, Policy
 from distcache_agent.slots import Slots, arrays_needed
 from distcache_core.fabric import Tuning
 
 
 def make(entries=64, slots=4, **tuning):
-    return Policy(entries, slots, Tuning(**tuning), Random(0))
+    return Policy(128, entries, slots, Tuning(**tuning), Random(0))
 
 
 def admit(policy, name, size=16, rate=10.0, port=8):
@@ -55,8 +57,9 @@ def test_hotter_key_evicts_the_coldest_and_a_barely_hotter_one_does_not():
     assert [resident.key_id for resident in policy.evicted] == [b"cold"]
 
 
-def test_full_pipe_takes_nothing_from_another():
-    policy = make(slots=1)
+@pytest.mark.parametrize("limit", ["slots", "entries"])
+def test_full_pipe_takes_nothing_from_another(limit):
+    policy = make(**{limit: 1})
     admit(policy, "pipe 0", size=128, rate=1), admit(policy, "pipe 1", size=128, rate=20, port=136)
     assert admit(policy, "hot in pipe 1", size=128, rate=99, port=136)
     assert names(policy) == {"pipe 0", "hot in pipe 1"}

@@ -16,7 +16,7 @@ from simulation.servers import SimServer
 from simulation.switches import SimSwitch
 
 # Few places for more keys than fit, so that entries and slots change hands all the time.
-DEFINES = {"SLOTS_PER_PIPE": 2, "CACHE_ENTRIES": 4}
+DEFINES = {"SLOTS_PER_PIPE": 2, "ENTRIES_PER_PIPE": 3, "CACHE_ENTRIES": 4}
 TUNING = Tuning(cache_entries=3, hot_threshold=2, lease_s=0.3, dead_after_s=0.8, grace_s=0.5)
 KEYS = 8
 
