@@ -52,13 +52,13 @@ def set_command(
     if ex is not None and px is not None:
         raise DataError("give ex or px, not both")
     if ex is not None:
-        command += [b"EX", _count(ex, timedelta(seconds=1), "ex")]
+        command += [b"EX", count(ex, timedelta(seconds=1), "ex")]
     if px is not None:
-        command += [b"PX", _count(px, timedelta(milliseconds=1), "px")]
+        command += [b"PX", count(px, timedelta(milliseconds=1), "px")]
     return command
 
 
-def _count(expiry: Expiry | str, unit: timedelta, name: str) -> bytes:
+def count(expiry: Expiry | str, unit: timedelta, name: str) -> bytes:
     if isinstance(expiry, timedelta):
         return b"%d" % (expiry // unit)
     if isinstance(expiry, int) and not isinstance(expiry, bool):

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import asyncio
+import select
 import socket
+from collections.abc import Callable
 from time import monotonic
 
 from distcache._base import (
@@ -24,6 +26,17 @@ MAX_CALLS = 16 * CALLS_IN_FLIGHT
 MAX_BUSY_STREAMS = 64
 
 
+def watch(sock: socket.socket, on_readable: Callable[[], None]) -> select.epoll:
+    """`add_reader` by way of an epoll, which is what to remove and close.
+
+    uvloop stops watching a socket for good at its first error, and one ICMP message is an error.
+    """
+    watcher = select.epoll()
+    watcher.register(sock, select.EPOLLIN)
+    asyncio.get_running_loop().add_reader(watcher.fileno(), on_readable)
+    return watcher
+
+
 class AsyncChannel:
     def __init__(self, sock: socket.socket, max_frame_bytes: int, tally: list[int]) -> None:
         self.ids = request_ids()
@@ -35,24 +48,28 @@ class AsyncChannel:
         self._room = asyncio.Semaphore(MAX_CALLS)
         self._stream_room = asyncio.Semaphore(MAX_BUSY_STREAMS)
         self._idle_streams: list[tuple[str, socket.socket]] = []
-        self._loop.add_reader(sock, self._on_readable)
+        self._watcher = watch(sock, self._on_readable)
 
     def close(self) -> None:
-        self._loop.remove_reader(self._sock)
+        self._loop.remove_reader(self._watcher.fileno())
         self.abandon()
         for _, woken in self._waiting.values():
             _wake(woken)
 
     def abandon(self) -> None:
         """Closes the sockets and leaves the loop alone: it is closed, or a parent process's."""
+        self._watcher.close()
         self._sock.close()
         while self._idle_streams:
             self._idle_streams.pop()[1].close()
 
-    async def run(self, call: Call) -> Result:
+    async def run(self, call: Call, streams: bool = True) -> Result:
+        """With `streams` off it returns early, the call not done, when that needs a stream."""
         await self._admit(call)
         try:
             while not call.done:
+                if call.stream_to and not streams:
+                    return None
                 if call.due_at <= monotonic():
                     await self._send(call)
                 else:

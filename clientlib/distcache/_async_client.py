@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from typing import Self, TypeVar, cast
 
-from distcache._arguments import Encodable, Expiry, encode_key, encode_keys, set_command
+from distcache import _operations as operations
+from distcache._arguments import Encodable, Expiry, encode_key, encode_keys
 from distcache._async_channel import AsyncChannel
 from distcache._base import (
     CALLS_IN_FLIGHT,
@@ -17,8 +18,12 @@ from distcache._base import (
     stats_of,
 )
 from distcache._call import Call, Result
+from distcache._operations import Operation, Request
+from distcache._pipeline import AsyncPipeline
+from distcache_core.errors import Error
 
 _T = TypeVar("_T")
+_R = TypeVar("_R")
 
 
 class AsyncClient(BaseClient):
@@ -48,16 +53,51 @@ class AsyncClient(BaseClient):
         return cast("list[bytes | None]", await self._run(self._read, encode_keys(keys, args)))
 
     async def set(
-        self, name: Encodable, value: Encodable, ex: Expiry | None = None, px: Expiry | None = None
-    ) -> bool:
-        """Stores a value, to expire after `ex` seconds or `px` milliseconds if one is given."""
-        command = set_command(name, value, ex, px, self._config.max_value_bytes)
-        return await self._run(self._command, [command]) == [b"OK"]
+        self,
+        name: Encodable,
+        value: Encodable,
+        ex: Expiry | None = None,
+        px: Expiry | None = None,
+        nx: bool = False,
+        xx: bool = False,
+    ) -> bool | None:
+        """Stores a value, to expire after `ex` seconds or `px` milliseconds if one is given.
+
+        Returns None, and stores nothing, if `nx` finds the key there or `xx` finds it missing.
+        """
+        limit = self._config.max_value_bytes
+        return await self._do(operations.store(name, value, ex, px, nx, xx, limit))
 
     async def delete(self, *names: Encodable) -> int:
         """Removes the keys, each on its own, and returns how many existed."""
-        commands = [[b"DEL", encode_key(name)] for name in names]
-        return sum(cast("list[int]", await self._run(self._command, commands)))
+        return await self._do(operations.delete(names))
+
+    async def exists(self, *names: Encodable) -> int:
+        """How many of the keys exist."""
+        return await self._do(operations.exists(names))
+
+    async def incr(self, name: Encodable, amount: int = 1) -> int:
+        """Adds to a counter, which starts at 0, and returns its new value."""
+        return await self._do(operations.add(b"INCRBY", name, amount))
+
+    async def decr(self, name: Encodable, amount: int = 1) -> int:
+        return await self._do(operations.add(b"DECRBY", name, amount))
+
+    async def expire(self, name: Encodable, time: Expiry) -> bool:
+        """Makes the key expire after so many seconds. Returns whether it exists."""
+        return await self._do(operations.expire(name, time))
+
+    async def persist(self, name: Encodable) -> bool:
+        """Takes the key's expiry away. Returns whether it had one."""
+        return await self._do(operations.persist(name))
+
+    async def ttl(self, name: Encodable) -> int:
+        """The seconds that the key has left, -1 if it never expires, or -2 if it is missing."""
+        return await self._do(operations.ttl(name))
+
+    def pipeline(self) -> AsyncPipeline:
+        """Collects operations to send side by side. It is not a transaction."""
+        return AsyncPipeline(self._run_each, self._config.max_value_bytes)
 
     def stats(self) -> dict[str, int]:
         """How many of this client's keys were answered from where, in this process."""
@@ -90,22 +130,39 @@ class AsyncClient(BaseClient):
             self._channels[loop] = channel
         return channel
 
+    async def _do(self, operation: Operation[_T]) -> _T:
+        return operation.finish(await self._run(self._call, operation.requests))
+
     async def _run(self, make: Callable[[int, _T], Call], items: Sequence[_T]) -> list[Result]:
         channel = self._channel()
-        results: list[Result] = [None] * len(items)
-        unstarted = enumerate(items)
+        return await _side_by_side(lambda item: channel.run(make(next(channel.ids), item)), items)
 
-        async def work() -> None:
-            for index, item in unstarted:
-                results[index] = await channel.run(make(next(channel.ids), item))
+    async def _run_each(self, requests: list[Request]) -> list[Result | Error]:
+        channel = self._channel()
 
-        if len(items) == 1:
-            await work()
-            return results
-        workers = [asyncio.create_task(work()) for _ in items[:CALLS_IN_FLIGHT]]
-        try:
-            await asyncio.gather(*workers)
-        finally:
-            for worker in workers:
-                worker.cancel()
-        return results
+        async def run(request: Request) -> Result | Error:
+            try:
+                return await channel.run(self._call(next(channel.ids), request))
+            except Error as error:
+                return error
+
+        return await _side_by_side(run, requests)
+
+
+async def _side_by_side(run: Callable[[_T], Awaitable[_R]], items: Sequence[_T]) -> list[_R]:
+    if len(items) == 1:
+        return [await run(items[0])]
+    results: dict[int, _R] = {}
+    unstarted = enumerate(items)
+
+    async def work() -> None:
+        for index, item in unstarted:
+            results[index] = await run(item)
+
+    workers = [asyncio.create_task(work()) for _ in items[:CALLS_IN_FLIGHT]]
+    try:
+        await asyncio.gather(*workers)
+    finally:
+        for worker in workers:
+            worker.cancel()
+    return [results[index] for index in range(len(items))]

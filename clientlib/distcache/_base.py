@@ -9,12 +9,13 @@ import weakref
 from collections.abc import Iterable, Iterator
 from itertools import count
 
-from distcache._call import Command, Read
+from distcache._call import Call, Command, Inspect, Read
 from distcache._errors import DataError, Unavailable
+from distcache._operations import Request
 from distcache._owners import Owners
 from distcache_core.client_config import ClientConfig
-from distcache_core.keys import MAX_KEY_BYTES, KeyHasher
-from distcache_core.wire import UDP_PORT, Layer
+from distcache_core.keys import KeyHasher
+from distcache_core.wire import UDP_PORT, Commands, Layer, max_frame_bytes
 
 DEFAULT_TIMEOUT_S = 5.0
 RECEIVE_BYTES = 2048
@@ -73,7 +74,7 @@ class BaseClient:
         self._config = ClientConfig.load(config)
         self._timeout_s = timeout
         self._id_of = KeyHasher(bytes.fromhex(self._config.key_seed)).id_of
-        self._max_frame_bytes = self._config.max_value_bytes + 2 * MAX_KEY_BYTES
+        self._max_frame_bytes = max_frame_bytes(self._config.max_value_bytes)
         self._owners = Owners()
         _clients.add(self)
 
@@ -85,9 +86,14 @@ class BaseClient:
         deadline = time.monotonic() + self._timeout_s
         return Read(self._owners, request_id, key, self._id_of(key), deadline)
 
-    def _command(self, request_id: int, arguments: list[bytes]) -> Command:
-        key, deadline = arguments[1], time.monotonic() + self._timeout_s
-        return Command(self._owners, request_id, key, self._id_of(key), deadline, arguments)
+    def _call(self, request_id: int, request: Request) -> Call:
+        key, body = request.key, request.body
+        common = self._owners, request_id, key, self._id_of(key), time.monotonic() + self._timeout_s
+        if body is None:
+            return Read(*common)
+        if isinstance(body, Commands) and not request.writes:
+            return Inspect(*common, body)
+        return Command(*common, body)
 
     def _open_socket(self) -> socket.socket:
         address = self._config.service_address

@@ -35,6 +35,8 @@ class Call:
         self.stream_to: str | None = None
         self.done = False
         self.result: Result = None
+        self.error: Error | None = None
+        """What a driver that runs several calls keeps in place of raising it."""
         self.layer: int = Layer.NONE
         """The layer of the switch that answered, or NONE when the server did."""
         self._owners = owners
@@ -97,7 +99,7 @@ class Call:
 
     def _describe(self, name: str) -> str:
         more = "..." if len(self.key) > SHOWN_KEY_BYTES else ""
-        return f"{name} {repr(self.key[:SHOWN_KEY_BYTES])[1:]}{more}"
+        return f"{name} {repr(self.key[:SHOWN_KEY_BYTES])[1:]}{more}" if self.key else name
 
     def _on_value(self, header: wire.Query, body: bytes) -> None:
         """Only a read is answered by a switch, or with no owner block."""
@@ -135,6 +137,42 @@ class Read(Call):
         return Unavailable(f"{self._describe('GET')} timed out: {self._cause}")
 
 
+class Inspect(Read):
+    """A Redis command that changes nothing, and so needs no pass. Its result is the RESP reply."""
+
+    def __init__(
+        self,
+        owners: Owners,
+        request_id: int,
+        key: bytes,
+        key_id: bytes,
+        deadline: float,
+        request: wire.Commands | None,
+    ) -> None:
+        """With no request, it asks how the tokens are divided among the servers."""
+        super().__init__(owners, request_id, key, key_id, deadline)
+        self._op = Op.INSPECT if request else Op.LAYOUT
+        self._name = _name_of(request) if request else "asking for the servers"
+        self._body = wire.pack_commands(request) if request else b""
+
+    def _build(self, now: float) -> bytes:
+        if self.stream_to or wire.QUERY.size + len(self._body) <= wire.MAX_DATAGRAM_BYTES:
+            return self._header(self._op) + self._body
+        return self._header(self._op, wire.KEY_OMITTED)
+
+    def _on_value(self, header: wire.Query, body: bytes) -> None:
+        pass
+
+    def _on_result(self, status: int, owner: Owner, payload: bytes, now: float) -> None:
+        if status == Status.BYTES:
+            self._finish(status, payload)
+        else:
+            super()._on_result(status, owner, payload, now)
+
+    def _timed_out(self) -> Error:
+        return Unavailable(f"{self._describe(self._name)} timed out: {self._cause}")
+
+
 class Command(Call):
     """A command that the store is to apply at most once.
 
@@ -149,22 +187,29 @@ class Command(Call):
         key: bytes,
         key_id: bytes,
         deadline: float,
-        arguments: list[bytes],
+        request: list[bytes] | wire.Commands,
     ) -> None:
+        """The result of plain arguments is decoded; that of `Commands` is the RESP reply."""
         super().__init__(owners, request_id, key, key_id, deadline)
-        self._name = arguments[0].decode(errors="replace")
-        self._body = wire.pack_arguments(arguments)
+        if isinstance(request, wire.Commands):
+            self._op, self._name = Op.EXECUTE, _name_of(request)
+            self._body = wire.pack_commands(request)
+        else:
+            self._op, self._name = Op.COMMAND, request[0].decode(errors="replace")
+            self._body = wire.pack_arguments(request)
         self._owner = owners.find(key_id)
         self._first_sent_at: float | None = None
 
     def _build(self, now: float) -> bytes:
+        if self._owner is None and self._first_sent_at is None:
+            self._owner = self._owners.find(self.key_id)
         owner = self._owner
         if owner is None:
             return self._header(Op.LOCATE)
         if self._first_sent_at is None:
             self._first_sent_at = now
         shown = wire.PASS.pack(owner.incarnation, owner.stamp_us)
-        message = self._header(Op.COMMAND) + shown + self._body
+        message = self._header(self._op) + shown + self._body
         if len(message) > wire.MAX_DATAGRAM_BYTES:
             self.stream_to = str(IPv4Address(owner.address))
         return message
@@ -201,3 +246,9 @@ class Command(Call):
         # The next command asks for the shim first, and so can fail with a known outcome.
         self._owners.forget(self._owner)
         return self._unknown(self._cause)
+
+
+def _name_of(request: wire.Commands) -> str:
+    if request.transaction:
+        return "EXEC"
+    return request.commands[0][0][:SHOWN_KEY_BYTES].decode(errors="replace").upper()

@@ -19,6 +19,7 @@ from distcache._base import (
 )
 from distcache._call import Call, Result
 from distcache._errors import ResponseError
+from distcache_core.errors import Error
 from distcache_core.wire import LENGTH, STREAM_PORT
 
 
@@ -37,8 +38,11 @@ class Channel:
         while self._streams:
             self._streams.popitem()[1].close()
 
-    def run(self, calls: Iterable[Call]) -> list[Result]:
-        """Runs the calls side by side, and returns their results in order."""
+    def run(self, calls: Iterable[Call], keep_errors: bool = False) -> list[Result]:
+        """Runs the calls side by side, and returns their results in order.
+
+        The first error ends them all, unless each call is to keep its own.
+        """
         waiting = iter(calls)
         started: list[Call] = []
         flying: dict[int, Call] = {}
@@ -50,12 +54,23 @@ class Channel:
                 return [call.result for call in started]
             for call in list(flying.values()):
                 if call.due_at <= monotonic():
-                    self._send(call)
-                    self._retire(call, flying)
+                    self._step(call, None, flying, keep_errors)
             if flying:
-                self._receive(flying)
+                self._receive(flying, keep_errors)
 
-    def _retire(self, call: Call, flying: dict[int, Call]) -> None:
+    def _step(
+        self, call: Call, reply: bytes | None, flying: dict[int, Call], keep_errors: bool
+    ) -> None:
+        try:
+            if reply is None:
+                self._send(call)
+            else:
+                call.receive(reply, monotonic())
+        except Error as error:
+            if not keep_errors:
+                raise
+            call.error = error
+            del flying[call.request_id]
         if call.done:
             del flying[call.request_id]
             self.tally[call.layer] += 1
@@ -70,7 +85,7 @@ class Channel:
         except OSError as error:
             call.failed(f"sending to {call.stream_to or 'the fabric'}: {explain(error)}")
 
-    def _receive(self, flying: dict[int, Call]) -> None:
+    def _receive(self, flying: dict[int, Call], keep_errors: bool) -> None:
         wait_s = min(call.due_at for call in flying.values()) - monotonic()
         if not self._poll.poll(max(wait_s, 0) * 1000):
             return
@@ -80,8 +95,7 @@ class Channel:
             except OSError:
                 return
             if call := flying.get(int.from_bytes(reply[4:12])):
-                call.receive(reply, monotonic())
-                self._retire(call, flying)
+                self._step(call, reply, flying, keep_errors)
                 if not flying:
                     return
 

@@ -7,11 +7,15 @@ from collections.abc import Callable, Iterable
 from time import monotonic
 from typing import Self, TypeVar, cast
 
-from distcache._arguments import Encodable, Expiry, encode_key, encode_keys, set_command
+from distcache import _operations as operations
+from distcache._arguments import Encodable, Expiry, encode_key, encode_keys
 from distcache._base import DEFAULT_TIMEOUT_S, RECEIVE_BYTES, BaseClient, ConfigPath, stats_of
 from distcache._call import Call, Result
 from distcache._channel import Channel
+from distcache._operations import Operation, Request
+from distcache._pipeline import Pipeline
 from distcache_core import wire
+from distcache_core.errors import Error
 
 _T = TypeVar("_T")
 _GET = int(wire.Op.GET)
@@ -54,7 +58,7 @@ class Client(BaseClient):
                 reply = b""
             if reply[4:28] == request[4:28] and reply[1] == _HIT and _BODY + reply[3] <= len(reply):
                 channel.tally[reply[2]] += 1
-                return reply[_BODY : _BODY + reply[3]]
+                return None if reply[3] == wire.ABSENT else reply[_BODY : _BODY + reply[3]]
             call = self._read(request_id, key)
             call.note_sent(monotonic())
             if reply:
@@ -72,16 +76,51 @@ class Client(BaseClient):
         return cast("list[bytes | None]", self._run(self._read, encode_keys(keys, args)))
 
     def set(
-        self, name: Encodable, value: Encodable, ex: Expiry | None = None, px: Expiry | None = None
-    ) -> bool:
-        """Stores a value, to expire after `ex` seconds or `px` milliseconds if one is given."""
-        command = set_command(name, value, ex, px, self._config.max_value_bytes)
-        return self._run(self._command, [command]) == [b"OK"]
+        self,
+        name: Encodable,
+        value: Encodable,
+        ex: Expiry | None = None,
+        px: Expiry | None = None,
+        nx: bool = False,
+        xx: bool = False,
+    ) -> bool | None:
+        """Stores a value, to expire after `ex` seconds or `px` milliseconds if one is given.
+
+        Returns None, and stores nothing, if `nx` finds the key there or `xx` finds it missing.
+        """
+        limit = self._config.max_value_bytes
+        return self._do(operations.store(name, value, ex, px, nx, xx, limit))
 
     def delete(self, *names: Encodable) -> int:
         """Removes the keys, each on its own, and returns how many existed."""
-        commands = [[b"DEL", encode_key(name)] for name in names]
-        return sum(cast("list[int]", self._run(self._command, commands)))
+        return self._do(operations.delete(names))
+
+    def exists(self, *names: Encodable) -> int:
+        """How many of the keys exist."""
+        return self._do(operations.exists(names))
+
+    def incr(self, name: Encodable, amount: int = 1) -> int:
+        """Adds to a counter, which starts at 0, and returns its new value."""
+        return self._do(operations.add(b"INCRBY", name, amount))
+
+    def decr(self, name: Encodable, amount: int = 1) -> int:
+        return self._do(operations.add(b"DECRBY", name, amount))
+
+    def expire(self, name: Encodable, time: Expiry) -> bool:
+        """Makes the key expire after so many seconds. Returns whether it exists."""
+        return self._do(operations.expire(name, time))
+
+    def persist(self, name: Encodable) -> bool:
+        """Takes the key's expiry away. Returns whether it had one."""
+        return self._do(operations.persist(name))
+
+    def ttl(self, name: Encodable) -> int:
+        """The seconds that the key has left, -1 if it never expires, or -2 if it is missing."""
+        return self._do(operations.ttl(name))
+
+    def pipeline(self) -> Pipeline:
+        """Collects operations to send side by side. It is not a transaction."""
+        return Pipeline(self._run_each, self._config.max_value_bytes)
 
     def stats(self) -> dict[str, int]:
         """How many of this client's keys were answered from where, in this process."""
@@ -132,3 +171,19 @@ class Client(BaseClient):
             return channel.run(make(next(channel.ids), item) for item in items)
         finally:
             self._idle.append(channel)
+
+    def _do(self, operation: Operation[_T]) -> _T:
+        return operation.finish(self._run(self._call, operation.requests))
+
+    def _run_each(self, requests: list[Request]) -> list[Result | Error]:
+        channel, calls = self._take(), []
+
+        def start(request: Request) -> Call:
+            calls.append(self._call(next(channel.ids), request))
+            return calls[-1]
+
+        try:
+            channel.run(map(start, requests), keep_errors=True)
+        finally:
+            self._idle.append(channel)
+        return [call.error or call.result for call in calls]

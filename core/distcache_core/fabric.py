@@ -18,6 +18,9 @@ MAX_LEASE_S = 15.0
 Role = Literal["spine", "storage_leaf", "client_leaf"]
 Engine = Literal["tofino", "model", "xdp", "user"]
 Chip = Literal["tofino1", "tofino2"]
+StoreKind = Literal["redis", "memcached"]
+PROXY_SOCKET = "/run/distcache-proxy/redis.sock"
+STORE_PORTS = {"redis": 6379, "memcached": 11211}
 
 
 def pipe_of(dev_port: int) -> int:
@@ -107,13 +110,14 @@ class Link:
 class Store:
     """The store behind one shim. Secrets are named by path, so a fabric file holds none."""
 
-    kind: Literal["redis"] = "redis"
+    kind: StoreKind = "redis"
     host: str = "127.0.0.1"
-    port: int = 6379
+    port: int = 0
+    """0 stands for the usual port of its kind."""
     socket: str | None = None
     """A Unix socket, used in place of host and port."""
     username: str | None = None
-    """A Redis ACL user."""
+    """A Redis ACL user, or one in memcached's authentication file."""
     password_file: str | None = None
     """A file on the server that holds the password."""
     tls: bool = False
@@ -122,6 +126,9 @@ class Store:
     cert_file: str | None = None
     """The shim's certificate, for a store that asks for one."""
     key_file: str | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "port", self.port or STORE_PORTS[self.kind])
 
 
 @dataclass(frozen=True)
@@ -157,6 +164,28 @@ class Rack:
 
 
 @dataclass(frozen=True)
+class Proxy:
+    """The Redis protocol on a client host. Secrets are named by path."""
+
+    bind: str = "127.0.0.1"
+    """The address that it listens on."""
+    port: int = 6379
+    """Plain TCP; 0 for none."""
+    tls_port: int = 0
+    socket: bool = False
+    """Whether it also listens on PROXY_SOCKET."""
+    password_file: str | None = None
+    cert_file: str | None = None
+    key_file: str | None = None
+    ca_file: str | None = None
+    """With it, a TLS client must show a certificate that this authority signed."""
+    timeout_s: float = 5.0
+    max_connections: int = 10000
+    max_buffer_mib: int = 256
+    metrics_port: int = 9394
+
+
+@dataclass(frozen=True)
 class ClientHost:
     """An application host, or a router with application hosts behind it."""
 
@@ -172,6 +201,7 @@ class ClientHost:
     """Its fabric interface, when the rollout is to configure it."""
     routes: tuple[str, ...] = ()
     """IPv4 prefixes that are reached through it."""
+    proxy: Proxy | None = None
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from struct import Struct
 from typing import NamedTuple
 
 from distcache_core.errors import WireError
+from distcache_core.keys import MAX_KEY_BYTES
 
 UDP_PORT = 7390
 STREAM_PORT = 7390
@@ -34,6 +35,9 @@ class Op(IntEnum):
     GET = 0x01
     COMMAND = 0x02
     LOCATE = 0x03
+    INSPECT = 0x04
+    EXECUTE = 0x05
+    LAYOUT = 0x06
     VALUE = 0x10
     HIT = 0x11
     RESULT = 0x12
@@ -67,12 +71,14 @@ class Status(IntEnum):
 
 
 KEY_OMITTED = 1
-"""In a GET's status byte: the key is too long to travel behind its id."""
+"""In a request's status byte: the body is too long for a datagram, and is left out."""
 
 QUERY = Struct("!BBBBQ16sBBBBII")
 OWNER = Struct("!HH4sQQQ")
 PASS = Struct("!QQ")
 LENGTH = Struct("!I")
+FORM = Struct("!BB")
+RANGE = Struct("!HH")
 UPDATE = Struct("!BBBBIHHBxHII")
 
 MAX_INLINE_KEY_BYTES = MAX_DATAGRAM_BYTES - QUERY.size - MAX_CACHED_BYTES
@@ -107,6 +113,16 @@ class Owner(NamedTuple):
     """The shim's clock. With the incarnation it makes the pass that a command must show."""
     memory_us: int
     """For how long back the shim remembers every command that it took."""
+
+
+class Commands(NamedTuple):
+    """The body of an INSPECT, and of an EXECUTE behind its pass."""
+
+    commands: Sequence[list[bytes]]
+    """One Redis command, or any number in a transaction."""
+    protocol: int = 2
+    """The version of RESP that the reply is to have."""
+    transaction: bool = False
 
 
 class Place(NamedTuple):
@@ -180,6 +196,44 @@ def unpack_command(message: bytes) -> tuple[int, int, list[bytes]]:
             raise WireError(f"a command has more than {MAX_ARGUMENTS} arguments")
         arguments.append(message[start:at])
     return incarnation, stamp_us, arguments
+
+
+def pack_commands(request: Commands) -> bytes:
+    bodies = [LENGTH.pack(len(command)) + pack_arguments(command) for command in request.commands]
+    return b"".join([FORM.pack(request.protocol, request.transaction), *bodies])
+
+
+def unpack_commands(message: bytes, at: int) -> Commands:
+    _check_start(message, at + FORM.size)
+    protocol, transaction = FORM.unpack_from(message, at)
+    at += FORM.size
+    commands: list[list[bytes]] = []
+    total = 0
+    while at < len(message):
+        count = int.from_bytes(message[at : at + LENGTH.size])
+        at += LENGTH.size
+        total += count
+        if not count or total > MAX_ARGUMENTS:
+            raise WireError(f"a request has an empty command, or over {MAX_ARGUMENTS} arguments")
+        commands.append([])
+        for _ in range(count):
+            start = at + LENGTH.size
+            at = start + int.from_bytes(message[at:start])
+            if at > len(message):
+                raise WireError("an argument runs past the end of the message")
+            commands[-1].append(message[start:at])
+    if protocol not in (2, 3) or transaction > 1 or (len(commands) != 1 and not transaction):
+        raise WireError("a request is neither one command nor a transaction, in RESP2 or RESP3")
+    return Commands(commands, protocol, bool(transaction))
+
+
+def max_frame_bytes(max_value_bytes: int) -> int:
+    return max_value_bytes + 2 * MAX_KEY_BYTES
+
+
+def max_reply_bytes(max_value_bytes: int) -> int:
+    """The largest reply to a Redis command, which leaves a frame room for its headers."""
+    return max_value_bytes + MAX_KEY_BYTES
 
 
 def pack_update(update: Update) -> bytes:

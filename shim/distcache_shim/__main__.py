@@ -28,7 +28,7 @@ from distcache_core.shim_api import (
 )
 from distcache_shim.operator_calls import OperatorCalls
 from distcache_shim.server import ShimServer
-from distcache_shim.stores.redis_store import RedisStore
+from distcache_shim.stores import open_store
 
 # A count must be exported as 0 before its first step, or Prometheus does not see that step.
 _WATCHED_EVENTS = ("changes_behind", "copies_unreachable", "invalidations", "refused_busy")
@@ -36,7 +36,7 @@ _WATCHED_EVENTS = ("changes_behind", "copies_unreachable", "invalidations", "ref
 
 def serve(host: daemon.Daemon) -> None:
     me = host.fabric.servers[host.name]
-    shim = ShimServer(host.name, me.address, RedisStore(me.store, f"distcache-shim-{host.name}"))
+    shim = ShimServer(host.name, me.address, open_store(me.store, f"distcache-shim-{host.name}"))
     operator = OperatorCalls(shim)
 
     def inquire(inquiry: Inquiry, caller: Identity) -> Offer:

@@ -5,13 +5,13 @@ from __future__ import annotations
 import heapq
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from itertools import count
 
 from distcache_core import wire
 from distcache_core.wire import Op, Place, Update
 from distcache_shim.copies import LONG_AGO, NEVER, NOTHING, Copy, Nothing
-from distcache_shim.effects import Effects
+from distcache_shim.effects import Effects, OnOutcome
 from distcache_shim.stores.base import Failed, Fetch, Fetched, Outcome
 
 MAX_COPIES = 1 << 18
@@ -58,6 +58,11 @@ class Coherence:
         self.events: Counter[str] = Counter()
         self._effects = effects
         self._first_lease_at = first_lease_at
+        """No key is fetched for its copies before this time."""
+        self._holds: Counter[bytes | None] = Counter()
+        """Keys that must not be refilled while an action waits for others. None stands for all."""
+        self._all_out = False
+        """Whether all copies have been out of service, and none has been refilled since."""
         self._by_switch: dict[str, dict[int, tuple[Line, Copy]]] = {}
         """By the switch's address, then by ticket."""
         self._copy_count = 0
@@ -111,6 +116,87 @@ class Coherence:
             self._send(copy, copy.revoke(now), "invalidations")
         self._advance(line, now)
 
+    def exclusively_each(
+        self, key_ids: Collection[bytes], action: Callable[[], None], now: float
+    ) -> None:
+        """`exclusively` for several keys at once: none is refilled while another is awaited."""
+        if len(key_ids) == 1:
+            self.exclusively(next(iter(key_ids)), action, now)
+        else:
+            self._hold(list(key_ids), [k for k in key_ids if k in self.lines], action, now)
+
+    def exclusively_all(self, action: Callable[[], None], now: float) -> None:
+        """`exclusively` for every key, also those that are cached meanwhile.
+
+        Refills pause for half a lease, so that a stream of such actions costs one invalidation.
+        """
+        self.events["store_wide_commands"] += 1
+        self._first_lease_at = max(self._first_lease_at, now + self.lease_s / 2)
+        if self._all_out:
+            action()
+            return
+
+        def all_out() -> None:
+            self._all_out = True
+            action()
+
+        self._hold([None], list(self.lines), all_out, now)
+
+    def confirm(
+        self, key_ids: Iterable[bytes], then: Callable[[float], None], fail: OnOutcome, now: float
+    ) -> None:
+        """Runs `then` once no copy of the keys is older than what the store has just answered.
+
+        An answer such as EXISTS's can show that the store has evicted a key. Were a switch to go
+        on serving it, a later GET would bring the key back.
+        """
+        lines = [self.lines[k] for k in key_ids if k in self.lines]
+        lines = [line for line in lines if line.value is not NOTHING]
+        if not lines:
+            then(now)
+            return
+        outcomes: list[Outcome] = []
+
+        def fetched(outcome: Outcome, now: float) -> None:
+            outcomes.append(outcome)
+            if len(outcomes) < len(lines):
+                return
+            stale = []
+            for line, seen in zip(lines, outcomes, strict=True):
+                if isinstance(seen, Failed):
+                    fail(seen, now)
+                    return
+                if self.contradicts(line.key_id, value_of(seen)):
+                    stale.append(line.key_id)
+            self.exclusively_each(stale, lambda: then(now), now)
+
+        for line in lines:
+            self._effects.ask_store(Fetch(line.key), fetched)
+
+    def _hold(
+        self, held: list[bytes | None], cached: list[bytes], action: Callable[[], None], now: float
+    ) -> None:
+        awaited = len(cached) + 1
+
+        def one_out() -> None:
+            nonlocal awaited
+            awaited -= 1
+            if awaited:
+                return
+            action()
+            for key_id in held:
+                self._holds[key_id] -= 1
+                if not self._holds[key_id]:
+                    del self._holds[key_id]
+            for key_id in self.lines if held == [None] else held:
+                if key_id and (line := self.lines.get(key_id)):
+                    self._wake(line, now)
+
+        self._holds.update(held)
+        for key_id in cached:
+            self.exclusively(key_id, one_out, now)
+        one_out()
+
     def contradicts(self, key_id: bytes, value: bytes | Nothing | None) -> bool:
         """Whether a switch may be serving something other than what the store just said."""
         line = self.lines.get(key_id)
@@ -152,14 +238,19 @@ class Coherence:
             for action in line.blocked:
                 action()
             return
-        if not line.blocked and not line.fetching:
-            if line.fetch_at <= now:
+        held = line.key_id in self._holds or None in self._holds
+        if not line.blocked and not line.fetching and not held:
+            fetch_at = max(line.fetch_at, self._first_lease_at)
+            if fetch_at <= now:
                 self._fetch(line, now)
             else:
-                wake_at = min(wake_at, line.fetch_at)
-        if wake_at < line.wake_at:
-            line.wake_at = wake_at
-            heapq.heappush(self._timers, (wake_at, next(self._sequence), line))
+                wake_at = min(wake_at, fetch_at)
+        self._wake(line, wake_at)
+
+    def _wake(self, line: Line, at: float) -> None:
+        if at < line.wake_at:
+            line.wake_at = at
+            heapq.heappush(self._timers, (at, next(self._sequence), line))
 
     def _advance_copy(self, line: Line, copy: Copy, now: float) -> float:
         """Returns when the copy next needs attention."""
@@ -185,15 +276,14 @@ class Coherence:
                 self._fetched(line, outcome, asked_at, now)
             self._advance(line, now)
 
-        line.fetching = True
+        line.fetching, self._all_out = True, False
         self._effects.ask_store(Fetch(line.key, with_ttl=True), done)
 
     def _fetched(self, line: Line, outcome: Outcome, asked_at: float, now: float) -> None:
         if isinstance(outcome, Failed):
             line.fetch_at = now + STORE_RETRY_S
             return
-        value = outcome.value if isinstance(outcome, Fetched) else NOTHING
-        if self.contradicts(line.key_id, value):
+        if self.contradicts(line.key_id, value_of(outcome)):
             self.events["changes_behind"] += 1
             self.exclusively(line.key_id, lambda: None, now)
             return
@@ -215,6 +305,10 @@ class Coherence:
         del self._by_switch[copy.address][copy.place.ticket]
         self._copy_count -= 1
         self.events[f"copies_{reason}"] += 1
+
+
+def value_of(outcome: Outcome) -> bytes | Nothing | None:
+    return outcome.value if isinstance(outcome, Fetched) else NOTHING
 
 
 def size_of(outcome: Outcome) -> int:

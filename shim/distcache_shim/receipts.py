@@ -48,7 +48,10 @@ class Receipts:
         self._receipts.pop(name, None)
 
     def _trim(self) -> None:
-        while len(self._receipts) > MAX_RECEIPTS or self._payload_bytes > MAX_PAYLOAD_BYTES:
+        # The last one stays whatever its size: its client is about to fetch it over a stream.
+        while len(self._receipts) > (
+            MAX_RECEIPTS if self._payload_bytes <= MAX_PAYLOAD_BYTES else 1
+        ):
             _, oldest = self._receipts.popitem(last=False)
             self._payload_bytes -= len(oldest.payload)
             self.horizon_us = oldest.taken_us

@@ -6,24 +6,26 @@ from collections import Counter
 from ipaddress import IPv4Address
 
 from distcache_core import wire
+from distcache_core.commands import CommandTable, Rejected
 from distcache_core.errors import WireError
 from distcache_core.fabric_map import FabricMap
 from distcache_core.keys import MAX_KEY_BYTES, KeyHasher, token_of
 from distcache_core.wire import Op, Query, Status
-from distcache_shim.coherence import Coherence, size_of
-from distcache_shim.copies import NOTHING
-from distcache_shim.effects import Effects, Peer
+from distcache_shim.coherence import Coherence, size_of, value_of
+from distcache_shim.effects import Effects, OnOutcome, Peer
 from distcache_shim.receipts import Receipt, Receipts
 from distcache_shim.recents import Recents
+from distcache_shim.relays import FOREIGN_SEED, Relays, Work, over_limit
 from distcache_shim.stores.base import Execute, Executed, Failed, Fetch, Fetched, Outcome, Refused
+from distcache_shim.watches import Watches
 
 MAX_PENDING = 8192
 MAX_PENDING_BYTES = 64 << 20
 MAX_REASON_BYTES = 512
 INLINE_VALUE_BYTES = wire.MAX_DATAGRAM_BYTES - wire.QUERY.size
 
-# The least and the most arguments of each command, its name included. The key is the second.
-COMMANDS = {b"SET": (3, 5), b"DEL": (2, 2)}
+# The least and the most arguments of what a COMMAND may carry, the name included.
+COMMANDS = {b"SET": (3, 6), b"DEL": (2, 2)}
 
 
 class Refusal(Exception):
@@ -51,11 +53,18 @@ class Requests:
         self.coherence = Coherence(effects, fabric.tuning.lease_s, self.open_at)
         self.recents = Recents()
         self.events: Counter[str] = Counter()
+        self.table: CommandTable | None = None
+        """The store's commands. The shell sets it once the store has been reached."""
         self._effects = effects
         self._incarnation = incarnation
         self._started_at = started_at
         self._id_of = KeyHasher(bytes.fromhex(fabric.key_seed)).id_of
         self._receipts = Receipts()
+        self._watches = Watches(incarnation)
+        self._relays = Relays(
+            self.coherence, effects, self._watches, self._id_of, lambda k: bool(self._range_of(k))
+        )
+        self._inspecting: set[tuple[Peer, int]] = set()
         self._pending = 0
         self._pending_bytes = 0
         self.use_map(fabric_map)
@@ -66,6 +75,10 @@ class Requests:
         self.coherence.lease_s = fabric.tuning.lease_s
         self._address = IPv4Address(fabric.servers[self.name].address).packed
         self._ranges = [(r.first, r.last) for r in fabric_map.ranges if r.server == self.name]
+        numbers = {server: number for number, server in enumerate(sorted(fabric.servers))}
+        self._layout = b"".join(
+            wire.RANGE.pack(r.first, numbers[r.server]) for r in fabric_map.ranges
+        )
 
     def on_message(self, message: bytes, peer: Peer, now: float) -> bool:
         """Takes a datagram or a stream's frame. Returns False if it is malformed."""
@@ -83,6 +96,9 @@ class Requests:
             except Refusal as refusal:
                 self.events[f"refused_{refusal.status.name.lower()}"] += 1
                 self._result(peer, query, refusal.status, _text(refusal.reason), now)
+            except Rejected as rejection:
+                self.events["refused_error"] += 1
+                self._result(peer, query, Status.BYTES, rejection.reply, now)
         except WireError:
             self.events["malformed"] += 1
             return False
@@ -97,6 +113,12 @@ class Requests:
             self._on_get(query, message[wire.QUERY.size :], peer, now)
         elif query.op == Op.COMMAND:
             self._on_command(query, message, peer, now)
+        elif query.op == Op.INSPECT:
+            self._on_inspect(query, message, peer, now)
+        elif query.op == Op.EXECUTE:
+            self._on_execute(query, message, peer, now)
+        elif query.op == Op.LAYOUT:
+            self._result(peer, query, Status.BYTES, self._layout, now)
         elif query.op == Op.LOCATE:
             self._check_open(now)
             self._result(peer, query, Status.LOCATED, b"", now)
@@ -119,8 +141,7 @@ class Requests:
                 answer(outcome, now)
                 return
             recent.value_bytes = size_of(outcome)
-            value = outcome.value if isinstance(outcome, Fetched) else NOTHING
-            if self.coherence.contradicts(key_id, value):
+            if self.coherence.contradicts(key_id, value_of(outcome)):
                 # Answering now would let a later read get the older value from a switch.
                 self.coherence.exclusively(key_id, lambda: answer(outcome, now), now)
             else:
@@ -151,25 +172,85 @@ class Requests:
             self._result(peer, query, Status.USE_STREAM, b"", now)
 
     def _on_command(self, query: Query, message: bytes, peer: Peer, now: float) -> None:
-        incarnation, stamp_us, arguments = wire.unpack_command(message)
-        name, size = query.request_id.to_bytes(8) + query.key_id, len(message)
-        if earlier := self._receipts.find(name):
-            self.events["repeats"] += 1
-            if earlier.asker:
-                earlier.asker = peer, query
-            else:
-                self._result(peer, query, earlier.status, earlier.payload, now)
+        _, _, arguments = wire.unpack_command(message)
+        if self._is_repeat(query, message, peer, now):
             return
-        if incarnation != self._incarnation or stamp_us <= self._receipts.horizon_us:
-            raise Refusal(Status.STALE_PASS)
         self._check_command(arguments, query.key_id)
-        self._check_open(now)
-        self._reserve(size)
-        self.events["writes"] += 1
+        executed = self._take_write(query, len(message), peer, now)
         recent = self.recents.touch(query.key_id, arguments[1])
         recent.note_write(now)
         recent.value_bytes = len(arguments[2]) if len(arguments) > 2 else 0
-        receipt = Receipt(self._stamp_us(now), (peer, query))
+
+        def hand_over() -> None:
+            self._watches.note_write([query.key_id])
+            self._effects.ask_store(Execute(arguments), executed)
+
+        self.coherence.exclusively(query.key_id, hand_over, now)
+
+    def _on_execute(self, query: Query, message: bytes, peer: Peer, now: float) -> None:
+        request = wire.unpack_commands(message, wire.QUERY.size + wire.PASS.size)
+        if self._is_repeat(query, message, peer, now):
+            return
+        work = self._guard(request, query)
+        executed = self._take_write(query, len(message), peer, now)
+        for key_id in work.written:
+            recent = self.recents.touch(key_id, work.keys[key_id])
+            recent.note_write(now)
+            # The size is unknown until the next read, which should not be sent to a stream for it.
+            recent.value_bytes = min(recent.value_bytes, INLINE_VALUE_BYTES)
+        self._relays.run(work, executed, now)
+
+    def _on_inspect(self, query: Query, message: bytes, peer: Peer, now: float) -> None:
+        if query.status & wire.KEY_OMITTED:
+            raise Refusal(Status.USE_STREAM)
+        request, size = wire.unpack_commands(message, wire.QUERY.size), len(message)
+        asker = peer, query.request_id
+        if asker in self._inspecting:
+            return
+        work = self._guard(request, query)
+        if work.writes:
+            raise Refusal(Status.ERROR, "a command that writes must come with a pass")
+        if work.keys or work.unbounded:
+            # Copies that an earlier shim leased cannot be checked against the answer.
+            self._check_open(now)
+        self._reserve(size)
+        self._inspecting.add(asker)
+        self.events["reads"] += bool(work.keys)
+
+        def answer(outcome: Outcome, now: float) -> None:
+            self._release(size)
+            self._inspecting.remove(asker)
+            self._result(peer, query, *_describe(outcome, changes=False), now)
+
+        self._relays.run(work, answer, now)
+
+    def _guard(self, request: wire.Commands, query: Query) -> Work:
+        if self.table is None:
+            raise Refusal(Status.BUSY, f"{self.name} has not reached its store yet")
+        return self._relays.check(
+            request, query.key_id, self.table, self.map.fabric.tuning.max_value_bytes
+        )
+
+    def _is_repeat(self, query: Query, message: bytes, peer: Peer, now: float) -> bool:
+        """Answers a write that was taken before, and refuses one that might have been."""
+        if earlier := self._receipts.find(_receipt_name(query)):
+            self.events["repeats"] += 1
+            if not earlier.asker:
+                self._result(peer, query, earlier.status, earlier.payload, now)
+            elif isinstance(peer, int) or not isinstance(earlier.asker[0], int):
+                earlier.asker = peer, query
+            return True
+        incarnation, stamp_us = wire.PASS.unpack_from(message, wire.QUERY.size)
+        if incarnation != self._incarnation or stamp_us <= self._receipts.horizon_us:
+            raise Refusal(Status.STALE_PASS)
+        return False
+
+    def _take_write(self, query: Query, size: int, peer: Peer, now: float) -> OnOutcome:
+        """Opens a receipt, and returns what to call with the store's outcome."""
+        self._check_open(now)
+        self._reserve(size)
+        self.events["writes"] += 1
+        name, receipt = _receipt_name(query), Receipt(self._stamp_us(now), (peer, query))
         self._receipts.open(name, receipt)
 
         def executed(outcome: Outcome, now: float) -> None:
@@ -182,9 +263,7 @@ class Requests:
             else:
                 self._receipts.settle(name, receipt, status, payload)
 
-        self.coherence.exclusively(
-            query.key_id, lambda: self._effects.ask_store(Execute(arguments), executed), now
-        )
+        return executed
 
     def _check_command(self, arguments: list[bytes], key_id: bytes) -> None:
         name = arguments[0][:32].decode(errors="replace")
@@ -202,10 +281,7 @@ class Requests:
         if len(key) > MAX_KEY_BYTES:
             raise Refusal(Status.ERROR, f"a key may have at most {MAX_KEY_BYTES} bytes")
         if self._id_of(key) != key_id:
-            raise Refusal(
-                Status.ERROR,
-                "the key and its id disagree: the client's key_seed is another fabric's",
-            )
+            raise Refusal(Status.ERROR, FOREIGN_SEED)
 
     def _check_open(self, now: float) -> None:
         if now < self.open_at:
@@ -216,9 +292,7 @@ class Requests:
 
     def _over_limit(self, value: bytes) -> str | None:
         limit = self.map.fabric.tuning.max_value_bytes
-        if len(value) <= limit:
-            return None
-        return f"a value of {len(value)} bytes is over this fabric's max_value_bytes, {limit}"
+        return over_limit(len(value), limit) if len(value) > limit else None
 
     def _reserve(self, size: int) -> None:
         if self._pending >= MAX_PENDING or self._pending_bytes >= MAX_PENDING_BYTES:
@@ -249,6 +323,10 @@ class Requests:
         if len(owner) + len(payload) > INLINE_VALUE_BYTES and not isinstance(peer, int):
             status, payload = Status.USE_STREAM, b""
         self._effects.send(peer, wire.pack_reply(query, Op.RESULT, status) + owner + payload)
+
+
+def _receipt_name(query: Query) -> bytes:
+    return query.request_id.to_bytes(8) + query.key_id
 
 
 def _text(reason: str) -> bytes:

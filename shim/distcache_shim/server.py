@@ -14,7 +14,6 @@ from time import monotonic
 from distcache_core import rpc, wire
 from distcache_core.errors import ConfigError
 from distcache_core.fabric_map import FabricMap
-from distcache_core.keys import MAX_KEY_BYTES
 from distcache_core.shim_api import ShimStatus
 from distcache_shim.effects import Effects
 from distcache_shim.insertions import Insertions
@@ -67,7 +66,7 @@ class ShimServer:
                 )
                 self._logic = requests, Insertions(requests, random)
             max_value_bytes = fabric_map.fabric.tuning.max_value_bytes
-            self._streams.max_frame_bytes = max_value_bytes + 2 * MAX_KEY_BYTES
+            self._streams.max_frame_bytes = wire.max_frame_bytes(max_value_bytes)
 
     @contextlib.contextmanager
     def insertions(self) -> Iterator[Insertions]:
@@ -101,6 +100,8 @@ class ShimServer:
         ready = self._selector.select(0 if self._effects.operations else wake_at - monotonic())
         with self._lock:
             now = monotonic()
+            if self._logic:
+                self._logic[0].table = self._store.table
             for key, _ in ready:
                 handle: Callable[[float], None] = key.data
                 handle(now)

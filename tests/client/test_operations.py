@@ -23,6 +23,17 @@ def test_results_are_redis_pys(client, solo):
         ("mget", []),
         ("delete", "a", "none", "b", "b"),
         ("get", "a"),
+        ("set", "n", 5, None, None, False, True),
+        ("set", "n", 5, 100, None, True),
+        ("set", "n", 6, None, None, True),
+        ("incr", "n"),
+        ("decr", "n", 10),
+        ("persist", "n"),
+        ("ttl", "n"),
+        ("expire", "n", timedelta(hours=1)),
+        ("expire", "none", 1),
+        ("ttl", "none"),
+        ("exists", "n", "none", "n", "k" * 2000),
     ]
     ours = [getattr(client, name)(*arguments) for name, *arguments in calls]
     solo.redis.direct.flushall()

@@ -3,9 +3,11 @@
 from itertools import count
 
 import distcache
-from distcache._call import Command, Read
+from distcache._call import Command, Inspect, Read
 from distcache._owners import Owners
-from distcache_core.wire import UDP_PORT, Layer
+from distcache_controller.remap import first_map
+from distcache_core import resp
+from distcache_core.wire import UDP_PORT, Commands, Layer
 from distcache_lab.consistency.checker import NEVER, Operation
 from simulation.world import Clock
 from support.frames import parse_udp, udp_frame
@@ -14,6 +16,8 @@ TIMEOUT_S = 1.0
 PAUSE_S = 0.02
 CALLERS = 3
 WRITE_SHARE = 0.08
+RELAYED_SHARE = 0.1
+"""Of reads, those that go as Redis commands; twice that of writes are an MSET."""
 SIZES = (8, 16, 17, 48, 64, 65, 100, 128, 128, 129)
 
 
@@ -21,6 +25,7 @@ class SimClient:
     def __init__(self, fleet, name):
         self.fleet, self.world, self.name = fleet, fleet.world, name
         self._address = fleet.fabric.clients[name].address
+        self._map = first_map(fleet.fabric)
         self._clock = Clock(self.world)
         self._owners = Owners()
         self._ids = count(self.world.random.getrandbits(62))
@@ -35,7 +40,7 @@ class SimClient:
             self._advance(*open_call, datagram.payload)
 
     def unfinished(self):
-        return [intent for _, intent in self._calls.values() if intent.verb != "get"]
+        return [i for _, intents in self._calls.values() for i in intents if i.verb != "get"]
 
     def _pause(self):
         self.world.after(self.world.random.expovariate(1 / PAUSE_S), self._begin)
@@ -45,20 +50,31 @@ class SimClient:
         key = random.choices(fleet.keys, fleet.weights)[0]
         common = self._owners, next(self._ids), key, fleet.id_of(key), self._clock() + TIMEOUT_S
         if random.random() >= WRITE_SHARE:
-            call, intent = Read(*common), Operation(key, "get", now, NEVER)
+            relayed = random.random() < RELAYED_SHARE
+            call = Inspect(*common, Commands([[b"GET", key]])) if relayed else Read(*common)
+            intents = [Operation(key, "get", now, NEVER)]
         elif random.random() < 0.15:
-            call, intent = Command(*common, [b"DEL", key]), Operation(key, "delete", now, NEVER)
+            call, intents = Command(*common, [b"DEL", key]), [Operation(key, "delete", now, NEVER)]
+        elif random.random() < 2 * RELAYED_SHARE:
+            keys = dict.fromkeys([key, random.choice(self._neighbours_of(key))])
+            intents = [Operation(each, "set", now, NEVER, fleet.new_value(each)) for each in keys]
+            pairs = [part for intent in intents for part in (intent.key, intent.value)]
+            call = Command(*common, Commands([[b"MSET", *pairs]]))
         else:
             value, ttl_s, options = fleet.new_value(key), NEVER, []
             if random.random() < fleet.ttl_share:
                 ttl_ms = random.randrange(10, 500)
                 ttl_s, options = ttl_ms / 1000, [b"PX", b"%d" % ttl_ms]
             call = Command(*common, [b"SET", key, value, *options])
-            intent = Operation(key, "set", now, NEVER, value, ttl_s=(ttl_s, ttl_s))
-        self._calls[call.request_id] = call, intent
-        self._advance(call, intent)
+            intents = [Operation(key, "set", now, NEVER, value, ttl_s=(ttl_s, ttl_s))]
+        self._calls[call.request_id] = call, intents
+        self._advance(call, intents)
 
-    def _advance(self, call, intent, reply=None):
+    def _neighbours_of(self, key):
+        servers = {each: self._map.server_of(self.fleet.id_of(each)) for each in self.fleet.keys}
+        return [each for each, server in servers.items() if server == servers[key]]
+
+    def _advance(self, call, intents, reply=None):
         if call.request_id not in self._calls:
             return
         try:
@@ -67,12 +83,13 @@ class SimClient:
             if not call.done:
                 if call.due_at <= self._clock():
                     self._send(call.message(self._clock()))
-                    self.world.after(self._clock.until(call.due_at), self._advance, call, intent)
+                    self.world.after(self._clock.until(call.due_at), self._advance, call, intents)
                 return
-            self._record(call, intent)
+            for intent in intents:
+                self._record(call, intent)
         except distcache.OutcomeUnknown:
             self.world.seen["failed_call"] += 1
-            self.fleet.history.append(intent)
+            self.fleet.history.extend(intents)
         except distcache.Unavailable:
             self.world.seen["failed_call"] += 1
         del self._calls[call.request_id]
@@ -86,10 +103,12 @@ class SimClient:
 
     def _record(self, call, intent):
         value = call.result if intent.verb == "get" else intent.value
+        if isinstance(call, Inspect):
+            value = resp.decode(value)
         existed = bool(call.result) if intent.verb == "delete" else None
         self.fleet.history.append(
             Operation(
-                call.key, intent.verb, intent.start, self.world.now, value, existed, intent.ttl_s
+                intent.key, intent.verb, intent.start, self.world.now, value, existed, intent.ttl_s
             )
         )
         self.world.seen["answered", Layer(call.layer)] += 1

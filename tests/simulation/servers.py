@@ -2,12 +2,14 @@
 
 from collections import deque
 
+from distcache_core import resp
 from distcache_core.shim_api import Inquiry, Placement
 from distcache_core.wire import UDP_PORT
 from distcache_shim.effects import Effects
 from distcache_shim.insertions import Insertions
 from distcache_shim.requests import Requests
-from distcache_shim.stores.base import Executed, Failed, Fetch, Fetched
+from distcache_shim.stores.base import Execute, Executed, Failed, Fetch, Fetched, Relay
+from distcache_shim.stores.memcached_commands import TABLE
 from simulation.world import Clock
 from support.frames import parse_udp, udp_frame
 
@@ -21,6 +23,8 @@ class SimStore:
         self.data = {}
 
     def apply(self, operation):
+        if isinstance(operation, Relay):
+            return Executed(self._relay(*operation.commands[0]))
         now = self.world.now
         key = operation.key if isinstance(operation, Fetch) else operation.arguments[1]
         if key in self.data and self.data[key][1] <= now:
@@ -34,6 +38,14 @@ class SimStore:
             return Executed(int(self.data.pop(key, None) is not None))
         self.data[key] = rest[0], now + int(rest[2]) / 1000 if len(rest) > 1 else NEVER
         return Executed(b"OK")
+
+    def _relay(self, name, *arguments):
+        if name == b"GET":
+            return resp.bulk(self.apply(Fetch(*arguments)).value)
+        assert name == b"MSET"
+        for pair in zip(arguments[::2], arguments[1::2], strict=True):
+            self.apply(Execute([b"SET", *pair]))
+        return resp.OK
 
 
 class SimServer:
@@ -121,6 +133,7 @@ class SimServer:
         random = self.world.fork()
         incarnation = random.getrandbits(64)
         self.shim = Requests(self.name, self.map, incarnation, self._started_at, self._effects)
+        self.shim.table = TABLE
         self._insertions = Insertions(self.shim, random)
 
     def _survives_step(self):

@@ -17,7 +17,8 @@ from simulation.run import simulate, summarise
 SEEDS = int(os.environ.get("DISTCACHE_SEEDS", "200"))
 SEEDS_PER_FAULT = 3
 
-_PACKETS = [*Op, "control"]
+# Only the proxy asks for the layout.
+_PACKETS = [*(op for op in Op if op != Op.LAYOUT), "control"]
 # What must have happened for a fault's test to mean anything.
 EVIDENCE = {
     **{

@@ -75,6 +75,12 @@ def add_lab_options(parser: argparse.ArgumentParser) -> None:
         help="what runs the P4 (default: auto, which is xdp where it may be, else user)",
     )
     parser.add_argument(
+        "--store",
+        choices=("redis", "memcached"),
+        default="redis",
+        help="what holds each server's keys (default: redis)",
+    )
+    parser.add_argument(
         "--set",
         action="append",
         default=[],
@@ -92,6 +98,7 @@ def lab_from(args: argparse.Namespace, name: str | None = None) -> Lab:
         return start_lab(
             *(args.spines, args.racks, args.servers, args.engine, tuning, args.controllers),
             name=name,
+            store=args.store,
             progress=progress,
         )
 

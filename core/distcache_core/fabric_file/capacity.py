@@ -6,6 +6,7 @@ from distcache_core.fabric import (
     MAX_PORTS_PER_SWITCH,
     MAX_SWITCHES_PER_LAYER,
     PORTS_PER_PIPE,
+    ClientHost,
     Etcd,
     Fabric,
     Store,
@@ -26,6 +27,14 @@ def check_capacity(fabric: Fabric, findings: Findings) -> None:
     for name, server in fabric.servers.items():
         what = f"the store of server {quote(name)}"
         _check_tls(server.store, ("servers", name, "store"), what, findings)
+        if server.store.kind != (kind := next(iter(fabric.servers.values())).store.kind):
+            findings.add(
+                ("servers", name, "store"),
+                f"{what} is {server.store.kind}, and the first server's is {kind}.",
+                "Give all servers one kind: any key may fall to any of them.",
+            )
+    for name, client in fabric.clients.items():
+        _check_proxy(name, client, findings)
     if fabric.etcd:
         _check_tls(fabric.etcd, ("etcd",), "etcd", findings)
         if not fabric.etcd.endpoints and findings.complete("etcd"):
@@ -145,3 +154,17 @@ def _check_tls(peer: Store | Etcd, path: Path, what: str, findings: Findings) ->
         findings.add((*path, "key_file"), f"{what} has a key but no certificate.", "Add cert_file.")
     if isinstance(peer, Store) and not peer.tls and (peer.ca_file or peer.cert_file):
         findings.add(path, f"{what} names certificates but has TLS off.", 'Add "tls: true".')
+
+
+def _check_proxy(name: str, client: ClientHost, findings: Findings) -> None:
+    if not (proxy := client.proxy):
+        return
+    path, what = ("clients", name, "proxy"), f"the proxy of client {quote(name)}"
+    if not client.host:
+        findings.add(path, f"{what} has no host to run on.", 'Give the client a "host".')
+    if not (proxy.port or proxy.tls_port or proxy.socket):
+        findings.add(path, f"{what} listens nowhere.", "Give it a port, a tls_port or a socket.")
+    if proxy.tls_port and not proxy.cert_file:
+        findings.add(path, f"{what} has a tls_port but no certificate.", "Add cert_file.")
+    if not proxy.tls_port and (proxy.cert_file or proxy.key_file or proxy.ca_file):
+        findings.add(path, f"{what} names certificates but has TLS off.", "Add tls_port.")

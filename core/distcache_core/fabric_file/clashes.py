@@ -36,6 +36,7 @@ def check_clashes(fabric: Fabric, findings: Findings) -> None:
     _check_addresses(fabric, findings)
     _check_listeners(fabric, findings)
     _check_stores(fabric, findings)
+    _check_proxies(fabric, findings)
 
 
 def _nodes(fabric: Fabric, *sections: str) -> Iterator[tuple[Path, str, Any]]:
@@ -94,3 +95,16 @@ def _check_stores(fabric: Fabric, findings: Findings) -> None:
             f"the store of {user}",
             "Each server needs a store of its own, on a port of its own.",
         )
+
+
+def _check_proxies(fabric: Fabric, findings: Findings) -> None:
+    for path, user, client in _nodes(fabric, "clients"):
+        for key in ("port", "tls_port", "metrics_port"):
+            if client.proxy and client.host and (port := getattr(client.proxy, key)):
+                findings.claim(
+                    ("listener", client.host.lower(), port),
+                    f"port {port} on {client.host}",
+                    (*path, "proxy"),
+                    f"{key} of the proxy of {user}",
+                    "Give one of them another port.",
+                )

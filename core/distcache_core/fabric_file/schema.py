@@ -78,7 +78,7 @@ SWITCH = Record(
 STORE = Record(
     model.Store,
     {
-        "kind": values.choice("redis"),
+        "kind": values.choice(*get_args(model.StoreKind)),
         "host": values.host,
         "port": _tcp_port,
         "socket": values.socket_path,
@@ -103,6 +103,21 @@ SERVER = Record(
         "metrics_port": _tcp_port,
     },
 )
+PROXY = Record(
+    model.Proxy,
+    {
+        "bind": values.bind_address,
+        "port": values.integer(0, 65535),
+        "tls_port": values.integer(0, 65535),
+        "socket": values.boolean,
+        "password_file": values.path,
+        **_tls_files,
+        "timeout_s": values.number(0.01, 20, ": a proxy that is stopping waits this long"),
+        "max_connections": values.integer(1, 60000),
+        "max_buffer_mib": values.integer(1, 1 << 20),
+        "metrics_port": _tcp_port,
+    },
+)
 CLIENT = Record(
     model.ClientHost,
     {
@@ -113,6 +128,7 @@ CLIENT = Record(
         "host": values.host,
         "interface": values.interface,
         "routes": Many(values.prefix),
+        "proxy": PROXY,
     },
 )
 CONTROLLER = Record(
@@ -279,7 +295,7 @@ class Reader:
         hint = suggest(key, shape.keys)
         if key.partition(":")[0] in shape.keys:
             hint = 'Put a space after the ":".'
-        elif key == "password" and shape is STORE:
+        elif key == "password" and shape in (STORE, PROXY):
             hint = 'Keep secrets out of this file: name a file with "password_file".'
         self._report.add(line, f"{what} has the unknown key {quote(key)}.", hint)
         return closest(key.partition(":")[0], shape.keys)

@@ -125,6 +125,7 @@ clients:
     mac: "02:00:0a:02:00:0a"
     interface: ens1
     # routes: [10.8.0.0/16]    # the prefixes behind a router
+    # proxy: {port: 6379}      # the Redis protocol, for this host's applications
 
 # These are the defaults.
 tuning:

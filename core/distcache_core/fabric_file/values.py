@@ -135,6 +135,13 @@ def address(text: str) -> str:
     return text
 
 
+def bind_address(text: str) -> str:
+    try:
+        return str(ip_address(text))
+    except ValueError:
+        raise BadValue("is not an IP address", "Write one like 127.0.0.1, or 0.0.0.0.") from None
+
+
 def host(text: str) -> str:
     if re.fullmatch(r"[0-9.]+", text):
         return str(_ipv4(text))

@@ -43,7 +43,11 @@ def daemons_of(fabric: Fabric, directory: RunDir, artefacts: Path) -> list[Daemo
         ours("distcache_controller", name, name, controller.host, controller.metrics_port)
         for name, controller in fabric.controllers.items()
     ]
-    daemons += [store(store_of(name), name, "127.0.0.1", directory) for name in fabric.servers]
+    for name, server in fabric.servers.items():
+        if server.store.kind == "memcached":
+            daemons.append(_memcached(store_of(name), name, directory))
+        else:
+            daemons.append(store(store_of(name), name, "127.0.0.1", directory))
     for name, switch in fabric.switches.items():
         if switch.engine == "model":
             daemons += _model(name, switch, directory, artefacts)
@@ -67,6 +71,12 @@ def store(name: str, node: str, address: str, directory: RunDir) -> Daemon:
     command += ["--dir", str(directory.state(name)), "--save", "", "--appendonly", "yes"]
     command += ["--appendfsync", "no"]
     return Daemon(name, node, command, ("redis", address, REDIS_PORT), {"LC_ALL": "C"})
+
+
+def _memcached(name: str, node: str, directory: RunDir) -> Daemon:
+    """It listens on a Unix socket or a port, never both. Its shim's health tells its own."""
+    command = [tool("memcached"), "--unix-socket", str(directory.store_socket(name))]
+    return Daemon(name, node, [*command, "--user", "root", "--threads", "1"], None)
 
 
 def _software_switch(name: str, switch: Switch) -> Daemon:

@@ -11,7 +11,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from distcache_core.fabric import Tuning
+from distcache_core.fabric import StoreKind, Tuning
 from distcache_core.fabric_file import FabricFileError, dump_fabric, parse_fabric
 from distcache_lab.network import engines, probes
 from distcache_lab.network.errors import LabError
@@ -33,6 +33,7 @@ def start_lab(
     controllers: int = 3,
     *,
     name: str | None = None,
+    store: StoreKind = "redis",
     daemons: bool = True,
     progress: Callable[[str], None] = lambda _: None,
 ) -> Lab:
@@ -47,14 +48,16 @@ def start_lab(
         parse_fabric(dump_fabric(draft))
     except FabricFileError as error:
         raise LabError("\n".join(f"{m.message} {m.suggestion}" for m in error.mistakes)) from None
-    require_tools()
+    require_tools(store)
     if daemons:
         chosen = engines.prepare(engine, draft, progress)
     else:
         chosen = "user" if engine == "auto" else engine
     progress("Wiring the fabric")
     orders = {
-        "fabric": dump_fabric(lab_fabric(spines, racks, servers, chosen, tuning, controllers)),
+        "fabric": dump_fabric(
+            lab_fabric(spines, racks, servers, chosen, tuning, controllers, store)
+        ),
         "directory": str(directory.path),
         "artefacts": str(engines.artefacts_dir()),
         "owner": os.getpid(),

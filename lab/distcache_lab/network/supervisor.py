@@ -156,7 +156,10 @@ class Supervisor:
 def _with_store_sockets(fabric: Fabric, directory: RunDir) -> Fabric:
     servers = {
         name: replace(
-            server, store=Store(socket=str(directory.store_socket(daemons.store_of(name))))
+            server,
+            store=Store(
+                server.store.kind, socket=str(directory.store_socket(daemons.store_of(name)))
+            ),
         )
         for name, server in fabric.servers.items()
     }

@@ -7,7 +7,7 @@ import shutil
 
 from distcache_lab.network.errors import LabError
 
-_PACKAGES = {"ip": "iproute2", "redis-server": "redis-server"}
+_PACKAGES = {"ip": "iproute2", "redis-server": "redis-server", "memcached": "memcached"}
 
 
 def tool(name: str) -> str:
@@ -21,6 +21,6 @@ def tool(name: str) -> str:
     return os.path.abspath(found)
 
 
-def require_tools() -> None:
-    for name in _PACKAGES:
+def require_tools(store: str = "redis") -> None:
+    for name in ("ip", "memcached" if store == "memcached" else "redis-server"):
         tool(name)

@@ -16,6 +16,8 @@ from distcache_core.fabric import (
     Rack,
     Role,
     Server,
+    Store,
+    StoreKind,
     Switch,
     Tuning,
 )
@@ -39,6 +41,7 @@ def lab_fabric(
     engine: Engine = "user",
     tuning: Tuning | None = None,
     controllers: int = 3,
+    store: StoreKind = "redis",
 ) -> Fabric:
     """A fabric with `servers` servers in each rack, and client0 and client1 under edge0.
 
@@ -75,6 +78,7 @@ def lab_fabric(
             address=address,
             mac=_mac(address),
             interface=HOST_INTERFACE,
+            store=Store(store),
         )
     clients = {
         f"client{number}": ClientHost(

@@ -5,6 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Protocol
 
+from distcache_core import resp
+from distcache_core.commands import CommandTable
+
 
 class Fetch(NamedTuple):
     """Reads a key's value. Yields `Fetched`, `Refused` or `Failed`."""
@@ -17,6 +20,19 @@ class Execute(NamedTuple):
     """Runs a command. Yields `Executed`, `Refused` or `Failed`."""
 
     arguments: Sequence[bytes]
+
+
+class Relay(NamedTuple):
+    """Runs commands, and yields `Executed` with the reply as RESP, errors too; or `Failed`."""
+
+    commands: Sequence[Sequence[bytes]]
+    protocol: int = 2
+    max_reply_bytes: int = 1 << 30
+    transaction: bool = False
+    watched: Sequence[tuple[bytes, bool]] = ()
+    """The transaction runs only if each of these keys exists, or does not, as given."""
+    aborted: bool = False
+    """The transaction is not to run, and is answered as one whose watched key has changed."""
 
 
 class Fetched(NamedTuple):
@@ -42,13 +58,22 @@ class Failed(NamedTuple):
     maybe_applied: bool
 
 
-Operation = Fetch | Execute
+Operation = Fetch | Execute | Relay
 Outcome = Fetched | Executed | Refused | Failed
+
+
+def reply_too_long(size: int, limit: int) -> bytes:
+    return resp.error(
+        f"the command ran, but its reply of {size} bytes is over the {limit} that this fabric's "
+        "max_value_bytes allows. Ask for it in parts"
+    )
 
 
 class Store(Protocol):
     trouble: str | None
     """Why the last batch failed, or None if it did not."""
+    table: CommandTable | None
+    """The commands that it can relay, once it has been reached."""
 
     def run(self, operations: Sequence[Operation]) -> Iterator[Outcome]:
         """Yields one outcome for each operation, in order, and waits only for a bounded time.

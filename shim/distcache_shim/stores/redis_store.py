@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import logging
+import socket
 import time
 from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 import hiredis
@@ -13,17 +13,22 @@ import redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
-from distcache_core import fabric
-from distcache_core.errors import ConfigError
+from distcache_core import fabric, resp
+from distcache_core.commands import CommandTable, unsupported
+from distcache_core.secret_file import read_secret
 from distcache_shim.stores.base import (
     Execute,
     Executed,
     Failed,
+    Fetch,
     Fetched,
     Operation,
     Outcome,
     Refused,
+    Relay,
+    reply_too_long,
 )
+from distcache_shim.stores.replies import Replies
 
 log = logging.getLogger(__name__)
 
@@ -33,16 +38,26 @@ RECONNECT_PAUSE_S = 0.1
 # Redis keeps expiry times in whole milliseconds.
 TTL_ROUNDING_S = 0.001
 NO_EXPIRY, NO_KEY = -1, -2
+_NOT_NOW = (b"-LOADING ", b"-BUSY ", b"-MASTERDOWN ")
 
 # Its declared type allows only a command of one word.
 _pack_command: Callable[..., bytes] = hiredis.pack_command
 
 
 class RedisStore:
-    """One connection, on which each batch goes as one pipeline."""
+    """One connection, on which each batch goes as one pipeline.
+
+    redis-py sets the connection up. Replies are then read as bytes, to be passed on unchanged.
+    """
+
+    _sock: socket.socket
+    _replies: Replies
 
     def __init__(self, options: fabric.Store, connection_name: str) -> None:
         self.trouble: str | None = None
+        self.table: CommandTable | None = None
+        self._protocol = 2
+        self._has_transactions = False
         self._name = connection_name
         self._where = options.socket or f"{options.host}:{options.port}"
         self._connection = _make_connection(options)
@@ -54,25 +69,86 @@ class RedisStore:
         self._connected = False
 
     def run(self, operations: Sequence[Operation]) -> Iterator[Outcome]:
-        answered, sent = 0, False
+        answered = sent = 0
         if self._connected or time.monotonic() >= self._retry_at:
             try:
                 self._ensure_connected()
-                sent = True
-                if operations:
-                    self._connection.send_packed_command([_pack(operations)], check_health=False)
-                else:
-                    self._call("PING")
-                for operation in operations:
-                    outcome = self._outcome_of(operation)
-                    answered += 1
-                    yield outcome
-            except (redis.RedisError, OSError) as error:
+                if not operations:
+                    self._sock.sendall(_pack_command((b"PING",)))
+                    self._replies.take()
+                while answered < len(operations):
+                    first = operations[answered]
+                    if isinstance(first, Relay) and (early := self._preempt(first)):
+                        answered = sent = answered + 1
+                        yield Executed(early)
+                        continue
+                    sent += 1
+                    while sent < len(operations) and not self._is_conditional(operations[sent]):
+                        sent += 1
+                    for outcome in self._pipeline(operations[answered:sent]):
+                        answered += 1
+                        yield outcome
+            except (redis.RedisError, OSError, ValueError) as error:
                 self._give_up(error)
             else:
                 self.trouble = None
-        for _ in operations[answered:]:
-            yield Failed(str(self.trouble), sent)
+        for index in range(answered, len(operations)):
+            yield Failed(str(self.trouble), index < sent)
+
+    def _is_conditional(self, operation: Operation) -> bool:
+        return isinstance(operation, Relay) and bool(
+            operation.watched or (operation.transaction and not self._has_transactions)
+        )
+
+    def _preempt(self, relay: Relay) -> bytes | None:
+        """The reply to a transaction that is not to run."""
+        if not self._is_conditional(relay):
+            return None
+        if not self._has_transactions:
+            return unsupported(b"multi", "the store does not let the shim use it").reply
+        if relay.aborted:
+            return resp.NULL_ARRAY[relay.protocol]
+        # The shim has seen to writes. This catches expiry and eviction, up to the EXEC.
+        checks = [(b"WATCH", *(key for key, _ in relay.watched))]
+        checks += [(b"EXISTS", key) for key, _ in relay.watched]
+        self._sock.sendall(b"".join(map(_pack_command, checks)))
+        seen = [self._replies.take()[0] for _ in checks]
+        if seen == [resp.OK, *(resp.integer(existed) for _, existed in relay.watched)]:
+            return None
+        self._sock.sendall(_pack_command((b"UNWATCH",)))
+        self._replies.take()
+        errors = [reply for reply in seen if reply.startswith(b"-")]
+        return errors[0] if errors else resp.NULL_ARRAY[relay.protocol]
+
+    def _pipeline(self, operations: Sequence[Operation]) -> Iterator[Outcome]:
+        commands: list[Sequence[bytes]] = []
+        preludes = []
+        for operation in operations:
+            before = len(commands)
+            if isinstance(operation, Relay):
+                if operation.protocol != self._protocol:
+                    self._protocol = operation.protocol
+                    commands.append((b"HELLO", b"%d" % operation.protocol))
+                if operation.transaction:
+                    commands += [(b"MULTI",), *operation.commands, (b"EXEC",)]
+                else:
+                    commands += operation.commands
+            elif isinstance(operation, Execute):
+                commands.append(operation.arguments)
+            else:
+                commands.append((b"GET", operation.key))
+                if operation.with_ttl:
+                    commands.append((b"PTTL", operation.key))
+            preludes.append(len(commands) - before - 1)
+        self._sock.sendall(b"".join([_pack_command(tuple(command)) for command in commands]))
+        for operation, prelude in zip(operations, preludes, strict=True):
+            if isinstance(operation, Relay):
+                yield self._relayed(operation, prelude)
+            elif isinstance(operation, Execute):
+                reply = self._read()
+                yield reply if isinstance(reply, Refused | Failed) else Executed(reply)
+            else:
+                yield self._fetched(operation)
 
     def _give_up(self, error: Exception) -> None:
         trouble = f"Redis at {self._where} is unavailable: {error}"
@@ -94,6 +170,9 @@ class RedisStore:
         self._connection.connect()
         self._call("PING")
         self._fence()
+        self._read_table()
+        self._sock = self._connection._sock
+        self._replies, self._protocol = Replies(self._sock), 2
         self._connected = True
         log.info("connected to Redis at %s", self._where)
 
@@ -116,41 +195,49 @@ class RedisStore:
         self._connection.send_command(*arguments, check_health=False)
         return self._connection.read_response()
 
-    def _outcome_of(self, operation: Operation) -> Outcome:
+    def _read_table(self) -> None:
+        try:
+            self.table = CommandTable(self._call("COMMAND"))
+        except redis.ResponseError as error:
+            self.table = CommandTable([], f"the store does not let the shim use COMMAND: {error}")
+        # Were MULTI refused later, the commands behind it would run one by one.
+        try:
+            self._call("MULTI")
+        except redis.ResponseError:
+            self._has_transactions = False
+        else:
+            self._call("EXEC")
+            self._has_transactions = True
+
+    def _relayed(self, relay: Relay, prelude: int) -> Outcome:
+        for _ in range(prelude):
+            self._replies.take()
+        reply, size = self._replies.take(relay.max_reply_bytes)
+        return Executed(reply or reply_too_long(size, relay.max_reply_bytes))
+
+    def _fetched(self, fetch: Fetch) -> Outcome:
         reply = self._read()
-        if isinstance(operation, Execute):
-            return reply if isinstance(reply, Refused) else Executed(reply)
-        ttl_ms = self._read() if operation.with_ttl else NO_EXPIRY
+        ttl_ms = self._read() if fetch.with_ttl else NO_EXPIRY
         for part in (reply, ttl_ms):
-            if isinstance(part, Refused):
+            if isinstance(part, Refused | Failed):
                 return part
         if reply is None or ttl_ms == NO_EXPIRY:
             return Fetched(reply)
         return Fetched(reply, 0 if ttl_ms == NO_KEY else ttl_ms / 1000 - TTL_ROUNDING_S)
 
     def _read(self) -> Any:
-        try:
-            return self._connection.read_response()
-        except redis.ResponseError as error:
-            return Refused(str(error))
-
-
-def _pack(operations: Sequence[Operation]) -> bytes:
-    commands = []
-    for operation in operations:
-        if isinstance(operation, Execute):
-            commands.append(_pack_command(tuple(operation.arguments)))
-        else:
-            commands.append(_pack_command((b"GET", operation.key)))
-            if operation.with_ttl:
-                commands.append(_pack_command((b"PTTL", operation.key)))
-    return b"".join(commands)
+        reply, _ = self._replies.take()
+        if reply.startswith(b"-"):
+            text = reply[1:-2].decode(errors="replace")
+            return Failed(text, False) if reply.startswith(_NOT_NOW) else Refused(text)
+        return None if reply == resp.NULL[3] else resp.decode(reply)
 
 
 def _make_connection(options: fabric.Store) -> Any:
     settings: dict[str, Any] = {
         "username": options.username,
-        "password": _read_password(options.password_file),
+        "password": options.password_file
+        and read_secret(options.password_file, "the store's password"),
         "socket_timeout": REPLY_TIMEOUT_S,
         "socket_connect_timeout": CONNECT_TIMEOUT_S,
         "protocol": 2,
@@ -172,14 +259,3 @@ def _make_connection(options: fabric.Store) -> Any:
                 "ssl_check_hostname": True,
             }
     return kind(**settings)
-
-
-def _read_password(path: str | None) -> str | None:
-    if path is None:
-        return None
-    try:
-        return Path(path).read_text(encoding="utf-8-sig").rstrip("\r\n")
-    except OSError as error:
-        raise ConfigError(f"{path}: cannot read the store's password: {error.strerror}") from None
-    except UnicodeDecodeError:
-        raise ConfigError(f"{path}: the store's password file is not UTF-8") from None

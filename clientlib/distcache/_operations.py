@@ -1,0 +1,95 @@
+"""Each of the clients' methods as the requests to send, and what to make of their results."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from distcache._arguments import Encodable, Expiry, count, encode, encode_key, set_command
+from distcache._errors import DataError, ResponseError
+from distcache_core import resp
+from distcache_core.wire import Commands
+
+_T = TypeVar("_T")
+_MAX_AMOUNT_BYTES = 32
+
+
+class Request(NamedTuple):
+    key: bytes
+    body: list[bytes] | Commands | None = None
+    """None for a GET."""
+    writes: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Operation(Generic[_T]):
+    requests: list[Request]
+    finish: Callable[[list[Any]], _T]
+
+
+def get(name: Encodable) -> Operation[bytes | None]:
+    return Operation([Request(encode_key(name))], lambda results: results[0])
+
+
+def mget(keys: list[bytes]) -> Operation[list[bytes | None]]:
+    return Operation([Request(key) for key in keys], list)
+
+
+def store(
+    name: Encodable,
+    value: Encodable,
+    ex: Expiry | None,
+    px: Expiry | None,
+    nx: bool,
+    xx: bool,
+    max_value_bytes: int,
+) -> Operation[bool | None]:
+    if nx and xx:
+        raise DataError("give nx or xx, not both")
+    command = set_command(name, value, ex, px, max_value_bytes)
+    command += [b"NX"] if nx else [b"XX"] if xx else []
+    return Operation([Request(command[1], command, True)], lambda got: got == [b"OK"] or None)
+
+
+def delete(names: Iterable[Encodable]) -> Operation[int]:
+    return Operation([Request(key, [b"DEL", key], True) for key in map(encode_key, names)], sum)
+
+
+def exists(names: Iterable[Encodable]) -> Operation[int]:
+    return Operation([_redis(b"EXISTS", name, writes=False) for name in names], _total)
+
+
+def add(verb: bytes, name: Encodable, amount: int) -> Operation[int]:
+    step = encode(amount, "counter's amount")
+    if len(step) > _MAX_AMOUNT_BYTES:
+        raise DataError("a counter's amount must fit 64 bits")
+    return Operation([_redis(verb, name, step)], _total)
+
+
+def expire(name: Encodable, time: Expiry) -> Operation[bool]:
+    seconds = count(time, timedelta(seconds=1), "time")
+    return Operation([_redis(b"EXPIRE", name, seconds)], lambda results: bool(_total(results)))
+
+
+def persist(name: Encodable) -> Operation[bool]:
+    return Operation([_redis(b"PERSIST", name)], lambda results: bool(_total(results)))
+
+
+def ttl(name: Encodable) -> Operation[int]:
+    return Operation([_redis(b"TTL", name, writes=False)], _total)
+
+
+def _redis(verb: bytes, name: Encodable, *operands: bytes, writes: bool = True) -> Request:
+    key = encode_key(name)
+    return Request(key, Commands([[verb, key, *operands]]), writes)
+
+
+def _total(replies: list[bytes]) -> int:
+    total = 0
+    for reply in map(resp.decode, replies):
+        if not isinstance(reply, int):
+            raise ResponseError(reply.text if isinstance(reply, resp.ErrorReply) else repr(reply))
+        total += reply
+    return total

@@ -1,0 +1,251 @@
+"""What a Redis command touches, and whether a fabric can run it, from the store's own table.
+
+The shim decides by this; the proxy asks the same question first, to route and order commands.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from distcache_core import resp
+from distcache_core.errors import Error
+from distcache_core.keys import MAX_KEY_BYTES
+from distcache_core.resp import keyword
+
+SCRIPTS = frozenset((b"eval", b"eval_ro", b"evalsha", b"evalsha_ro", b"fcall", b"fcall_ro"))
+CROSS_SHARD = (
+    "CROSSSLOT the keys lie on more than one shard. Give them one {hash tag} to keep them together"
+)
+NOT_IN_MEMCACHED = (
+    "this fabric's store is memcached, which has only strings, counters and expiry, "
+    "and no transactions, scripts or list of its keys"
+)
+
+# A command that names no key is refused unless it is known to be harmless.
+_KEYLESS = frozenset(
+    b"command dbsize echo flushdb function|delete function|flush function|list function|load info "
+    b"keys ping randomkey scan script|exists script|flush script|load time".split()
+)
+_ONE_DATABASE = "a fabric has only database 0"
+_REASONS = {
+    b"move": _ONE_DATABASE,
+    b"swapdb": _ONE_DATABASE,
+    b"flushall": f"{_ONE_DATABASE}, which FLUSHDB empties",
+    b"migrate": "it would make the store connect to another server",
+    b"restore-asking": "it is for the nodes of a Redis Cluster",
+    b"watch": "all clients share the shim's connection to the store",
+    b"wait": "it blocks, and all clients share the shim's connection to the store",
+}
+_FLAG_REASONS = {
+    b"admin": "it is administrative. Send it to a store directly",
+    b"pubsub": "a fabric carries no pub/sub messages. Use a plain Redis for them",
+    b"blocking": _REASONS[b"wait"],
+}
+_CHANGING = frozenset((b"RW", b"OW", b"RM"))
+_SHOWN_BYTES = 128
+
+Arguments = Sequence[bytes]
+
+
+class Rejected(Error):
+    """A command is not to be run. `reply` is the error to answer with."""
+
+    def __init__(self, text: str | bytes) -> None:
+        self.reply = resp.error(text)
+        super().__init__(self.reply[1:-2].decode(errors="replace"))
+
+
+def unsupported(name: bytes, reason: str) -> Rejected:
+    shown = name[:_SHOWN_BYTES].decode(errors="replace").replace("|", " ").upper()
+    return Rejected(f"ERR {shown} is not supported: {reason}")
+
+
+def wrong_arity(name: bytes) -> Rejected:
+    return Rejected(b"ERR wrong number of arguments for '%b' command" % name)
+
+
+@dataclass(frozen=True)
+class KeySpec:
+    """One of the table's rules for finding keys."""
+
+    begin_kind: bytes
+    begin: dict[bytes, Any]
+    find_kind: bytes
+    find: dict[bytes, Any]
+
+    def positions(self, arguments: Arguments) -> Iterator[int]:
+        """Raises LookupError where the arguments do not fit the rule."""
+        count, find = len(arguments), self.find
+        if self.begin_kind == b"index":
+            firsts = [self.begin[b"index"]]
+        else:
+            searched = range(self.begin[b"startfrom"], count - 1)
+            firsts = [at + 1 for at in searched if keyword(arguments[at]) == self.begin[b"keyword"]]
+            # Of an option that names one key, such as STORE, a command may use any occurrence.
+            if find.get(b"lastkey") != 0:
+                del firsts[1:]
+        for first in firsts:
+            if self.find_kind == b"keynum":
+                keys = resp.to_integer(arguments[first + find[b"keynumidx"]])
+                if keys is None or keys < 0:
+                    raise LookupError
+                first += find[b"firstkey"]
+                last = first + (keys - 1) * find[b"keystep"]
+            elif find[b"lastkey"] >= 0:
+                last = first + find[b"lastkey"]
+            else:
+                last = first + (count - first) // (find[b"limit"] or 1) + find[b"lastkey"]
+            if last >= count:
+                raise LookupError
+            yield from range(first, last + 1, find[b"keystep"])
+
+
+class Command:
+    """An entry of the reply to COMMAND."""
+
+    def __init__(self, entry: list[Any]) -> None:
+        name, arity, flags, first, last, step, *rest = entry
+        _, tips, specs, subcommands = [*rest, [], [], [], []][:4]
+        self.name: bytes = name.lower()
+        self.arity: int = arity
+        self.flags = frozenset(flags)
+        self.tips = frozenset(tips)
+        self.key_step: int = step
+        self.subcommands = {sub.name.partition(b"|")[2]: sub for sub in map(Command, subcommands)}
+        self.writes = b"write" in flags or self.name == b"script|flush"
+        self.specs: list[KeySpec] = []
+        self.hides_keys = b"movablekeys" in flags and not specs
+        """Whether it can touch keys that the specs do not find."""
+        for spec in map(_mapping, specs):
+            begin, find = _mapping(spec[b"begin_search"]), _mapping(spec[b"find_keys"])
+            rule = KeySpec(
+                begin[b"type"], _mapping(begin[b"spec"]), find[b"type"], _mapping(find[b"spec"])
+            )
+            # PFCOUNT is flagged read-only, and rewrites its key.
+            self.writes |= not _CHANGING.isdisjoint(spec[b"flags"])
+            known = rule.begin_kind == b"index" or rule.begin.get(b"startfrom", 0) > 0
+            if known and rule.find_kind in (b"range", b"keynum"):
+                self.specs.append(rule)
+                self.hides_keys |= b"incomplete" in spec[b"flags"]
+            else:
+                self.hides_keys = True
+        if first and not specs:
+            span = {b"lastkey": last - first if last > 0 else last, b"keystep": step, b"limit": 0}
+            self.specs.append(KeySpec(b"index", {b"index": first}, b"range", span))
+
+    @property
+    def has_one_key(self) -> bool:
+        """Whether its first argument is always its only key."""
+        spans = [(spec.begin.get(b"index"), spec.find.get(b"lastkey")) for spec in self.specs]
+        return spans == [(1, 0)] and not self.hides_keys and self.name not in _REASONS
+
+
+class Plan(NamedTuple):
+    command: Command
+    keys: list[bytes]
+    unbounded: bool = False
+    """Whether it may touch any key of the store that runs it."""
+
+
+class CommandTable:
+    def __init__(self, entries: list[Any], absence: str | None = None) -> None:
+        """`absence` is why a command is missing, for a store that does not have all of Redis's."""
+        self.commands = {command.name: command for command in map(Command, entries)}
+        self._absence = absence
+
+    def find(self, arguments: Arguments) -> Command:
+        """Raises Redis's own errors for an unknown command and a wrong argument count."""
+        command = self.commands.get(arguments[0][:_SHOWN_BYTES].lower())
+        if command is None:
+            if self._absence:
+                raise unsupported(arguments[0], self._absence)
+            raise _unknown(arguments)
+        if command.subcommands and len(arguments) > 1:
+            parent = command.name.upper()
+            command = command.subcommands.get(arguments[1][:_SHOWN_BYTES].lower())
+            if command is None:
+                shown = _c_string(arguments[1], _SHOWN_BYTES)
+                raise Rejected(b"ERR unknown subcommand '%b'. Try %b HELP." % (shown, parent))
+        if len(arguments) != command.arity and not 0 > command.arity >= -len(arguments):
+            raise wrong_arity(command.name)
+        return command
+
+    def plan(self, arguments: Arguments) -> Plan:
+        """Raises `Rejected` for a command that must not reach a store."""
+        command = self.find(arguments)
+        name = command.name
+        if reason := _objection(command, arguments):
+            raise unsupported(name, reason)
+        unbounded = name in SCRIPTS or name == b"flushdb"
+        keys: list[bytes] = []
+        for spec in command.specs:
+            try:
+                keys += [arguments[at] for at in spec.positions(arguments)]
+            except LookupError:
+                # The store will have its own words for the mistake; until then, assume the worst.
+                unbounded = command.writes
+        if name in (b"sort", b"sort_ro"):
+            keys += _sort_targets(name, arguments)
+        elif command.hides_keys:
+            raise unsupported(name, "the store's command table does not tell all of its keys")
+        if keys and (longest := max(map(len, keys))) > MAX_KEY_BYTES:
+            raise Rejected(f"ERR a key of {longest} bytes is over the limit of {MAX_KEY_BYTES}")
+        return Plan(command, keys, unbounded)
+
+
+def _objection(command: Command, arguments: Arguments) -> str | None:
+    name = command.name
+    if name in _REASONS:
+        return _REASONS[name]
+    flags = command.flags
+    if name in (b"xread", b"xreadgroup") and not _asks_to_block(arguments):
+        flags -= {b"blocking"}
+    for flag, reason in _FLAG_REASONS.items():
+        if flag in flags:
+            return reason
+    if name == b"copy":
+        for at in range(3, len(arguments) - 1):
+            if keyword(arguments[at]) == b"DB" and arguments[at + 1] != b"0":
+                return _ONE_DATABASE
+    if command.specs or name in _KEYLESS or name.startswith(b"command|") or name.endswith(b"|help"):
+        return None
+    return "it is about one server or one connection, and a fabric has many of both"
+
+
+def _asks_to_block(arguments: Arguments) -> bool:
+    at, operands = 1, {b"COUNT": 1, b"GROUP": 2, b"NOACK": 0}
+    while at < len(arguments) and (word := keyword(arguments[at])) in operands:
+        at += 1 + operands[word]
+    rest = [keyword(argument) for argument in arguments[at:]]
+    return rest[:1] != [b"STREAMS"] and b"BLOCK" in rest
+
+
+def _sort_targets(name: bytes, arguments: Arguments) -> Iterator[bytes]:
+    """The table cannot describe SORT's options."""
+    at = 2
+    while at < len(arguments) - 1:
+        word, operand = keyword(arguments[at]), arguments[at + 1]
+        if word in (b"BY", b"GET") and b"*" in operand:
+            raise unsupported(name, "a BY or GET pattern reads keys that may lie on any shard")
+        if word == b"STORE":
+            yield operand
+        at += {b"BY": 2, b"GET": 2, b"STORE": 2, b"LIMIT": 3}.get(word, 1)
+
+
+def _unknown(arguments: Arguments) -> Rejected:
+    shown = b""
+    for argument in arguments[1:_SHOWN_BYTES]:
+        if len(shown) < _SHOWN_BYTES:
+            shown += b"'%b' " % _c_string(argument, _SHOWN_BYTES - len(shown))
+    name = _c_string(arguments[0], _SHOWN_BYTES)
+    return Rejected(b"ERR unknown command '%b', with args beginning with: %b" % (name, shown))
+
+
+def _c_string(argument: bytes, most: int) -> bytes:
+    return argument[:most].partition(b"\0")[0]
+
+
+def _mapping(flat: list[Any]) -> dict[bytes, Any]:
+    return dict(zip(flat[::2], flat[1::2], strict=True))
