@@ -26,7 +26,7 @@ test: lint
 	$(BIN)/pytest
 
 test-deploy: setup
-	$(BIN)/pytest -x -v tests/deploy/lifecycle.py
+	$(BIN)/pytest -x -v tests/deploy/lifecycle.py tests/proxy/rollout.py
 
 # The recipe reads TRACE from its environment, so that no character in a file name is special.
 demo:

@@ -24,6 +24,8 @@ COMMANDS: dict[str, tuple[str, str, str]] = {
     "get": ("keys", "server", "print a key's value"),
     "set": ("keys", "server", "store a value"),
     "del": ("keys", "server", "remove keys"),
+    "proxy": ("proxy", "server", "serve the Redis protocol in front of the fabric"),
+    "import": ("import_keys", "server", "copy the keys of Redis servers into the fabric"),
     "status": ("status", "server", "show the state of every switch, server and controller"),
     "top": ("top", "server", "watch the load, the share of hits and the hottest keys"),
     "locate": ("locate", "server", "show a key's server and its copies"),

@@ -14,7 +14,16 @@ from typing import Any
 from distcache_core import sde, wire
 from distcache_core.client_config import ClientConfig
 from distcache_core.errors import ConfigError
-from distcache_core.fabric import ClientHost, Controller, Fabric, Server, Switch
+from distcache_core.fabric import (
+    PROXY_SOCKET,
+    ClientHost,
+    Controller,
+    Endpoint,
+    Fabric,
+    Proxy,
+    Server,
+    Switch,
+)
 from distcache_core.fabric_file import dump_fabric
 from distcache_core.fabric_map import FabricMap, divide_tokens
 from distcache_core.keys import KeyHasher
@@ -170,7 +179,7 @@ def _client(fabric: Fabric, name: str, probes: _Probes) -> Variables:
     client = fabric.clients[name]
     targets = [fabric.service_address, *sorted(s.address for s in fabric.servers.values())]
     network = _attachment(fabric, client, client.leaf) | {"targets": targets}
-    return {
+    node: Variables = {
         "roles": ["network", "client"] if client.interface else ["client"],
         "host": client.host,
         "network": network,
@@ -178,6 +187,36 @@ def _client(fabric: Fabric, name: str, probes: _Probes) -> Variables:
         "probe": probes.through(name, list(fabric.servers)),
         "needs": _cabled(client),
     }
+    if proxy := client.proxy:
+        host = str(client.host)
+        node["roles"].append("proxy")
+        node["proxy_options"] = _proxy_options(proxy, host)
+        node["needs"] |= {
+            "ports": _tcp(proxy.bind, *filter(None, (proxy.port, proxy.tls_port)))
+            + _tcp(host, proxy.metrics_port),
+            "files": _named(proxy.password_file, proxy.cert_file, proxy.key_file, proxy.ca_file),
+        }
+    return node
+
+
+def _proxy_options(proxy: Proxy, host: str) -> str:
+    """As a unit's command line has them."""
+    options = {
+        "listen": proxy.port and Endpoint(proxy.bind, proxy.port),
+        "tls-listen": proxy.tls_port and Endpoint(proxy.bind, proxy.tls_port),
+        "socket": proxy.socket and PROXY_SOCKET,
+        "password-file": proxy.password_file,
+        "cert-file": proxy.cert_file,
+        "key-file": proxy.key_file,
+        "ca-file": proxy.ca_file,
+        "metrics": Endpoint(host, proxy.metrics_port),
+        "timeout": proxy.timeout_s,
+        "max-connections": proxy.max_connections,
+        "max-buffer-mib": proxy.max_buffer_mib,
+    }
+    words = [f"--{name}={value}" for name, value in options.items() if value]
+    quoted = " ".join(json.dumps(word, ensure_ascii=False) for word in words)
+    return quoted.replace("%", "%%").replace("$", "$$")
 
 
 def _attachment(fabric: Fabric, node: Server | ClientHost, leaf: str) -> Variables:

@@ -1,0 +1,90 @@
+"""`distcache proxy`"""
+
+from __future__ import annotations
+
+import argparse
+import re
+
+from distcache_cli.arguments import at_least
+from distcache_core.errors import ConfigError
+from distcache_core.fabric import Endpoint
+from distcache_core.secret_file import read_secret
+from distcache_proxy.settings import Settings
+
+DEFAULT_LISTEN = Endpoint("127.0.0.1", 6379)
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    for option, meaning in (
+        ("--listen", f"accept plain TCP here; may be repeated (default: {DEFAULT_LISTEN})"),
+        ("--tls-listen", "accept TLS here; may be repeated"),
+    ):
+        add(option, type=_endpoint, action="append", default=[], metavar="HOST:PORT", help=meaning)
+    add("--socket", metavar="PATH", help="accept on this Unix socket")
+    add(
+        "--socket-mode",
+        type=_mode,
+        default=Settings.socket_mode,
+        metavar="OCTAL",
+        help="its permissions (default: 660)",
+    )
+    add("--cert-file", metavar="FILE", help="the certificate for TLS; SIGHUP reads it again")
+    add("--key-file", metavar="FILE", help="its key, unless that is in the same file")
+    add("--ca-file", metavar="FILE", help="demand a client certificate signed by this authority")
+    add("--password-file", metavar="FILE", help="demand AUTH with the password in this file")
+    add("--metrics", type=_endpoint, metavar="HOST:PORT", help="serve /metrics and /healthz here")
+    add("--config", metavar="FILE", help="the client file (default: $DISTCACHE_CONFIG)")
+    for option, least, default, unit, meaning in (
+        ("--timeout", 0.01, Settings.timeout_s, "SECONDS", "how long a command waits for a shard"),
+        ("--max-connections", 1, Settings.max_connections, "N", "the most clients at once"),
+        ("--max-buffer-mib", 1, Settings.max_buffer_bytes >> 20, "N", "what they may all buffer"),
+    ):
+        meaning += f" (default: {default:g})"
+        add(option, type=at_least(least), default=default, metavar=unit, help=meaning)
+    add("--log-level", default="info", choices=["debug", "info", "warning", "error"])
+
+
+def run(args: argparse.Namespace) -> None:
+    from distcache_core.daemon import configure_logging
+    from distcache_proxy.server import serve
+
+    if not args.tls_listen and (args.cert_file or args.key_file or args.ca_file):
+        raise ConfigError("certificates are given, but nothing uses TLS. Add --tls-listen.")
+    password = None
+    if args.password_file is not None:
+        password = read_secret(args.password_file, "the password").encode()
+        if not password:
+            raise ConfigError(f"{args.password_file}: the password is empty")
+    default = [] if args.tls_listen or args.socket else [DEFAULT_LISTEN]
+    configure_logging(args.log_level)
+    serve(
+        Settings(
+            listen=tuple(args.listen or default),
+            tls_listen=tuple(args.tls_listen),
+            socket=args.socket,
+            socket_mode=args.socket_mode,
+            cert_file=args.cert_file,
+            key_file=args.key_file,
+            ca_file=args.ca_file,
+            password=password,
+            metrics=args.metrics,
+            config=args.config,
+            timeout_s=args.timeout,
+            max_connections=args.max_connections,
+            max_buffer_bytes=args.max_buffer_mib << 20,
+        )
+    )
+
+
+def _endpoint(text: str) -> Endpoint:
+    found = re.fullmatch(r"(?:\[(.+)\]|([^:]+)):([0-9]{1,5})", text)
+    if not found or int(found[3]) > 65535:
+        raise argparse.ArgumentTypeError(f"{text!r} is not HOST:PORT, such as {DEFAULT_LISTEN}")
+    return Endpoint(found[1] or found[2], int(found[3]))
+
+
+def _mode(text: str) -> int:
+    if not re.fullmatch("0?[0-7]{3}", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not three octal digits")
+    return int(text, 8)

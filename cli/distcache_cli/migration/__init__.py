@@ -1,0 +1,1 @@
+"""Copying keys from Redis servers into a fabric."""

@@ -1,0 +1,246 @@
+"""The proxy's view of the shards: where they are, whether they answer, and what they can run."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import re
+from bisect import bisect_right
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import AbstractAsyncContextManager
+from dataclasses import dataclass
+from itertools import count
+from random import random, randrange
+from time import monotonic
+from typing import Protocol, TypeVar, cast
+
+from distcache import Error, OutcomeUnknown, ResponseError, Unavailable
+from distcache._async_channel import AsyncChannel
+from distcache._base import BaseClient, ConfigPath, new_tally
+from distcache._call import Call, Command, Inspect, Read
+from distcache_core import resp, wire
+from distcache_core.commands import NOT_IN_MEMCACHED, CommandTable
+from distcache_core.keys import ID_BYTES, TOKENS, token_of
+
+log = logging.getLogger(__name__)
+
+PROBE_PERIOD_S = 1.0
+HEDGE_S = 0.1
+"""How long a question that any shard can answer waits before it is put to one more."""
+LEARN_S = 5.0
+"""The least time allowed for the command table, which is large."""
+GOLDEN_STEP = 40503
+"""Steps of this size reach every large range of tokens soon."""
+NEVER_FAILED = float("-inf")
+
+_T = TypeVar("_T")
+
+
+class Turn(Protocol):
+    """A command's place among those of its connection."""
+
+    @property
+    def busy_since(self) -> float:
+        """When the connection last had nothing to do."""
+
+    def streaming(self) -> AbstractAsyncContextManager[object]:
+        """Is entered once there is room for a large reply."""
+
+
+@dataclass
+class Shard:
+    """Each has a channel of its own, so that calls to a dead one take no room from the others."""
+
+    token: int
+    channel: AsyncChannel
+    answered_at: float = 0.0
+    failed_at: float = NEVER_FAILED
+    """When a client's command last ran out of time, if the shard has been silent since."""
+    trouble: str | None = None
+    """Why the last probe failed."""
+
+    @property
+    def key_id(self) -> bytes:
+        return _id_at(self.token)
+
+
+class Fleet(BaseClient):
+    def __init__(self, config: ConfigPath, timeout_s: float) -> None:
+        super().__init__(config, timeout=timeout_s)
+        self.id_of = self._id_of
+        self.open_socket = self._open_socket
+        self.max_request_bytes = self._max_frame_bytes - wire.MAX_DATAGRAM_BYTES
+        self.tally = new_tally()
+        self.table: CommandTable | None = None
+        self.version = b"7.0.0"
+        """The stores' version of Redis."""
+        self.trouble = "no shard has been asked yet"
+        """Why there is no table."""
+        self.shards: list[Shard] = []
+        self.any_failed = False
+        self._firsts: list[int] = []
+        self._by_range: list[Shard] = []
+        self._layout = b""
+        self._last_token = randrange(TOKENS)
+        self._channel: AsyncChannel | None = None
+
+    def close(self) -> None:
+        for channel in (self._channel, *(shard.channel for shard in self.shards)):
+            if channel:
+                channel.close()
+
+    def _start_afresh(self) -> None:
+        """The proxy does not fork."""
+
+    def shard_of(self, key_id: bytes) -> Shard:
+        return self._by_range[bisect_right(self._firsts, token_of(key_id)) - 1]
+
+    async def get(self, key: bytes, turn: Turn) -> bytes | None:
+        key_id = self.id_of(key)
+        shard = self.shard_of(key_id)
+        call = Read(self._owners, next(shard.channel.ids), key, key_id, self._deadline())
+        return cast("bytes | None", await self._run(call, shard, turn))
+
+    async def relay(
+        self, to: bytes | Shard, request: wire.Commands, writes: bool, turn: Turn
+    ) -> bytes:
+        """Runs a request on a shard, or on that of a key, and returns the store's reply."""
+        key, key_id = (b"", to.key_id) if isinstance(to, Shard) else (to, self.id_of(to))
+        shard = self.shard_of(key_id)
+        kind = Command if writes else Inspect
+        call = kind(self._owners, next(shard.channel.ids), key, key_id, self._deadline(), request)
+        return cast("bytes", await self._run(call, shard, turn))
+
+    async def relay_anywhere(self, request: wire.Commands | None, least_s: float = 0) -> bytes:
+        """For a question that changes nothing, and that every shard answers alike."""
+        channel = self._channel = self._channel or self._new_channel()
+        deadline = max(self._deadline(), monotonic() + least_s)
+
+        async def ask(token: int) -> bytes:
+            call = Inspect(self._owners, next(channel.ids), b"", _id_at(token), deadline, request)
+            reply = await channel.run(call)
+            self._last_token = token
+            return cast("bytes", reply)
+
+        return await _first_answer(ask, self._tokens_to_try())
+
+    def _tokens_to_try(self) -> Iterator[int]:
+        first = self._last_token
+        if not self.shards:
+            return (token % TOKENS for token in count(first, GOLDEN_STEP))
+        asked = self.shard_of(_id_at(first))
+        others = [shard for shard in self.shards if shard is not asked]
+        others.sort(key=lambda shard: (bool(shard.trouble), random()))
+        return iter([first, *(shard.token for shard in others)])
+
+    async def all_shards(self) -> list[Shard]:
+        """As they are now: a command for the whole fleet must not miss a new one."""
+        layout = await self.relay_anywhere(None)
+        if layout != self._layout:
+            ranges = list(wire.RANGE.iter_unpack(layout))
+            tokens = {number: first for first, number in reversed(ranges)}
+            channels = [shard.channel for shard in self.shards]
+            shards = {
+                number: Shard(tokens[number], channels.pop() if channels else self._new_channel())
+                for number in sorted(tokens)
+            }
+            for channel in channels:
+                channel.close()
+            self.shards, self._layout = list(shards.values()), layout
+            self._firsts = [first for first, _ in ranges]
+            self._by_range = [shards[number] for _, number in ranges]
+        return self.shards
+
+    async def learn(self) -> None:
+        """Brings the layout and the command table up to date, if any shard answers."""
+        try:
+            await self.all_shards()
+            info = await self._decoded(b"INFO", b"server")
+            found = isinstance(info, bytes) and re.search(rb"redis_version:([\w.]+)", info)
+            version = found[1] if found else self.version
+            if self.table is None or version != self.version:
+                entries = await self._decoded(b"COMMAND")
+                if not isinstance(entries, list):
+                    raise ResponseError(getattr(entries, "text", "COMMAND gave no table"))
+                memcached = isinstance(info, bytes) and b"memcached_version:" in info
+                self.table = CommandTable(entries, NOT_IN_MEMCACHED if memcached else None)
+                self.version = version
+                log.info("the fabric has %d shards", len(self.shards))
+        except Error as error:
+            if self.table is None and str(error) != self.trouble:
+                log.warning("cannot serve yet: %s", error)
+            self.trouble = str(error)
+
+    async def watch(self) -> None:
+        """Probes the shards for as long as it is left to run."""
+        while True:
+            await asyncio.sleep(PROBE_PERIOD_S)
+            await asyncio.gather(self.learn(), *map(self._probe, self.shards))
+            self.any_failed = any(shard.failed_at != NEVER_FAILED for shard in self.shards)
+
+    async def _probe(self, shard: Shard) -> None:
+        ping, deadline = wire.Commands([[b"PING"]]), monotonic() + PROBE_PERIOD_S
+        call = Inspect(self._owners, next(shard.channel.ids), b"", shard.key_id, deadline, ping)
+        try:
+            await shard.channel.run(call)
+        except Error as error:
+            if not shard.trouble:
+                log.warning("the shard at token %d does not answer: %s", shard.token, error)
+            shard.trouble = str(error)
+        else:
+            if shard.trouble:
+                log.info("the shard at token %d answers again", shard.token)
+            shard.trouble, shard.failed_at = None, NEVER_FAILED
+
+    async def _decoded(self, *arguments: bytes) -> object:
+        return resp.decode(await self.relay_anywhere(wire.Commands([list(arguments)]), LEARN_S))
+
+    async def _run(self, call: Call, shard: Shard, turn: Turn) -> object:
+        started_at = monotonic()
+        # Or else each command of a pipeline would wait out a deadline of its own.
+        if shard.failed_at > turn.busy_since:
+            cause = shard.trouble or "an earlier command timed out"
+            raise Unavailable(f"the key's shard is down, so the command was not sent: {cause}")
+        try:
+            await shard.channel.run(call, streams=False)
+            if not call.done:
+                left_s = call.deadline - monotonic()
+                async with turn.streaming():
+                    # Time spent waiting for the client to read is not the shard's.
+                    waited_out = shard.failed_at > started_at
+                    call.deadline = monotonic() + (0 if waited_out else left_s)
+                    await shard.channel.run(call)
+        except (Unavailable, OutcomeUnknown):
+            if monotonic() >= call.deadline and shard.answered_at < started_at:
+                shard.failed_at, self.any_failed = monotonic(), True
+            raise
+        if not call.layer:
+            shard.answered_at, shard.failed_at = monotonic(), NEVER_FAILED
+        return call.result
+
+    def _deadline(self) -> float:
+        return monotonic() + self._timeout_s
+
+    def _new_channel(self) -> AsyncChannel:
+        return AsyncChannel(self._open_socket(), self._max_frame_bytes, self.tally)
+
+
+def _id_at(token: int) -> bytes:
+    return token.to_bytes(2).ljust(ID_BYTES, b"\0")
+
+
+async def _first_answer(ask: Callable[[int], Awaitable[_T]], tokens: Iterator[int]) -> _T:
+    """`ask` must end by itself."""
+    tasks, pause_s = [], HEDGE_S
+    try:
+        while True:
+            if (token := next(tokens, None)) is not None:
+                tasks.append(asyncio.ensure_future(ask(token)))
+            done, _ = await asyncio.wait(tasks, timeout=pause_s, return_when="FIRST_COMPLETED")
+            if done:
+                return min(done, key=lambda task: task.exception() is not None).result()
+            pause_s *= 1.25
+    finally:
+        for task in tasks:
+            if not task.cancel() and not task.cancelled():
+                task.exception()

@@ -1,0 +1,185 @@
+"""Cuts a client's input into commands, and finds in it the faults that Redis finds. No I/O."""
+
+from __future__ import annotations
+
+import re
+from typing import NamedTuple
+
+from distcache_core import resp
+from distcache_core.wire import LENGTH, MAX_ARGUMENTS
+
+MAX_LINE_BYTES = 64 << 10
+MAX_BULK_BYTES = 512 << 20
+MAX_COUNT = (1 << 31) - 1
+# Before AUTH, as in Redis.
+STRANGER_ARGUMENTS = 10
+STRANGER_BULK_BYTES = 16384
+
+_COUNTS = {b"%d" % count: count for count in range(2048)}
+_HEADS = {count: b"$%d" % count for count in range(2048)}
+_WORD = re.compile(
+    rb"""\s*+([^ \t\r\n"']*+)(?:(?:"((?:\\.|[^"\\])*+)"|'((?:\\'|[^'])*+)')(?!\S)|(?!["']))""",
+    re.DOTALL,
+)
+_ESCAPE = re.compile(rb"\\(?:x([0-9a-fA-F]{2})|(.))", re.DOTALL)
+_ESCAPED = {b"n": b"\n", b"r": b"\r", b"t": b"\t", b"b": b"\b", b"a": b"\a"}
+
+
+class Fault(NamedTuple):
+    reply: bytes
+    fatal: bool = True
+    """Whether the input makes no sense from here on."""
+
+
+def only_gets(data: bytes) -> list[bytes] | None:
+    """The keys, if the data is whole GETs and nothing else. It takes no Python step a command."""
+    parts = data.split(b"\r\n")
+    if len(parts) == 6:
+        count, size, name, head, key, rest = parts
+        plain = count == b"*2" and size == b"$3" and name.upper() == b"GET" and not rest
+        return [key] if plain and head == _HEADS.get(len(key)) else None
+    gets, odd = divmod(len(parts), 5)
+    if odd != 1 or parts.pop() or not gets or parts[2].upper() != b"GET":
+        return None
+    keys = parts[4::5]
+    if parts[::5].count(b"*2") == parts[1::5].count(b"$3") == parts[2::5].count(parts[2]) == gets:
+        return keys if parts[3::5] == list(map(_HEADS.get, map(len, keys))) else None
+    return None
+
+
+class Parser:
+    """A request over the limit is read to its end and dropped, so that the next is whole."""
+
+    def __init__(self, max_request_bytes: int) -> None:
+        self._max_request_bytes = max_request_bytes
+        self._buffer = b""
+        self._at = 0
+        self._chunks: list[bytes] = []
+        self._chunk_bytes = 0
+        self._needed = 0
+        """How much must be unread before it is worth looking again."""
+        self._arguments: list[bytes] = []
+        self._missing = 0
+        self._size = 0
+        self._skip = 0
+
+    @property
+    def unread_bytes(self) -> int:
+        return len(self._buffer) - self._at + self._chunk_bytes
+
+    @property
+    def held_bytes(self) -> int:
+        return self.unread_bytes + (self._size if self._arguments else 0)
+
+    @property
+    def is_idle(self) -> bool:
+        return not (self._buffer or self._chunks or self._missing or self._skip)
+
+    def feed(self, data: bytes) -> None:
+        self._chunks.append(data)
+        self._chunk_bytes += len(data)
+
+    def next(self, trusted: bool = True) -> list[bytes] | Fault | None:
+        """The next command, or None if it has not all come."""
+        while (item := self._parse(trusted)) is None:
+            self._buffer, self._at = self._buffer[self._at :], 0
+            if not self._chunks or self.unread_bytes < self._needed:
+                return None
+            self._buffer = b"".join([self._buffer, *self._chunks])
+            self._chunks, self._chunk_bytes, self._needed = [], 0, 0
+        return item
+
+    def _parse(self, trusted: bool) -> list[bytes] | Fault | None:
+        buffer = self._buffer
+        while not self._missing:
+            if not self._pass_over() or self._at == len(buffer):
+                return None
+            start = self._begin_array(trusted) if buffer[self._at] == 42 else self._inline()
+            if start != []:
+                return start
+        arguments = self._arguments
+        while self._missing:
+            if self._skip and not self._pass_over():
+                return None
+            at = self._at
+            end = buffer.find(b"\r", at, len(buffer) - 1)
+            if not 0 <= end <= at + MAX_LINE_BYTES:
+                return self._no_line(b"bulk count string")
+            if buffer[at] != 36:
+                return _protocol_error(b"expected '$', got '%c'" % buffer[at])
+            size = _COUNTS.get(buffer[at + 1 : end])
+            if size is None:
+                size = resp.to_integer(buffer[at + 1 : end])
+                if size is None or not 0 <= size <= MAX_BULK_BYTES:
+                    return _protocol_error(b"invalid bulk length")
+                if size > STRANGER_BULK_BYTES and not trusted:
+                    return _protocol_error(b"unauthenticated bulk length")
+            stop = end + 2 + size
+            if self._size + size > self._max_request_bytes or len(arguments) == MAX_ARGUMENTS:
+                self._at, self._skip, self._size = end + 2, size + 2, self._max_request_bytes + 1
+                arguments.clear()
+            elif stop + 2 > len(buffer):
+                self._needed = stop + 2 - at
+                return None
+            else:
+                arguments.append(buffer[end + 2 : stop])
+                self._at = stop + 2
+                self._size += size + LENGTH.size
+            self._missing -= 1
+        self._arguments = []
+        return arguments or Fault(too_large(self._max_request_bytes), fatal=False)
+
+    def _pass_over(self) -> bool:
+        step = min(self._skip, len(self._buffer) - self._at)
+        self._at += step
+        self._skip -= step
+        return not self._skip
+
+    def _begin_array(self, trusted: bool) -> list[bytes] | Fault | None:
+        """Like `_inline`, it returns an empty list when parsing is to go on."""
+        end = self._buffer.find(b"\r", self._at, len(self._buffer) - 1)
+        if not 0 <= end <= self._at + MAX_LINE_BYTES:
+            return self._no_line(b"mbulk count string")
+        text = self._buffer[self._at + 1 : end]
+        count = _COUNTS.get(text) or resp.to_integer(text)
+        if count is None or count > MAX_COUNT:
+            return _protocol_error(b"invalid multibulk length")
+        if count > STRANGER_ARGUMENTS and not trusted:
+            return _protocol_error(b"unauthenticated multibulk length")
+        self._at, self._missing, self._size = end + 2, max(count, 0), 0
+        return []
+
+    def _inline(self) -> list[bytes] | Fault | None:
+        end = self._buffer.find(b"\n", self._at)
+        if not 0 <= end <= self._at + MAX_LINE_BYTES:
+            return self._no_line(b"inline request")
+        line = self._buffer[self._at : end].removesuffix(b"\r")
+        self._at, at, words = end + 1, 0, []
+        while line[at : at + 2].strip() or line[at:].strip():
+            word = _WORD.match(line, at)
+            if not word:
+                return _protocol_error(b"unbalanced quotes in request")
+            bare, double, single = word.groups(b"")
+            words.append(bare + _ESCAPE.sub(_unescape, double) + single.replace(b"\\'", b"'"))
+            at = word.end()
+        return words
+
+    def _no_line(self, what: bytes) -> Fault | None:
+        if len(self._buffer) - self._at > MAX_LINE_BYTES:
+            return _protocol_error(b"too big " + what)
+        return None
+
+
+def too_large(max_request_bytes: int) -> bytes:
+    return resp.error(
+        f"a request or transaction may have {max_request_bytes} bytes and {MAX_ARGUMENTS} "
+        "arguments at most. The fabric's max_value_bytes sets the first"
+    )
+
+
+def _unescape(escape: re.Match[bytes]) -> bytes:
+    return bytes([int(escape[1], 16)]) if escape[1] else _ESCAPED.get(escape[2], escape[2])
+
+
+def _protocol_error(cause: bytes) -> Fault:
+    return Fault(resp.error(b"Protocol error: " + cause))

@@ -1,0 +1,177 @@
+"""The first try of every GET: one datagram a key, in rounds, with no task or timer of its own.
+
+Whatever is not a plain value at once is left to the client library's call, which retries.
+"""
+
+from __future__ import annotations
+
+import asyncio
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from time import monotonic
+from typing import cast
+
+from distcache._async_channel import watch
+from distcache._base import RECEIVE_BYTES, request_ids
+from distcache._call import FIRST_RETRY_S
+from distcache_core import resp, wire
+from distcache_proxy.fleet import NEVER_FAILED, Fleet
+
+BATCH_KEYS = 128
+MAX_IN_FLIGHT = 128
+"""No round starts above this, so that the replies fit the socket's buffer."""
+REMEMBERED_KEYS = 1 << 16
+REMEMBERED_KEY_BYTES = 256
+UNANSWERED = b""
+
+OnReplies = Callable[[list[bytes]], None]
+"""Takes each key's reply in RESP2, or UNANSWERED."""
+
+_Replies = dict[bytes, bytes | None]
+_HEAD = wire.pack_request(wire.Op.GET, 0, bytes(16), 0)[:4]
+_ID_END, _NAME_END, _BODY = 12, 28, wire.QUERY.size
+_STATUS = _NAME_END + 1
+_HIT, _VALUE = int(wire.Op.HIT), int(wire.Op.VALUE)
+_NULL = resp.NULL[2]
+
+
+@dataclass(slots=True)
+class _Round:
+    replies: _Replies
+    batches: list[tuple[list[bytes], OnReplies]]
+    sent_at: float
+
+
+class Reads:
+    """A key that several GETs of a round name is read once. The datagram leaves after all of them
+    have arrived and before any is answered, so its value is right for each.
+    """
+
+    def __init__(self, fleet: Fleet) -> None:
+        self.shared = 0
+        """How many GETs took the answer to another's datagram."""
+        self._fleet = fleet
+        self._loop = asyncio.get_running_loop()
+        self._sock = fleet.open_socket()
+        self._ids = request_ids()
+        self._tails: dict[bytes, bytes] = {}
+        """For recent keys, all of the request that follows its id."""
+        self._queue: deque[tuple[list[bytes], OnReplies]] = deque()
+        self._rounds: list[_Round] = []
+        self._flying: dict[bytes, tuple[_Replies, bytes]] = {}
+        self._scheduled = False
+        self._timer: asyncio.TimerHandle | None = None
+        self._watcher = watch(self._sock, self._on_readable)
+
+    def close(self) -> None:
+        self._loop.remove_reader(self._watcher.fileno())
+        self._watcher.close()
+        self._sock.close()
+
+    def ask(self, keys: list[bytes], done: OnReplies) -> None:
+        """Takes at most BATCH_KEYS. `done` is called later, within a few retry periods."""
+        self._queue.append((keys, done))
+        if not self._scheduled:
+            self._scheduled = True
+            self._loop.call_soon(self._turn)
+
+    def _turn(self) -> None:
+        # Only what is queued now: the connections that these answers free must let others in.
+        waiting = len(self._queue)
+        self._scheduled = False
+        while waiting and len(self._flying) < MAX_IN_FLIGHT:
+            replies: _Replies = {}
+            batches, asked = [], 0
+            while waiting and len(replies) < BATCH_KEYS:
+                batch = self._queue.popleft()
+                batches.append(batch)
+                replies.update(dict.fromkeys(batch[0]))
+                asked += len(batch[0])
+                waiting -= 1
+            self.shared += asked - len(replies)
+            self._rounds.append(_Round(replies, batches, monotonic()))
+            self._send(replies)
+            self._receive()
+            self._deliver()
+        if self._rounds and not self._timer:
+            self._timer = self._loop.call_later(FIRST_RETRY_S, self._give_up)
+
+    def _send(self, replies: _Replies) -> None:
+        send, flying, tails, fleet = self._sock.send, self._flying, self._tails, self._fleet
+        for key, request_id in zip(replies, self._ids, strict=False):
+            tail = tails.get(key) or self._tail_of(key)
+            if not tail or (fleet.any_failed and fleet.shard_of(tail).failed_at != NEVER_FAILED):
+                replies[key] = UNANSWERED
+                continue
+            message = _HEAD + request_id.to_bytes(8) + tail
+            try:
+                send(message)
+            except OSError:
+                replies[key] = UNANSWERED
+            else:
+                flying[message[4:_NAME_END]] = replies, key
+
+    def _tail_of(self, key: bytes) -> bytes:
+        if len(key) > wire.MAX_INLINE_KEY_BYTES:
+            return b""
+        tail = wire.pack_request(wire.Op.GET, 0, self._fleet.id_of(key), 0)[_ID_END:] + key
+        if len(key) <= REMEMBERED_KEY_BYTES:
+            if len(self._tails) >= REMEMBERED_KEYS:
+                self._tails.clear()
+            self._tails[key] = tail
+        return tail
+
+    def _receive(self) -> None:
+        recv, flying, tally = self._sock.recv, self._flying, self._fleet.tally
+        # With nothing awaited, a late reply must still be taken, or the socket stays readable.
+        for _ in range(len(flying) or 1):
+            try:
+                reply = recv(RECEIVE_BYTES)
+            except OSError:
+                return
+            if len(reply) < _BODY or not (asker := flying.pop(reply[4:_NAME_END], None)):
+                continue
+            op, layer, size = reply[1], reply[2], reply[3]
+            if op == _HIT and layer < len(tally) and size == wire.ABSENT:
+                answer = _NULL
+            elif op == _HIT and layer < len(tally) and _BODY + size <= len(reply):
+                answer = b"$%d\r\n%b\r\n" % (size, reply[_BODY : _BODY + size])
+            elif op == _VALUE and reply[_STATUS] <= wire.Status.NIL:
+                answer, layer = _NULL if reply[_STATUS] else resp.bulk(reply[_BODY:]), 0
+            else:
+                asker[0][asker[1]] = UNANSWERED
+                continue
+            tally[layer] += 1
+            asker[0][asker[1]] = answer
+
+    def _deliver(self) -> None:
+        rounds, self._rounds = self._rounds, []
+        for each in rounds:
+            find, complete = each.replies.__getitem__, None not in each.replies.values()
+            batches, each.batches = each.batches, []
+            for keys, done in batches:
+                replies = list(map(find, keys))
+                if complete or None not in replies:
+                    done(cast("list[bytes]", replies))
+                else:
+                    each.batches.append((keys, done))
+            if each.batches:
+                self._rounds.append(each)
+
+    def _on_readable(self) -> None:
+        self._receive()
+        self._deliver()
+        if self._queue and not self._scheduled:
+            self._turn()
+
+    def _give_up(self) -> None:
+        self._timer = None
+        self._receive()
+        late = {id(r.replies) for r in self._rounds if monotonic() - r.sent_at >= FIRST_RETRY_S}
+        for name, (replies, key) in list(self._flying.items()):
+            if id(replies) in late:
+                replies[key] = UNANSWERED
+                del self._flying[name]
+        self._deliver()
+        self._turn()

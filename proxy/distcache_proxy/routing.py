@@ -1,0 +1,242 @@
+"""Turns a command into the job that takes it to its shards and puts their replies together."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Awaitable, Callable, Collection, Iterable, Sequence
+from functools import partial
+from random import sample
+from typing import NamedTuple
+
+from distcache import Error, OutcomeUnknown, ResponseError, Unavailable
+from distcache_core import resp
+from distcache_core.commands import SCRIPTS, Plan, Rejected, wrong_arity
+from distcache_core.wire import Commands
+from distcache_proxy.fleet import Fleet, Shard, Turn
+from distcache_proxy.reads import BATCH_KEYS, Reads
+
+MAX_MERGED_BYTES = 64 << 20
+"""The largest reply that is put together from parts, unless one value may be larger."""
+MAX_CURSOR_DIGITS = 20
+
+_SPLITS = b"request_policy:multi_shard"
+_SUMS = b"response_policy:agg_sum"
+_ALL_SUCCEED = b"response_policy:all_succeeded"
+_BROADCASTS = frozenset(
+    b"dbsize flushdb function|delete function|flush function|load script|exists script|flush "
+    b"script|load".split()
+)
+
+
+class Job(NamedTuple):
+    run: Callable[[Turn], Awaitable[bytes]]
+    keys: Collection[bytes] | None
+    """It starts once the connection's earlier jobs on these keys have ended. None means all."""
+    size: int = 0
+
+
+def failure(error: Error) -> bytes:
+    if isinstance(error, Rejected):
+        return error.reply
+    codes = {Unavailable: "UNAVAILABLE ", OutcomeUnknown: "UNKNOWN "}
+    return resp.error(codes.get(type(error), "") + str(error))
+
+
+class Router:
+    def __init__(self, fleet: Fleet, reads: Reads) -> None:
+        self._fleet = fleet
+        self._reads = reads
+        self._max_merged_bytes = max(MAX_MERGED_BYTES, fleet.max_request_bytes)
+
+    def job(self, plan: Plan, arguments: list[bytes], protocol: int) -> Job:
+        command, keys, _ = plan
+        name, request = command.name, Commands([arguments], protocol)
+        run: Callable[[Turn], Awaitable[bytes]]
+        if name == b"get":
+            run = partial(self._get, keys[0], protocol)
+        elif name == b"mget":
+            run = partial(self._mget, keys, protocol)
+        elif len(keys) > 1 and _SPLITS in command.tips and {_SUMS, _ALL_SUCCEED} & command.tips:
+            run = partial(self._split, plan, request)
+        elif keys:
+            run = partial(self._fleet.relay, keys[0], request, command.writes)
+        elif name in _BROADCASTS:
+            run = partial(self._broadcast, plan, request)
+        elif name in (b"keys", b"scan", b"randomkey"):
+            walks = {b"keys": self._keys, b"scan": self._scan, b"randomkey": self._random_key}
+            run = partial(walks[name], request)
+        elif command.writes or name in SCRIPTS:
+            # Always the same shard, so that an EVALSHA finds what an EVAL has loaded.
+            run = partial(self._fleet.relay, self._fleet.shards[0], request, command.writes)
+        else:
+            run = partial(self._anywhere, request)
+        ordered = keys if keys and name not in SCRIPTS else None
+        return Job(run, ordered, sum(map(len, arguments)))
+
+    def transaction(self, plans: list[Plan], request: Commands, watched: list[bytes]) -> Job:
+        keys = [key for plan in plans for key in plan.keys] + watched
+        writes = any(plan.command.writes for plan in plans)
+        run = partial(
+            self._fleet.relay, keys[0] if keys else self._fleet.shards[0], request, writes
+        )
+        scripted = any(plan.command.name in SCRIPTS for plan in plans)
+        size = sum(len(argument) for command in request.commands for argument in command)
+        return Job(run, None if scripted else keys, size)
+
+    async def mark(self, key: bytes, turn: Turn) -> bytes:
+        """What a transaction must show to prove that a watched key has not changed."""
+        mark = resp.decode(await self._fleet.relay(key, Commands([[b"WATCH", key]]), False, turn))
+        if not isinstance(mark, bytes):
+            raise ResponseError(getattr(mark, "text", "the shim gave no mark for WATCH"))
+        return mark
+
+    async def _anywhere(self, request: Commands, turn: Turn) -> bytes:
+        async with turn.streaming():
+            return await self._fleet.relay_anywhere(request)
+
+    async def _get(self, key: bytes, protocol: int, turn: Turn) -> bytes:
+        return resp.bulk(await self._fleet.get(key, turn), protocol)
+
+    async def _mget(self, keys: list[bytes], protocol: int, turn: Turn) -> bytes:
+        replies: dict[bytes, bytes] = {}
+        size = 0
+
+        async def read_alone(key: bytes) -> None:
+            nonlocal size
+            try:
+                replies[key] = await self._get(key, protocol, turn)
+            except ResponseError as error:
+                if not str(error).startswith("WRONGTYPE "):
+                    raise
+                replies[key] = resp.NULL[protocol]
+            size += len(replies[key])
+            self._check_size(size)
+
+        distinct = list(dict.fromkeys(keys))
+        for start in range(0, len(distinct), BATCH_KEYS):
+            batch = distinct[start : start + BATCH_KEYS]
+            answered: asyncio.Future[list[bytes]] = asyncio.Future()
+            self._reads.ask(batch, partial(_resolve, answered))
+            for key, reply in zip(batch, await answered, strict=True):
+                replies[key] = resp.NULL[protocol] if reply == resp.NULL[2] else reply
+                size += len(reply)
+            self._check_size(size)
+            await _all(read_alone(key) for key in batch if not replies[key])
+        self._check_size(sum(len(replies[key]) for key in keys))
+        return resp.array([replies[key] for key in keys])
+
+    async def _split(self, plan: Plan, request: Commands, turn: Turn) -> bytes:
+        (name, *rest), step, fleet = request.commands[0], plan.command.key_step, self._fleet
+        if len(rest) % step:
+            raise wrong_arity(plan.command.name)
+        parts: dict[int, list[bytes]] = {}
+        for at in range(0, len(rest), step):
+            shard = fleet.shard_of(fleet.id_of(rest[at]))
+            parts.setdefault(shard.token, [name]).extend(rest[at : at + step])
+        sent = [(part[1], request._replace(commands=[part])) for part in parts.values()]
+        replies = await self._each(sent, plan.command.writes, turn)
+        if problem := _problem(plan, replies):
+            return problem
+        return _sum(replies) if _SUMS in plan.command.tips else replies[0]
+
+    async def _broadcast(self, plan: Plan, request: Commands, turn: Turn) -> bytes:
+        name, shards = plan.command.name, await self._fleet.all_shards()
+        replies = await self._each(
+            [(shard, request) for shard in shards], plan.command.writes, turn
+        )
+        good = [reply for reply in replies if not reply.startswith(b"-")]
+        if good and name in (b"script|load", b"script|exists"):
+            # A shard that is down says NOSCRIPT when it returns, and clients then load again.
+            replies = good
+        if problem := _problem(plan, replies):
+            return problem
+        if name == b"script|exists":
+            columns = zip(*map(resp.decode, replies), strict=True)
+            return resp.encode([min(column) for column in columns])
+        return _sum(replies) if name == b"dbsize" else replies[0]
+
+    async def _keys(self, request: Commands, turn: Turn) -> bytes:
+        count, bodies = 0, []
+        for shard in await self._fleet.all_shards():
+            reply = await self._fleet.relay(shard, request, False, turn)
+            if not reply.startswith(b"*"):
+                return reply
+            head, _, body = reply.partition(b"\r\n")
+            count += int(head[1:])
+            bodies.append(body)
+            self._check_size(sum(map(len, bodies)))
+        return b"*%d\r\n%b" % (count, b"".join(bodies))
+
+    async def _scan(self, request: Commands, turn: Turn) -> bytes:
+        """The cursor is the store's, times the number of shards, plus the shard's number."""
+        name, text, *options = request.commands[0]
+        shards = await self._fleet.all_shards()
+        number = 0
+        if text.isdigit() and len(text) <= MAX_CURSOR_DIGITS and int(text) < 1 << 64:
+            cursor, number = divmod(int(text), len(shards))
+            request = request._replace(commands=[[name, b"%d" % cursor, *options]])
+        reply = await self._fleet.relay(shards[number], request, False, turn)
+        if not reply.startswith(b"*2\r\n"):
+            return reply
+        _, _, text, keys = reply.split(b"\r\n", 3)
+        following = int(text) * len(shards) + number if int(text) else (number + 1) % len(shards)
+        return resp.array([resp.bulk(b"%d" % following), keys])
+
+    async def _random_key(self, request: Commands, turn: Turn) -> bytes:
+        shards = await self._fleet.all_shards()
+        for shard in sample(shards, len(shards)):
+            reply = await self._fleet.relay(shard, request, False, turn)
+            if reply != resp.NULL[request.protocol]:
+                return reply
+        return resp.NULL[request.protocol]
+
+    async def _each(
+        self, parts: Sequence[tuple[bytes | Shard, Commands]], writes: bool, turn: Turn
+    ) -> list[bytes]:
+        """Every part runs to its end, whatever becomes of the others."""
+
+        async def run(to: bytes | Shard, request: Commands) -> bytes:
+            try:
+                return await self._fleet.relay(to, request, writes, turn)
+            except Error as error:
+                return failure(error)
+
+        return await asyncio.gather(*(run(*part) for part in parts))
+
+    def _check_size(self, size: int) -> None:
+        if size > self._max_merged_bytes:
+            raise Rejected(f"the reply would be over {self._max_merged_bytes} bytes. Ask for less")
+
+
+def _problem(plan: Plan, replies: list[bytes]) -> bytes | None:
+    """The error for a command of which some part failed."""
+    errors = [reply for reply in replies if reply.startswith(b"-")]
+    if not errors:
+        return None
+    worst = min(errors, key=lambda reply: not reply.startswith(b"-UNKNOWN "))
+    if not plan.command.writes or len(errors) == len(replies):
+        return worst
+    done = len(replies) - len(errors)
+    return resp.error(
+        b"PARTIAL %b took effect on %d of its %d shards. Another said: %b"
+        % (plan.command.name.upper(), done, len(replies), worst[1:-2])
+    )
+
+
+def _sum(replies: list[bytes]) -> bytes:
+    return resp.integer(sum(map(resp.decode, replies)))
+
+
+def _resolve(future: asyncio.Future[list[bytes]], replies: list[bytes]) -> None:
+    if not future.done():
+        future.set_result(replies)
+
+
+async def _all(steps: Iterable[Awaitable[None]]) -> None:
+    """The first error ends the rest."""
+    tasks = [asyncio.ensure_future(step) for step in steps]
+    try:
+        await asyncio.gather(*tasks)
+    finally:
+        for task in tasks:
+            task.cancel()

@@ -1,0 +1,167 @@
+"""Input that is malformed, refused or too large, and readers that are slow."""
+
+import socket
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from random import Random
+
+import pytest
+
+from distcache_proxy.parser import Fault, Parser, only_gets
+from support.lab import eventually
+from support.proxy import Wire, packed, running_proxy
+
+PONG = b"+PONG\r\n"
+MIB = 1 << 20
+
+
+def until_the_end(wire, data):
+    replies = []
+    with suppress(ConnectionError):
+        wire.sock.sendall(data + b"\r\nQUIT\r\n")
+    with suppress(ConnectionError):
+        while reply := wire.read():
+            replies.append(reply)
+    return replies
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        b"*0\r\n*-1\r\n\r\n  \nPING\n",
+        b"*x\r\n",
+        b"*01\r\n",
+        b"*99999999999\r\n",
+        b"PING\r\n*1\r\n:1\r\n",
+        b"*1\r\n$-1\r\n",
+        b"*1\r\n$04\r\nPING\r\n",
+        b"*1\r\n$999999999999\r\n",
+        b"*1\r\n$4\r\nPINGxx",
+        b'ECHO "a\\x41\\n\\"\\xZ"\r\nECHO \'it\\\'s \\n\'\r\nECHO a"b c"\r\nECHO ""',
+        b'ECHO "a"b',
+        b"ECHO 'a",
+        b"*" + b"1" * 100_000,
+        b"*1\r\n$" + b"1" * 100_000,
+        b"x" * 100_000,
+        b"POST / HTTP/1.1\r\nHost: localhost\r\n\r\nPING",
+    ],
+    ids=range(16),
+)
+def test_odd_input_gets_redis_answer(solo_proxy, theirs, data):
+    with solo_proxy.connect() as wire:
+        assert until_the_end(wire, data) == until_the_end(theirs, data)
+
+
+def test_parser_is_the_same_however_the_input_is_cut_and_agrees_with_the_shortcut():
+    random = Random(0)
+    words = [
+        b"GET",
+        b"get",
+        b"",
+        b"\r\n",
+        b"$3",
+        b"*2",
+        b"k" * 30,
+        b"a\r\n*2\r\n$3\r\nGET\r\n$1\r\nb",
+    ]
+    shortcuts = 0
+    for _ in range(2000):
+        commands = [
+            [random.choice(words[:3]), *random.choices(words, k=random.choice([1, 1, 1, 0, 2]))]
+            for _ in range(random.randint(1, 3))
+        ]
+        data = b"".join(packed(*command) for command in commands)
+        parser, items, step = Parser(70), [], random.choice([1, 2, 7, 999])
+        for at in range(0, len(data), step):
+            parser.feed(data[at : at + step])
+            items += iter(parser.next, None)
+        assert parser.is_idle
+        for command, item in zip(commands, items, strict=True):
+            too_long = sum(map(len, command)) + 4 * (len(command) - 1) > 70
+            assert isinstance(item, Fault) and not item.fatal if too_long else item == command
+        if keys := only_gets(data):
+            shortcuts += 1
+            assert [[b"GET", key] for key in keys] == [[c[0].upper(), *c[1:]] for c in commands]
+            assert not only_gets(data[:-1]) and not only_gets(data + b"*")
+    assert shortcuts > 100
+
+
+@pytest.mark.parametrize(
+    ("command", "reason"),
+    [
+        ("BLPOP list 0", "blocks"),
+        ("XREAD BLOCK 0 STREAMS s $", "blocks"),
+        ("SUBSCRIBE news", "pub/sub"),
+        ("PUBLISH news x", "pub/sub"),
+        ("CONFIG SET maxmemory 1", "administrative"),
+        ("MONITOR", "administrative"),
+        ("CLIENT TRACKING ON", "only ID"),
+        ("MOVE key 1", "only database 0"),
+        ("SORT key BY weight_*", "any shard"),
+        ("SELECT 1", "out of range"),
+    ],
+)
+def test_refusal_says_why_and_the_connection_goes_on(solo_proxy, command, reason):
+    with solo_proxy.connect() as wire:
+        refusal, pong = wire.pipeline([command.split(), ["PING"]])
+        assert refusal.startswith(b"-ERR ") and reason.encode() in refusal and pong == PONG
+        queued = wire.pipeline([["MULTI"], ["SET", "never", 1], command.split(), ["EXEC"]])
+        assert queued[-1].startswith(b"-EXECABORT") and wire("GET", "never") == b"$-1\r\n"
+
+
+def test_what_is_over_a_limit_is_refused_and_the_connection_goes_on(solo_proxy):
+    with solo_proxy.connect() as wire:
+        wire.pipeline([["RPUSH", "long", bytes(MIB)]] * 2 + [["SET", "large", bytes(MIB)]])
+        for commands, cause in (
+            ([["SET", "key", bytes(MIB + 1)]], b"max_value_bytes"),
+            ([["SET", "key", bytes(8 * MIB), "EX", 1]], b"at most"),
+            ([["GET", bytes(65537)]], b"65537 bytes"),
+            ([["LRANGE", "long", 0, -1]], b"in parts"),
+            ([["MGET", *["large"] * 65]], b"Ask for less"),
+            ([["MULTI"], *[["SET", "key", bytes(MIB)]] * 2, ["EXEC"]], b"EXECABORT"),
+        ):
+            *_, refusal, pong = wire.pipeline([*commands, ["PING"]])
+            assert refusal.startswith(b"-") and cause in refusal and pong == PONG
+        assert wire("EXISTS", "key") == b":0\r\n"
+
+
+def test_commands_on_one_key_keep_their_order_in_a_long_pipeline(solo_proxy):
+    commands, expected = [], []
+    for number in range(1, 400):
+        key, gets = f"ordered{number % 3}", number % 12
+        value = b"%d" % number * (1 if number % 7 else 900)
+        commands += [["SET", key, value], *[["GET", key]] * gets, ["ECHO", number]]
+        reply = b"$%d\r\n%b\r\n" % (len(value), value)
+        expected += [b"+OK\r\n", *[reply] * gets, b"$%d\r\n%d\r\n" % (len(str(number)), number)]
+    with solo_proxy.connect() as wire:
+        assert wire.pipeline(commands) == expected
+
+
+def test_commands_sent_before_a_close_are_carried_out(solo_proxy, solo):
+    with solo_proxy.connect() as wire:
+        wire.sock.sendall(packed("INCR", "half") * 20)
+        wire.sock.shutdown(socket.SHUT_WR)
+        assert list(iter(wire.read, b""))[-1] == b":20\r\n"
+    with solo_proxy.connect() as wire:
+        wire.sock.sendall(packed("INCR", "whole") * 20)
+    eventually(lambda: solo.redis.direct.get("whole") == b"20")
+
+
+def peak_mib(proxy):
+    status = Path(f"/proc/{proxy.process.pid}/status").read_text()
+    return int(status.split("VmHWM:")[1].split()[0]) >> 10
+
+
+def test_slow_readers_hold_bounded_memory_and_delay_nobody(solo, folder):
+    options = ["--config", solo.config, "--max-buffer-mib", 48]
+    with running_proxy(folder, *options) as proxy, ExitStack() as stack:
+        wire, slow, slower = (stack.enter_context(Wire(proxy.path)) for _ in range(3))
+        wire("SET", "large", bytes(MIB))
+        before_mib = peak_mib(proxy)
+        slow.sock.sendall(packed("GET", "large") * 1000)
+        eventually(lambda: wire.figure("buffered_bytes") > 30 * MIB)
+        assert [len(slow.read()) for _ in range(50)] == [MIB + 12] * 50
+        slower.sock.sendall(packed("GET", "large") * 1000)
+        eventually(lambda: "met the limit: memory" in proxy.log.read_text())
+        assert wire("STRLEN", "large") == b":%d\r\n" % MIB
+        assert peak_mib(proxy) - before_mib < 200
