@@ -94,6 +94,11 @@ class Cache:
                 self.policy.evict(resident, "on_request")
         self._flush()
 
+    def want(self, key_ids: Iterable[bytes], now: float) -> None:
+        """Asks for keys as if the switch had reported them."""
+        for key_id in key_ids:
+            self._want(key_id, None, now)
+
     def listen(self, now: float) -> None:
         """Takes in the switch's reports. While there is room, a key goes in at once."""
         for key_id in self._tables.reported():
