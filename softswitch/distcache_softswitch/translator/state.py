@@ -1,5 +1,6 @@
 """The externs that keep state in a pipe: registers and counters."""
 
+import re
 from typing import Any, ClassVar
 
 from distcache_softswitch import abi
@@ -32,10 +33,27 @@ MAX_CELL_BYTES = 16
 def public_annotations(node: Node) -> list[str]:
     """The annotations that the schema shows."""
     return [
-        f"@{name}({body})" if body else f"@{name}"
-        for name, body in node.annotations.items()
+        f"@{name}({_folded(body) if name == 'stage' else body})" if body else f"@{name}"
+        for name, uses in node.annotations.items()
         if name not in ("name", "id", "brief", "description")
+        for body in uses.split("\n")
     ]
+
+
+def _folded(arguments: str) -> str:
+    """The compiler shows a stage's arguments worked out. This knows sums of products."""
+
+    def product(term: str) -> int:
+        first, *rest = re.split(r"([*/])", term)
+        number = int(first)
+        for operator, operand in zip(rest[::2], rest[1::2], strict=True):
+            number = number * int(operand) if operator == "*" else number // int(operand)
+        return number
+
+    try:
+        return ", ".join(str(sum(map(product, a.split("+")))) for a in arguments.split(", "))
+    except (ValueError, ZeroDivisionError):
+        return arguments
 
 
 class Extern(Entity):

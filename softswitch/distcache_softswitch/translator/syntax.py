@@ -40,7 +40,7 @@ class Node:
     file: str
     line: int
     annotations: dict[str, str] = field(default_factory=dict)
-    """Each annotation's name and the text between its parentheses."""
+    """Each annotation's name and the text between its parentheses, a line for each use."""
 
     def error(self, cause: str) -> P4Error:
         return P4Error(self.file, self.line, cause)
@@ -102,7 +102,8 @@ def _attach_annotations(words: list[_Word]) -> list[_Word]:
             at += 1
         if depth:
             raise P4Error(word.file, word.line, f"the parenthesis after @{name} is never closed")
-        pending[name] = "".join(body[1:-1]).replace(",", ", ")
+        text = "".join(body[1:-1]).replace(",", ", ")
+        pending[name] = f"{pending[name]}\n{text}" if name in pending else text
     return kept
 
 
