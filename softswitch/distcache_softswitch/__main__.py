@@ -11,6 +11,7 @@ from distcache_core.errors import Error
 from distcache_core.sd_notify import Notifier
 from distcache_softswitch.bfrt import Driver, Server
 from distcache_softswitch.device import MAX_PIPES, build, open_device
+from distcache_softswitch.policer_file import PolicerFile
 
 log = logging.getLogger("distcache_softswitch")
 
@@ -62,6 +63,7 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
         metavar="NAME=VALUE",
         help="a preprocessor macro for the program; may be repeated",
     )
+    add("--policers", type=Path, metavar="FILE", help="rate limits, read again as they change")
     args = parser.parse_args(argv)
     for what, given in zip(("port", "interface"), zip(*args.port, strict=True), strict=False):
         if twice := [item for item in given if given.count(item) > 1]:
@@ -75,6 +77,9 @@ def _serve(args: argparse.Namespace) -> None:
     signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)
     notifier = Notifier()
     with open_device(program, args.engine, args.pipes) as device:
+        policers = args.policers and PolicerFile(args.policers)
+        if policers:
+            policers.follow(device)
         for port, interface in args.port:
             device.port_attach(port, interface)
         with Server(Driver(device), args.bfrt_port) as server:
@@ -83,6 +88,8 @@ def _serve(args: argparse.Namespace) -> None:
             )
             notifier.ready()
             while signal.sigtimedwait(_STOP_SIGNALS, _PASS_S) is None:
+                if policers:
+                    policers.follow(device)
                 if server.is_healthy(_PASS_S):
                     notifier.alive()
             notifier.stopping()

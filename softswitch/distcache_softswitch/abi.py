@@ -36,6 +36,7 @@ DROP_CAUSES = (
     "too_many_passes",
     "send_failed",
     "digest_queue_full",
+    "policed",
 )
 
 COUNTER = struct.Struct("QQ")
@@ -52,6 +53,11 @@ class Settings(ctypes.Structure):
         ("frozen_clock", ctypes.c_uint64),
         ("pipes", ctypes.c_uint64),
         ("drops", ctypes.c_uint64 * len(DROP_CAUSES)),
+        ("policing", ctypes.c_uint64),
+        ("policed_value", ctypes.c_uint8 * device.POLICED_BYTES),
+        ("policed_mask", ctypes.c_uint8 * device.POLICED_BYTES),
+        ("intervals", ctypes.c_uint64 * (2 * PORT_NUMBERS)),
+        ("dues", ctypes.c_uint64 * (2 * PORT_NUMBERS)),
         ("sessions", ctypes.c_uint32 * device.MIRROR_SESSIONS),
         ("ifindices", ctypes.c_uint32 * PORT_NUMBERS),
     )

@@ -27,6 +27,9 @@ LOCAL_PORTS = 72
 RECIRCULATION_PORTS = range(68, 72)
 MIRROR_SESSIONS = 1024
 DIGEST_QUEUE_RECORDS = 4096
+POLICED_BYTES = 48
+MAX_POLICED_PER_S = 10_000_000
+POLICER_BURST_NS = 100_000_000
 
 
 class Lpm(NamedTuple):
@@ -41,6 +44,20 @@ class Ternary(NamedTuple):
 
 # An exact field takes an int. An lpm or ternary field that is left out matches anything.
 Key = Mapping[str, int | Lpm | Ternary]
+
+
+@dataclass(frozen=True)
+class Policing:
+    """Limits, in frames a second, on the frames that match a pattern. A rate of 0 is no limit."""
+
+    value: str = ""
+    """In hex, what a frame starts with, up to `POLICED_BYTES`."""
+    mask: str = ""
+    """In hex, the bits of `value` that count."""
+    arrivals_per_s: float = 0
+    """For all ports together, before the program sees a frame."""
+    departures_per_s: Mapping[int, float] = field(default_factory=dict)
+    """By port, after the program."""
 
 
 class Count(NamedTuple):
@@ -215,6 +232,10 @@ class Device(ABC):
     @abstractmethod
     def set_clock(self, nanoseconds: int | None) -> None:
         """Freezes the 48-bit timestamp. None restores the time since the device was opened."""
+
+    @abstractmethod
+    def police(self, policing: Policing) -> None:
+        """Replaces all limits. A tenth of a second's frames may come at once; the rest is lost."""
 
     @abstractmethod
     def drops(self) -> dict[str, int]:

@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, NoReturn
 
 from distcache_cli import output
+from distcache_cli.arguments import at_least
 from distcache_lab.network.errors import LabError, NoLabError
 from distcache_lab.network.foreground import run_in_foreground
 from distcache_lab.network.lab import Lab
@@ -51,6 +52,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         ("heal", "bring cut links back", _LINKS),
     ):
         verb(name, _fault, summary).add_argument("node", metavar="NODE", help=target)
+    _add_rate_options(verb("limit", _limit, "set both rate limits of a running lab"))
     output.add_json_option(verb("status", _status, "list a lab's daemons and cuts"))
     logs = verb("logs", _logs, "print the end of the daemons' logs")
     logs.add_argument("node", nargs="?", default="", metavar="NODE", help=_DAEMON)
@@ -80,6 +82,7 @@ def add_lab_options(parser: argparse.ArgumentParser) -> None:
         default="redis",
         help="what holds each server's keys (default: redis)",
     )
+    _add_rate_options(parser)
     parser.add_argument(
         "--set",
         action="append",
@@ -87,6 +90,17 @@ def add_lab_options(parser: argparse.ArgumentParser) -> None:
         metavar="TUNING=VALUE",
         help="a setting of the fabric file's tuning section, such as lease_s=0.5",
     )
+
+
+def _add_rate_options(parser: argparse.ArgumentParser) -> None:
+    for option, what in (("--server-rate", "server"), ("--switch-rate", "spine and storage leaf")):
+        parser.add_argument(
+            option,
+            type=at_least(0),
+            default=0,
+            metavar="N",
+            help=f"requests a second that each {what} takes (default: 0, no limit)",
+        )
 
 
 def lab_from(args: argparse.Namespace, name: str | None = None) -> Lab:
@@ -99,6 +113,8 @@ def lab_from(args: argparse.Namespace, name: str | None = None) -> Lab:
             *(args.spines, args.racks, args.servers, args.engine, tuning, args.controllers),
             name=name,
             store=args.store,
+            server_rate=args.server_rate,
+            switch_rate=args.switch_rate,
             progress=progress,
         )
 
@@ -229,6 +245,10 @@ def _down(args: argparse.Namespace) -> None:
 
 def _fault(args: argparse.Namespace) -> None:
     getattr(Lab.find(args.name), args.verb)(args.node)
+
+
+def _limit(args: argparse.Namespace) -> None:
+    Lab.find(args.name).set_rates(args.server_rate, args.switch_rate)
 
 
 def _status(args: argparse.Namespace) -> None:

@@ -10,6 +10,7 @@ from pathlib import Path
 from distcache_core import sde
 from distcache_core.fabric import Fabric, Switch
 from distcache_core.programs import source_of
+from distcache_lab.network.rates import policer_path
 from distcache_lab.network.run_dir import RunDir
 from distcache_lab.network.tools import tool
 
@@ -52,7 +53,7 @@ def daemons_of(fabric: Fabric, directory: RunDir, artefacts: Path) -> list[Daemo
         if switch.engine == "model":
             daemons += _model(name, switch, directory, artefacts)
         else:
-            daemons.append(_software_switch(name, switch))
+            daemons.append(_software_switch(name, switch, directory))
     daemons += [
         ours("distcache_shim", name, name, server.host, server.metrics_port)
         for name, server in fabric.servers.items()
@@ -79,12 +80,13 @@ def _memcached(name: str, node: str, directory: RunDir) -> Daemon:
     return Daemon(name, node, [*command, "--user", "root", "--threads", "1"], None)
 
 
-def _software_switch(name: str, switch: Switch) -> Daemon:
+def _software_switch(name: str, switch: Switch, directory: RunDir) -> Daemon:
     command = [sys.executable, "-m", "distcache_softswitch", str(source_of(switch.role))]
     command += ["--engine", switch.engine, "--pipes", str(switch.pipes)]
     for port in switch.ports.values():
         command += ["--port", f"{port.dev_port}={port.interface}"]
     command += ["--bfrt-port", str(switch.bfrt_port)]
+    command += ["--policers", str(policer_path(directory, name))]
     return Daemon(f"driver-{name}", name, command, ("tcp", "127.0.0.1", switch.bfrt_port))
 
 

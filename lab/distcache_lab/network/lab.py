@@ -126,6 +126,18 @@ class Lab:
     def heal(self, name: str) -> None:
         self._ask("heal", name)
 
+    def set_rates(self, server_rate: float = 0, switch_rate: float = 0) -> None:
+        """Limits the requests a second of each server, and of each spine and storage leaf.
+
+        0 is no limit. The excess is dropped. Returns when the limits are in force.
+        """
+        from distcache_lab.network import rates
+
+        running = {
+            d.node for d in self.daemons() if d.name.startswith("driver-") and d.state == "running"
+        }
+        rates.set_rates(self.fabric, self.directory, server_rate, switch_rate, running)
+
     def daemons(self, name: str = "") -> list[probes.DaemonStatus]:
         """All daemons, or those that a name stands for."""
         return [probes.DaemonStatus(**row) for row in self._ask("status", name)[0]["daemons"]]

@@ -16,6 +16,7 @@ from distcache_core.fabric_file import FabricFileError, dump_fabric, parse_fabri
 from distcache_lab.network import engines, probes
 from distcache_lab.network.errors import LabError
 from distcache_lab.network.lab import START_TIMEOUT_S, Lab
+from distcache_lab.network.rates import check_rates
 from distcache_lab.network.run_dir import RunDir
 from distcache_lab.network.tools import require_tools
 from distcache_lab.network.topology import lab_fabric
@@ -34,13 +35,15 @@ def start_lab(
     *,
     name: str | None = None,
     store: StoreKind = "redis",
+    server_rate: float = 0,
+    switch_rate: float = 0,
     daemons: bool = True,
     progress: Callable[[str], None] = lambda _: None,
 ) -> Lab:
     """Returns when every daemon is healthy and packets pass, or raises with nothing left behind.
 
     The lab ends with this process, however that ends, unless it is detached. With `daemons` off
-    there are only the nodes and their cables.
+    there are only the nodes and their cables. The rates are those of `Lab.set_rates`.
     """
     directory = RunDir.named(name or f"run-{secrets.token_hex(4)}")
     draft = lab_fabric(spines, racks, servers, "user", tuning, controllers)
@@ -48,6 +51,7 @@ def start_lab(
         parse_fabric(dump_fabric(draft))
     except FabricFileError as error:
         raise LabError("\n".join(f"{m.message} {m.suggestion}" for m in error.mistakes)) from None
+    check_rates(engine, server_rate, switch_rate)
     require_tools(store)
     if daemons:
         chosen = engines.prepare(engine, draft, progress)
@@ -80,6 +84,8 @@ def start_lab(
         if daemons:
             probes.wait_for_daemons(lab, "", {"healthy"}, timeout_s, progress)
             probes.wait_for_paths(lab, timeout_s / 4)
+        if server_rate or switch_rate:
+            lab.set_rates(server_rate, switch_rate)
     except BaseException:
         lab.down()
         raise

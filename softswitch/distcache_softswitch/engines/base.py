@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from distcache_softswitch import abi, device
-from distcache_softswitch.device import Count, Device, Digest, Key, Program
+from distcache_softswitch.device import Count, Device, Digest, Key, Policing, Program
 from distcache_softswitch.engines.records import checked, pack, unpack
 from distcache_softswitch.engines.tables import Table
 from distcache_softswitch.errors import EngineError, InvalidArgumentError
@@ -352,6 +352,31 @@ class BaseDevice(Device):
         with self._open:
             frozen = 0 if nanoseconds is None else abi.CLOCK_FROZEN | nanoseconds % (1 << 48)
             self._settings.frozen_clock = frozen
+
+    def police(self, policing: Policing) -> None:
+        value, mask = bytes.fromhex(policing.value), bytes.fromhex(policing.mask)
+        if not len(value) == len(mask) <= device.POLICED_BYTES:
+            raise InvalidArgumentError(
+                f"a pattern and its mask have one length, of up to {device.POLICED_BYTES} bytes"
+            )
+        intervals = [0] * (2 * abi.PORT_NUMBERS)
+        for port in policing.departures_per_s:
+            self._check_port(port)
+        rates = {**policing.departures_per_s, abi.PORT_NUMBERS: policing.arrivals_per_s}
+        for policer, rate in rates.items():
+            if rate and not 1 <= rate <= device.MAX_POLICED_PER_S:
+                raise InvalidArgumentError(
+                    f"a rate is 0, or 1 to {device.MAX_POLICED_PER_S} frames a second, not {rate}"
+                )
+            intervals[policer] = round(1e9 / rate) if rate else 0
+        with self._open:
+            settings = self._settings
+            settings.policing = 0
+            self._drain()
+            settings.policed_value[:] = value.ljust(device.POLICED_BYTES, b"\0")
+            settings.policed_mask[:] = mask.ljust(device.POLICED_BYTES, b"\0")
+            settings.intervals[:] = intervals
+            settings.policing = 1 + len(mask.rstrip(b"\0")) if any(intervals) else 0
 
     def drops(self) -> dict[str, int]:
         with self._open:

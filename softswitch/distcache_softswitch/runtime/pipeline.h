@@ -22,6 +22,36 @@ INLINE int port_exists(engine_t *engine, u64 port) {
     return 0;
 }
 
+// Charges the frame to a policer. Two CPUs that both find it idle are charged for one frame.
+SEPARATE int is_excess(engine_t *engine, struct packet *packet, u64 policer) {
+    struct settings *settings = settings_of(engine);
+    policer = confine(policer, 2 * PORT_NUMBERS - 1);
+    u64 interval = ONCE(settings->intervals[policer]), differences = 0;
+    if (!packet || !interval)
+        return 0;
+    u8 *frame = frame_at(packet, packet->start);
+    for (u64 word = 0; word < POLICED_BYTES / 8; word++)
+        differences |= (AT(64, frame + 8 * word) ^ settings->policed_value[word]) &
+                       settings->policed_mask[word];
+    if (differences || packet->end - packet->start < settings->policing - 1)
+        return 0;
+    u64 debt = ONCE(settings->dues[policer]) - packet->now;
+    // So large a debt is a time in the past, or one from before the clock wrapped.
+    if (debt > 2 * POLICER_BURST_NS + interval) {
+        ONCE(settings->dues[policer]) = packet->now + interval;
+    } else if (debt < POLICER_BURST_NS) {
+        __sync_fetch_and_add(&settings->dues[policer], interval);
+    } else {
+        count_drop(engine, DROP_POLICED);
+        return 1;
+    }
+    return 0;
+}
+
+INLINE int is_policed(engine_t *engine, struct packet *packet, u64 policer) {
+    return UNLIKELY(ONCE(settings_of(engine)->policing)) && is_excess(engine, packet, policer);
+}
+
 INLINE int begin_gress(engine_t *engine, struct packet *packet) {
     packet->dropped = 1;
     packet->mirror_session = 0;
@@ -150,7 +180,7 @@ SEPARATE int run_pass(engine_t *engine, struct packet *packet) {
                 set_copy_aside(engine, packet);
             packet->at_egress = 0;
             return 1;
-        } else {
+        } else if (!is_policed(engine, packet, packet->port)) {
             send_frame(engine, packet, length);
         }
     }
@@ -170,6 +200,8 @@ INLINE void run_packet(engine_t *engine, struct packet *packet, u32 port, u64 le
     packet->at_egress = 0;
     packet->waiting_end = 0;
     packet->sent = 0;
+    if (is_policed(engine, packet, PORT_NUMBERS))
+        return;
     ROLLED for (int pass = 0; pass < MAX_PASSES; pass++)
         if (!run_pass(engine, packet))
             return;
