@@ -2,13 +2,15 @@
 
 BIN := .venv/bin
 
-.PHONY: help setup test test-deploy lint demo tofino lock
+.PHONY: help setup soak fuzz test test-deploy lint demo tofino lock
 .NOTPARALLEL:
 
 help:
 	@echo "make demo [TRACE=FILE]  run a workload on a fabric on this machine, cache off and on"
 	@echo "make test               lint, then run every test"
 	@echo "make test-deploy        deploy, upgrade, roll back and uninstall on hosts that boot here"
+	@echo "make soak               the fault simulations on 10,000 seeds"
+	@echo "make fuzz [SECONDS=60]  fuzz each parser, guided by coverage (x86-64)"
 	@echo "make lint               ruff and mypy"
 	@echo "make setup              install what is missing, and make .venv"
 	@echo "make tofino             compile the P4 for Tofino 1 and 2 with the installed compiler"
@@ -27,6 +29,15 @@ test: lint
 
 test-deploy: setup
 	$(BIN)/pytest -x -v tests/deploy/lifecycle.py tests/proxy/rollout.py
+
+soak: setup
+	DISTCACHE_SEEDS=10000 $(BIN)/pytest --timeout=0 tests/simulation/test_faults.py \
+		tests/controller/test_paxos_simulation.py tests/controller/test_replica.py
+
+SECONDS ?= 60
+fuzz: setup
+	$(BIN)/pip install --quiet --no-deps --upgrade --target build/atheris atheris==3.0.0
+	PYTHONPATH=tests:build/atheris $(BIN)/python -m fuzz.guided $(SECONDS)
 
 # The recipe reads TRACE from its environment, so that no character in a file name is special.
 demo:

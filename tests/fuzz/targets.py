@@ -1,0 +1,168 @@
+"""A fuzz target for each parser, with inputs that it accepts to start from.
+
+A target takes any bytes. It may raise our own error; anything else is a fault.
+"""
+
+import json
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from distcache._call import Command, Read
+from distcache._owners import Owners
+from distcache_controller.record import Record
+from distcache_controller.remap import first_map
+from distcache_core import resp, rpc, wire
+from distcache_core.bfrt.schema import Schema
+from distcache_core.client_config import ClientConfig
+from distcache_core.controller_api import Sync
+from distcache_core.fabric_file import dump_fabric, parse_fabric
+from distcache_core.map_codec import decode_map, encode_map
+from distcache_core.programs import source_dir
+from distcache_core.state_file import StateFile
+from distcache_core.wire import Op
+from distcache_lab.network.topology import lab_fabric
+from distcache_lab.workloads.trace import read_trace
+from distcache_proxy.parser import Fault, Parser, only_gets
+from distcache_shim.stores.replies import Replies
+from distcache_softswitch.translator.syntax import parse
+from shim.test_requests import CLIENT, INCARNATION, PLACE, Bench, id_of
+
+TARGETS = {}
+_FOLDER = TemporaryDirectory()
+_FILE = Path(_FOLDER.name) / "input"
+_FABRIC = lab_fabric(spines=0, racks=1, servers=1, controllers=1)
+_MAP = encode_map(first_map(_FABRIC))
+_STATE = StateFile(_FILE, "map", 1)
+_STATE.write(b"payload")
+_PASS = wire.PASS.pack(INCARNATION, 1)
+
+
+def target(*seeds):
+    def register(function):
+        TARGETS[function.__name__] = function, seeds
+        return function
+
+    return register
+
+
+def _header(op):
+    return wire.pack_request(op, 1, id_of(b"key"), 0)
+
+
+@target(
+    _header(Op.GET) + b"key",
+    _header(Op.COMMAND) + _PASS + wire.pack_arguments([b"SET", b"key", b"value"]),
+    _header(Op.LOCATE),
+    wire.pack_update(wire.Update(Op.ACCEPTED, PLACE, 1, 2)),
+)
+def shim_message(data):
+    bench = Bench()
+    assert bench.shim.on_message(data, CLIENT, bench.now) or bench.shim.events["malformed"]
+
+
+@target(wire.pack_commands(wire.Commands([[b"INCR", b"key"], [b"GET", b"key"]], transaction=True)))
+def relayed_commands(data):
+    wire.unpack_commands(_header(Op.INSPECT) + data, wire.QUERY.size)
+
+
+@target(
+    _header(Op.VALUE) + b"value",
+    _header(Op.RESULT) + wire.OWNER.pack(0, 65535, bytes(4), 1, 2, 3) + b"OK",
+)
+def client_reply(data):
+    common = Owners(), 1, b"key", id_of(b"key"), 5.0
+    for call in (Read(*common), Command(*common, [b"DEL", b"key"])):
+        call.message(1.0)
+        call.receive(data, 1.0)
+
+
+def _commands(chunks):
+    parser, found = Parser(1 << 10), []
+    for chunk in chunks:
+        parser.feed(chunk)
+        while (command := parser.next()) is not None:
+            found.append(command)
+            if isinstance(command, Fault) and command.fatal:
+                return found
+    return found
+
+
+@target(b"*2\r\n$3\r\nGET\r\n$1\r\nk\r\n" * 2, b"set \"a\\x41\\n\" 'b'\r\n*1\r\n$4\r\nPING\r\n")
+def proxy_request(data):
+    whole = _commands([data])
+    assert whole == _commands(data[at : at + 1] for at in range(len(data)))
+    if (keys := only_gets(data)) and len(data) < 1 << 10:
+        assert [[name.upper(), key] for name, key in whole] == [[b"GET", key] for key in keys]
+
+
+@target(b"*3\r\n:1\r\n$2\r\nab\r\n-ERR no\r\n")
+def shim_reply_in_resp(data):
+    resp.decode(data)
+
+
+@target(b"%1\r\n+a\r\n*2\r\n$1\r\nb\r\n_\r\n")
+def store_reply(data):
+    class Socket:
+        chunks = iter([data[: len(data) // 2], data[len(data) // 2 :]])
+
+        def recv(self, _):
+            return next(self.chunks, b"")
+
+    try:
+        reply, size = Replies(Socket()).take()
+    except (OSError, ValueError):
+        return  # Its contract: the store's code takes these for a broken connection.
+    assert reply == data[:size]
+
+
+@target(ClientConfig.for_fabric(_FABRIC).to_json().encode())
+def client_file(data):
+    ClientConfig.parse(data)
+
+
+@target(dump_fabric(_FABRIC).encode())
+def fabric_file(data):
+    fabric = parse_fabric(data)
+    assert parse_fabric(dump_fabric(fabric)) == fabric
+
+
+@target(b"a\r\nb\n", b"0,key,3,20,1,set,60\n0,key,3,20,1,get,0\n")
+def trace(data):
+    _FILE.write_bytes(data)
+    list(read_trace(_FILE))
+
+
+@target(_FILE.read_bytes())
+def state_file(data):
+    _FILE.write_bytes(data)
+    assert _STATE.read() == b"payload"
+
+
+@target(_MAP)
+def fabric_map(data):
+    decode_map(data)
+
+
+@target(Record("controller0", 1, b"map").encode())
+def controller_record(data):
+    Record.decode(data)
+
+
+@target(rpc.encode(Sync("fabric", 1)))
+def control_call(data):
+    rpc.decode(data, Sync)
+
+
+_RECORDED = json.loads((source_dir() / "record" / "spine.tofino1.bf-rt.json").read_bytes())
+
+
+@target(json.dumps({**_RECORDED, "tables": _RECORDED["tables"][:1]}).encode())
+def bfrt_schema(data):
+    Schema(data)
+
+
+@target(
+    b"header h { bit<8> a; } control C(inout h x) { @stage(1) action f() { x.a = 1; } apply { f(); } }"
+)
+def p4_syntax(data):
+    parse(data.decode(errors="replace"), "input.p4")
