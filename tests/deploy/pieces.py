@@ -1,9 +1,20 @@
-"""The playbooks' Python files, which are in no package."""
+"""The playbooks' Python files, which are in no package, and Ansible with no hosts."""
 
 import importlib.util
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 ANSIBLE = Path(__file__).parents[2] / "ansible"
+BIN = Path(sys.executable).parent
+
+
+def ansible(program, *arguments, fabric, home):
+    environment = os.environ | {"PATH": f"{BIN}:{os.environ['PATH']}", "LC_ALL": "C.UTF-8"}
+    environment |= {"DISTCACHE_FABRIC": str(fabric), "ANSIBLE_HOME": str(home)}
+    options = {"stdin": subprocess.DEVNULL, "capture_output": True, "text": True}
+    return subprocess.run([BIN / program, *arguments], cwd=ANSIBLE, env=environment, **options)
 
 
 def _load(path):

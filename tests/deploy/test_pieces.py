@@ -2,15 +2,13 @@
 
 import json
 import os
-import subprocess
-import sys
 from dataclasses import replace
 from pathlib import Path
 
 import pytest
 from packaging.requirements import Requirement
 
-from deploy.pieces import ANSIBLE, ledger, plan, survey
+from deploy.pieces import ANSIBLE, ansible, ledger, plan, survey
 from distcache_cli.rollout import archives, gates
 from distcache_cli.rollout.inventory import inventory
 from distcache_cli.rollout.wheels import Platform
@@ -20,15 +18,7 @@ from distcache_core.errors import ConfigError
 from distcache_core.fabric import Controller, Store
 from distcache_core.fabric_file import dump_fabric, load_fabric
 
-BIN = Path(sys.executable).parent
 EXAMPLE = load_fabric(ANSIBLE / "fabric.example.yml")
-
-
-def ansible(program, *arguments, fabric, home):
-    environment = os.environ | {"PATH": f"{BIN}:{os.environ['PATH']}", "LC_ALL": "C.UTF-8"}
-    environment |= {"DISTCACHE_FABRIC": str(fabric), "ANSIBLE_HOME": str(home)}
-    options = {"stdin": subprocess.DEVNULL, "capture_output": True, "text": True}
-    return subprocess.run([BIN / program, *arguments], cwd=ANSIBLE, env=environment, **options)
 
 
 def changed(section, name, **fields):

@@ -1,6 +1,8 @@
 """The checks before a Tofino is touched, on stand-ins. Nothing here runs an SDE or a chip."""
 
+import json
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -9,7 +11,7 @@ from dataclasses import replace
 import pytest
 
 from deploy import mock_sde
-from deploy.pieces import ANSIBLE, plan, survey
+from deploy.pieces import ANSIBLE, ansible, plan, survey
 from distcache_cli.rollout.programs import programs_of
 from distcache_core import sde
 from distcache_core.errors import ConfigError
@@ -138,3 +140,24 @@ def test_the_driver_is_ready_once_a_stand_in_listens_and_fails_if_it_ends(tmp_pa
             # The stand-in shares the pipe, so this also waits for its end.
             said = driver.communicate(timeout=60)[1]
     assert (driver.returncode, b"ended with status 3" in said) == (dies, dies)
+
+
+def test_the_switch_role_declares_units_that_systemd_accepts(tmp_path):
+    for part in ("roles", "templates", "group_vars"):
+        (tmp_path / part).symlink_to(ANSIBLE / part)
+    unit = {"dest": f"{tmp_path}/{{{{ item.name }}}}", "content": "{{ item.content }}"}
+    facts = {"node_survey": {"groups": [], "sde_version": "9.13.4"}, "node_program": "/program"}
+    facts |= {"node_release": sys.prefix, "node_directory": "/etc", "node_daemon_options": ""}
+    tasks = [{"copy": unit, "loop": "{{ switch_declared.units }}"}]
+    play = {"hosts": "spine0", "connection": "local", "roles": ["switch"], "tasks": tasks}
+    facts["ansible_python_interpreter"] = sys.executable
+    (tmp_path / "play.yml").write_text(json.dumps([play | {"vars": facts}]))
+    fabric = ANSIBLE / "fabric.example.yml"
+    result = ansible("ansible-playbook", tmp_path / "play.yml", fabric=fabric, home=tmp_path)
+    assert result.returncode == 0, result.stdout + result.stderr
+    units = [tmp_path / "switch-driver.service", tmp_path / "switch-agent.service"]
+    assert "bf_kdrv_mod_load" in units[0].read_text()
+    if not shutil.which("systemd-analyze"):
+        pytest.skip("systemd-analyze is not installed")
+    verdict = subprocess.run(["systemd-analyze", "verify", *units], capture_output=True, text=True)
+    assert verdict.returncode == 0 and "switch-" not in verdict.stderr, verdict.stderr

@@ -19,6 +19,7 @@ from distcache_softswitch.device import build
 from distcache_softswitch.translator.preprocessor import LINE_MARKER, preprocess
 
 _COMMENT = re.compile(r"//[^\n]*|/\*.*?\*/", re.DOTALL)
+_INCLUDE = re.compile(r'^#include "(.+)"', re.MULTILINE)
 _TARGETS = {"tofino1": "tofino", "tofino2": "tofino2"}
 # These differ between two compilations of one program.
 _INCIDENTAL = ("build_date", "run_id", "compile_command")
@@ -67,7 +68,7 @@ def _xdp(source: Path, directory: Path) -> Program:
 def _tofino(name: str, switch: Switch, artefacts: Path, directory: Path) -> Program:
     built = sde.program_dir(artefacts, switch)
     files = schema, context_file, _ = sde.program_files(switch, built)
-    sources = sorted(source_dir().rglob("*.p4"))
+    sources = _with_includes(source_of(switch.role))
     newest_source = max(source.stat().st_mtime for source in sources)
     for file in files:
         if not file.exists() or file.stat().st_mtime < newest_source:
@@ -96,6 +97,14 @@ def _tofino(name: str, switch: Switch, artefacts: Path, directory: Path) -> Prog
         lambda _: {str(file.relative_to(built)): file for file in files},
     )
     return Program(archive, str(context.get("compiler_version", "")))
+
+
+def _with_includes(main: Path) -> list[Path]:
+    files = [main]
+    for file in files:
+        included = (source_dir() / name for name in _INCLUDE.findall(file.read_text()))
+        files += [path for path in included if path not in files]
+    return files
 
 
 def _pipe_scope(built: Path) -> set[int]:
