@@ -112,7 +112,8 @@ class Command:
         self.arity: int = arity
         self.flags = frozenset(flags)
         self.tips = frozenset(tips)
-        self.key_step: int = step
+        self.key_step: int = step if (first, last) == (1, -1) else 0
+        """For a command that is only a list of keys, each with its operands; else 0."""
         self.subcommands = {sub.name.partition(b"|")[2]: sub for sub in map(Command, subcommands)}
         self.writes = b"write" in flags or self.name == b"script|flush"
         self.specs: list[KeySpec] = []

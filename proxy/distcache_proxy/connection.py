@@ -140,6 +140,8 @@ class Connection(asyncio.Protocol):
     def held_bytes(self) -> int:
         if self._lost:
             return 0
+        if self._idle:
+            return self._session.transaction.size + self._transport.get_write_buffer_size()
         replies = sum(len(slot.reply or b"") for slot in self._slots)
         requests = self._parser.held_bytes + self._running_bytes + self._session.transaction.size
         return replies + requests + self._transport.get_write_buffer_size()

@@ -19,8 +19,9 @@ from distcache_core import resp, wire
 from distcache_proxy.fleet import NEVER_FAILED, Fleet
 
 BATCH_KEYS = 128
+ROUND_KEYS = 4096
 MAX_IN_FLIGHT = 128
-"""No round starts above this, so that the replies fit the socket's buffer."""
+"""Few enough that the replies fit the socket's buffer."""
 REMEMBERED_KEYS = 1 << 16
 REMEMBERED_KEY_BYTES = 256
 UNANSWERED = b""
@@ -39,8 +40,10 @@ _NULL = resp.NULL[2]
 @dataclass(slots=True)
 class _Round:
     replies: _Replies
-    batches: list[tuple[list[bytes], OnReplies]]
-    sent_at: float
+    batches: deque[tuple[list[bytes], OnReplies]]
+    unsent: list[bytes]
+    sent_at: float = 0.0
+    """When its latest datagram left."""
 
 
 class Reads:
@@ -70,36 +73,43 @@ class Reads:
         self._sock.close()
 
     def ask(self, keys: list[bytes], done: OnReplies) -> None:
-        """Takes at most BATCH_KEYS. `done` is called later, within a few retry periods."""
+        """Takes at most BATCH_KEYS. `done` is always called, and never before this returns."""
         self._queue.append((keys, done))
         if not self._scheduled:
             self._scheduled = True
             self._loop.call_soon(self._turn)
 
     def _turn(self) -> None:
-        # Only what is queued now: the connections that these answers free must let others in.
-        waiting = len(self._queue)
+        """Begins at most one round, so that the connections which it frees let others in."""
         self._scheduled = False
-        while waiting and len(self._flying) < MAX_IN_FLIGHT:
-            replies: _Replies = {}
-            batches, asked = [], 0
-            while waiting and len(replies) < BATCH_KEYS:
-                batch = self._queue.popleft()
-                batches.append(batch)
-                replies.update(dict.fromkeys(batch[0]))
-                asked += len(batch[0])
-                waiting -= 1
-            self.shared += asked - len(replies)
-            self._rounds.append(_Round(replies, batches, monotonic()))
-            self._send(replies)
+        if self._queue and not (self._rounds and self._rounds[-1].unsent):
+            self._begin_round()
+        while self._rounds and self._rounds[-1].unsent and len(self._flying) < MAX_IN_FLIGHT:
+            latest, room = self._rounds[-1], MAX_IN_FLIGHT - len(self._flying)
+            self._send(latest.unsent[:room], latest.replies)
+            del latest.unsent[:room]
+            latest.sent_at = monotonic()
             self._receive()
             self._deliver()
+        if self._queue and not self._scheduled and len(self._flying) < MAX_IN_FLIGHT:
+            self._scheduled = True
+            self._loop.call_soon(self._turn)
         if self._rounds and not self._timer:
             self._timer = self._loop.call_later(FIRST_RETRY_S, self._give_up)
 
-    def _send(self, replies: _Replies) -> None:
+    def _begin_round(self) -> None:
+        keys: list[bytes] = []
+        batches: deque[tuple[list[bytes], OnReplies]] = deque()
+        while self._queue and len(keys) < ROUND_KEYS:
+            batches.append(self._queue.popleft())
+            keys += batches[-1][0]
+        replies: _Replies = dict.fromkeys(keys)
+        self.shared += len(keys) - len(replies)
+        self._rounds.append(_Round(replies, batches, list(replies)))
+
+    def _send(self, keys: list[bytes], replies: _Replies) -> None:
         send, flying, tails, fleet = self._sock.send, self._flying, self._tails, self._fleet
-        for key, request_id in zip(replies, self._ids, strict=False):
+        for key, request_id in zip(keys, self._ids, strict=False):
             tail = tails.get(key) or self._tail_of(key)
             if not tail or (fleet.any_failed and fleet.shard_of(tail).failed_at != NEVER_FAILED):
                 replies[key] = UNANSWERED
@@ -146,23 +156,25 @@ class Reads:
             asker[0][asker[1]] = answer
 
     def _deliver(self) -> None:
-        rounds, self._rounds = self._rounds, []
-        for each in rounds:
-            find, complete = each.replies.__getitem__, None not in each.replies.values()
-            batches, each.batches = each.batches, []
-            for keys, done in batches:
+        for each in self._rounds:
+            find, batches = each.replies.__getitem__, each.batches
+            for _ in range(len(batches)):
+                keys, done = batches[0]
                 replies = list(map(find, keys))
-                if complete or None not in replies:
+                if None not in replies:
+                    batches.popleft()
                     done(cast("list[bytes]", replies))
+                elif each.unsent:
+                    # Keys leave in the batches' order, so those behind it are unlikely to be whole.
+                    break
                 else:
-                    each.batches.append((keys, done))
-            if each.batches:
-                self._rounds.append(each)
+                    batches.rotate(-1)
+        self._rounds = [each for each in self._rounds if each.batches]
 
     def _on_readable(self) -> None:
         self._receive()
         self._deliver()
-        if self._queue and not self._scheduled:
+        if not self._scheduled:
             self._turn()
 
     def _give_up(self) -> None:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from distcache import Error, OutcomeUnknown, ResponseError, Unavailable
 from distcache_core import resp
-from distcache_core.commands import SCRIPTS, Plan, Rejected, wrong_arity
+from distcache_core.commands import SCRIPTS, Command, Plan, Rejected, wrong_arity
 from distcache_core.wire import Commands
 from distcache_proxy.fleet import Fleet, Shard, Turn
 from distcache_proxy.reads import BATCH_KEYS, Reads
@@ -56,7 +56,7 @@ class Router:
             run = partial(self._get, keys[0], protocol)
         elif name == b"mget":
             run = partial(self._mget, keys, protocol)
-        elif len(keys) > 1 and _SPLITS in command.tips and {_SUMS, _ALL_SUCCEED} & command.tips:
+        elif len(keys) > 1 and _can_split(command):
             run = partial(self._split, plan, request)
         elif keys:
             run = partial(self._fleet.relay, keys[0], request, command.writes)
@@ -206,6 +206,11 @@ class Router:
     def _check_size(self, size: int) -> None:
         if size > self._max_merged_bytes:
             raise Rejected(f"the reply would be over {self._max_merged_bytes} bytes. Ask for less")
+
+
+def _can_split(command: Command) -> bool:
+    tips = command.tips
+    return bool(command.key_step and _SPLITS in tips and {_SUMS, _ALL_SUCCEED} & tips)
 
 
 def _problem(plan: Plan, replies: list[bytes]) -> bytes | None:

@@ -23,7 +23,7 @@ def test_proxy_is_deployed_reloaded_left_alone_and_removed():
         before = operator.processes()[UNIT]
         on_client("systemctl reload distcache-proxy")
         source = (
-            "from redis import Redis; Redis(port=6390, password='word').set('key', 'value'); "
+            "from redis import Redis; Redis('127.0.0.1', 6390, 0, 'word').set('key', 'value'); "
             f"print(Redis(unix_socket_path='{PROXY_SOCKET}', password='word').get('key'))"
         )
         assert on_client(f'/opt/distcache/bin/python -c "{source}"').strip() == "b'value'"

@@ -137,6 +137,19 @@ def test_commands_on_one_key_keep_their_order_in_a_long_pipeline(solo_proxy):
         assert wire.pipeline(commands) == expected
 
 
+def test_many_connections_each_get_their_own_keys_values(solo_proxy, solo):
+    values = {f"many{n}": b"%d" % n * (1 if n % 97 else 900) for n in range(1500)}
+    solo.redis.direct.mset(values)
+    random = Random(0)
+    asked = [random.choices(list(values), k=100) for _ in range(60)]
+    with ExitStack() as stack:
+        wires = [stack.enter_context(solo_proxy.connect()) for _ in asked]
+        for wire, keys in zip(wires, asked, strict=True):
+            wire.sock.sendall(b"".join(packed("GET", key) for key in keys))
+        for wire, keys in zip(wires, asked, strict=True):
+            assert [wire.read().split()[1] for _ in keys] == [values[key] for key in keys]
+
+
 def test_commands_sent_before_a_close_are_carried_out(solo_proxy, solo):
     with solo_proxy.connect() as wire:
         wire.sock.sendall(packed("INCR", "half") * 20)
