@@ -34,6 +34,12 @@ def encode_key(key: Encodable) -> bytes:
 
 def encode_keys(keys: Encodable | Iterable[Encodable], more: Iterable[Encodable]) -> list[bytes]:
     """Takes both `mget(["a", "b"])` and `mget("a", "b")`."""
+    if (
+        type(keys) is list
+        and not more
+        and all(type(key) is bytes and len(key) <= MAX_KEY_BYTES for key in keys)
+    ):
+        return keys
     if isinstance(keys, Encodable) or not isinstance(keys, Iterable):
         keys = [keys]
     return [encode_key(key) for key in (*keys, *more)]

@@ -17,10 +17,14 @@ from distcache._base import (
     new_tally,
     request_ids,
 )
-from distcache._call import Call, Result
+from distcache._call import FIRST_RETRY_S, Call, Result
 from distcache._errors import ResponseError
+from distcache_core.bursts import BurstSender
 from distcache_core.errors import Error
 from distcache_core.wire import LENGTH, STREAM_PORT
+
+# The request id and the key id, by which a reply is matched to its request.
+_NAME = slice(4, 28)
 
 
 class Channel:
@@ -29,6 +33,8 @@ class Channel:
         self.ids = request_ids()
         self.tally = new_tally()
         self._max_frame_bytes = max_frame_bytes
+        self._bursts = BurstSender(sock)
+        self._datagrams: list[bytes] = []
         self._poll = select.poll()
         self._poll.register(sock, select.POLLIN)
         self._streams: dict[str, socket.socket] = {}
@@ -37,6 +43,30 @@ class Channel:
         self.sock.close()
         while self._streams:
             self._streams.popitem()[1].close()
+
+    def await_reply(self) -> bytes:
+        """The next datagram, or b"" if none comes before a first retry is due."""
+        try:
+            return self.sock.recv(RECEIVE_BYTES) if self._poll.poll(FIRST_RETRY_S * 1000) else b""
+        except OSError:
+            return b""
+
+    def first_tries(self, requests: list[bytes]) -> list[bytes]:
+        """Sends a few datagrams at once, and returns the reply to each, or b"" where none came
+        before a retry is due. No call is set up, which is most of the cost of a quick answer."""
+        self._bursts.send(requests)
+        replies = [b""] * len(requests)
+        awaited = {request[_NAME]: at for at, request in enumerate(requests)}
+        recv, due_at = self.sock.recv, monotonic() + FIRST_RETRY_S
+        while awaited:
+            try:
+                reply = recv(RECEIVE_BYTES)
+                replies[awaited.pop(reply[_NAME])] = reply
+            except (OSError, KeyError):
+                wait_s = due_at - monotonic()
+                if wait_s <= 0 or not self._poll.poll(wait_s * 1000):
+                    break
+        return replies
 
     def run(self, calls: Iterable[Call], keep_errors: bool = False) -> list[Result]:
         """Runs the calls side by side, and returns their results in order.
@@ -52,9 +82,13 @@ class Channel:
                 started.append(call)
             if not flying:
                 return [call.result for call in started]
-            for call in list(flying.values()):
-                if call.due_at <= monotonic():
+            now, datagrams = monotonic(), self._datagrams
+            try:
+                for call in [call for call in flying.values() if call.due_at <= now]:
                     self._step(call, None, flying, keep_errors)
+            finally:
+                self._bursts.send(datagrams)
+                datagrams.clear()
             if flying:
                 self._receive(flying, keep_errors)
 
@@ -77,13 +111,13 @@ class Channel:
 
     def _send(self, call: Call) -> None:
         message = call.message(monotonic())
+        if not call.stream_to:
+            self._datagrams.append(message)
+            return
         try:
-            if call.stream_to:
-                call.receive(self._exchange(call.stream_to, message, call.deadline), monotonic())
-            else:
-                self.sock.send(message)
+            call.receive(self._exchange(call.stream_to, message, call.deadline), monotonic())
         except OSError as error:
-            call.failed(f"sending to {call.stream_to or 'the fabric'}: {explain(error)}")
+            call.failed(f"sending to {call.stream_to}: {explain(error)}")
 
     def _receive(self, flying: dict[int, Call], keep_errors: bool) -> None:
         wait_s = min(call.due_at for call in flying.values()) - monotonic()

@@ -4,12 +4,21 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Iterable
+from itertools import islice
+from struct import Struct
 from time import monotonic
 from typing import Self, TypeVar, cast
 
 from distcache import _operations as operations
 from distcache._arguments import Encodable, Expiry, encode_key, encode_keys
-from distcache._base import DEFAULT_TIMEOUT_S, RECEIVE_BYTES, BaseClient, ConfigPath, stats_of
+from distcache._base import (
+    CALLS_IN_FLIGHT,
+    DEFAULT_TIMEOUT_S,
+    RECEIVE_BYTES,
+    BaseClient,
+    ConfigPath,
+    stats_of,
+)
 from distcache._call import Call, Result
 from distcache._channel import Channel
 from distcache._operations import Operation, Request
@@ -18,7 +27,11 @@ from distcache_core import wire
 from distcache_core.errors import Error
 
 _T = TypeVar("_T")
-_GET = int(wire.Op.GET)
+# A first try's header, of which only the two ids vary.
+_GET_HEADER = Struct(f"!4sQ16s{wire.QUERY.size - 28}x")
+_GET_START = wire.pack_request(wire.Op.GET, 0, bytes(16), 0)[:4]
+_VALUE, _BYTES, _STATUS = int(wire.Op.VALUE), int(wire.Status.BYTES), 29
+_ABSENT = wire.ABSENT
 _HIT = int(wire.Op.HIT)
 _BODY = wire.QUERY.size
 
@@ -50,7 +63,7 @@ class Client(BaseClient):
                 return cast("bytes | None", channel.run([self._read(request_id, key)])[0])
             # A switch on this machine has answered by the time `send` returns. Looking once
             # before setting up a call with its timers halves the cost of such a hit.
-            request = wire.pack_request(_GET, request_id, self._id_of(key), 0) + key
+            request = _GET_HEADER.pack(_GET_START, request_id, self._id_of(key)) + key
             try:
                 channel.sock.send(request)
                 reply = channel.sock.recv(RECEIVE_BYTES)
@@ -59,13 +72,18 @@ class Client(BaseClient):
             if reply[4:28] == request[4:28] and reply[1] == _HIT and _BODY + reply[3] <= len(reply):
                 channel.tally[reply[2]] += 1
                 return None if reply[3] == wire.ABSENT else reply[_BODY : _BODY + reply[3]]
-            call = self._read(request_id, key)
-            call.note_sent(monotonic())
-            if reply:
-                call.receive(reply, monotonic())
-            if call.done:
-                channel.tally[call.layer] += 1
-            else:
+            sent_at = monotonic()
+            reply = reply or channel.await_reply()
+            if (
+                reply[4:28] == request[4:28]
+                and len(reply) >= _BODY
+                and reply[1] == _VALUE
+                and reply[_STATUS] == _BYTES
+            ):
+                channel.tally[0] += 1
+                return reply[_BODY:]
+            call = self._resume(channel, request_id, key, reply, sent_at)
+            if not call.done:
                 channel.run([call])
             return cast("bytes | None", call.result)
         finally:
@@ -73,7 +91,14 @@ class Client(BaseClient):
 
     def mget(self, keys: Encodable | Iterable[Encodable], *args: Encodable) -> list[bytes | None]:
         """The keys' values, in order. Each read is atomic; the whole is not a snapshot."""
-        return cast("list[bytes | None]", self._run(self._read, encode_keys(keys, args)))
+        encoded, channel = encode_keys(keys, args), self._take()
+        try:
+            values: list[bytes | None] = []
+            for at in range(0, len(encoded), CALLS_IN_FLIGHT):
+                values += self._read_some(channel, encoded[at : at + CALLS_IN_FLIGHT])
+            return values
+        finally:
+            self._idle.append(channel)
 
     def set(
         self,
@@ -164,6 +189,52 @@ class Client(BaseClient):
             with self._lock:
                 self._channels.append(channel)
             return channel
+
+    def _read_some(self, channel: Channel, keys: list[bytes]) -> list[bytes | None]:
+        """Takes the plain answers that come at once, and leaves the rest to calls."""
+        began, ids = monotonic(), list(islice(channel.ids, len(keys)))
+        if max(map(len, keys)) > wire.MAX_INLINE_KEY_BYTES:
+            return cast("list[bytes | None]", channel.run(map(self._read, ids, keys)))
+        pack, id_of, tally = _GET_HEADER.pack, self._id_of, channel.tally
+        requests = [pack(_GET_START, n, id_of(key)) + key for n, key in zip(ids, keys, strict=True)]
+        layers = len(tally)
+        values: list[bytes | None] = []
+        calls: dict[int, Call] = {}
+        for at, reply in enumerate(channel.first_tries(requests)):
+            if len(reply) >= _BODY:
+                op, size = reply[1], reply[3]
+                if (
+                    op == _HIT
+                    and size != _ABSENT
+                    and _BODY + size <= len(reply)
+                    and reply[2] < layers
+                ):
+                    tally[reply[2]] += 1
+                    values.append(reply[_BODY : _BODY + size])
+                    continue
+                if op == _VALUE and reply[_STATUS] == _BYTES:
+                    tally[0] += 1
+                    values.append(reply[_BODY:])
+                    continue
+            values.append(None)
+            calls[at] = self._resume(channel, ids[at], keys[at], reply, began)
+        if calls:
+            channel.run(call for call in calls.values() if not call.done)
+            for at, call in calls.items():
+                values[at] = cast("bytes | None", call.result)
+        return values
+
+    def _resume(
+        self, channel: Channel, request_id: int, key: bytes, reply: bytes, sent_at: float
+    ) -> Call:
+        """The call for a read whose first try has been sent, and has had this reply or none."""
+        call = self._read(request_id, key)
+        call.note_sent(sent_at)
+        if reply:
+            call.receive(reply, monotonic())
+        if call.done:
+            channel.tally[call.layer] += 1
+        return call
 
     def _run(self, make: Callable[[int, _T], Call], items: Iterable[_T]) -> list[Result]:
         channel = self._take()

@@ -28,11 +28,16 @@ class Owners:
     def learn(self, owner: Owner) -> None:
         if owner.first_token > owner.last_token:
             return
-        known = self.find(owner.first_token.to_bytes(2))
+        known = self._by_first.get(owner.first_token)
         self._by_first[owner.first_token] = owner
-        if known is None or known[:2] != owner[:2]:
+        if known is None or known.last_token != owner.last_token or not self._lists(owner):
             apart = (f for f in self._firsts if not owner.first_token <= f <= owner.last_token)
             self._firsts = tuple(sorted((*apart, owner.first_token)))
+
+    def _lists(self, owner: Owner) -> bool:
+        firsts = self._firsts
+        at = bisect_right(firsts, owner.last_token)
+        return at > 0 and firsts[at - 1] == owner.first_token
 
     def forget(self, owner: Owner) -> None:
         self._by_first.pop(owner.first_token, None)

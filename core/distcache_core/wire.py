@@ -168,7 +168,7 @@ def pack_reply(request: Query, op: int, status: int) -> bytes:
 
 def unpack_query(message: bytes) -> Query:
     _check_start(message, QUERY.size)
-    return Query._make(QUERY.unpack_from(message))
+    return tuple.__new__(Query, QUERY.unpack_from(message))
 
 
 def unpack_owner(message: bytes) -> tuple[Owner, bytes]:

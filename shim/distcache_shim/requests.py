@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from functools import partial
 from ipaddress import IPv4Address
 
 from distcache_core import wire
@@ -26,6 +27,11 @@ INLINE_VALUE_BYTES = wire.MAX_DATAGRAM_BYTES - wire.QUERY.size
 
 # The least and the most arguments of what a COMMAND may carry, the name included.
 COMMANDS = {b"SET": (3, 6), b"DEL": (2, 2)}
+
+# Looking a member up in its enum costs as much as a call, and these are needed for every request.
+_GET, _COMMAND, _VALUE, _RESULT = Op.GET, Op.COMMAND, Op.VALUE, Op.RESULT
+_BYTES, _BUSY = Status.BYTES, Status.BUSY
+_ACKS = (bytes([Op.ACCEPTED]), bytes([Op.REFUSED]))
 
 
 class Refusal(Exception):
@@ -83,11 +89,7 @@ class Requests:
     def on_message(self, message: bytes, peer: Peer, now: float) -> bool:
         """Takes a datagram or a stream's frame. Returns False if it is malformed."""
         try:
-            if (
-                message[1:2]
-                and message[1] in (Op.ACCEPTED, Op.REFUSED)
-                and not isinstance(peer, int)
-            ):
+            if message[1:2] in _ACKS and not isinstance(peer, int):
                 self.coherence.on_ack(peer[0], wire.unpack_update(message), now)
                 return True
             query = wire.unpack_query(message)
@@ -105,13 +107,13 @@ class Requests:
         return True
 
     def _on_request(self, query: Query, message: bytes, peer: Peer, now: float) -> None:
-        if query.op >= Op.VALUE:
+        if query.op >= _VALUE:
             raise WireError(f"op {query.op} is not a request")
         if self._range_of(query.key_id) is None:
             raise Refusal(Status.BUSY, f"the request reached {self.name}, not the key's server")
-        if query.op == Op.GET:
+        if query.op == _GET:
             self._on_get(query, message[wire.QUERY.size :], peer, now)
-        elif query.op == Op.COMMAND:
+        elif query.op == _COMMAND:
             self._on_command(query, message, peer, now)
         elif query.op == Op.INSPECT:
             self._on_inspect(query, message, peer, now)
@@ -137,23 +139,22 @@ class Requests:
         self.events["reads"] += 1
 
         def fetched(outcome: Outcome, now: float) -> None:
-            if isinstance(outcome, Failed):
-                answer(outcome, now)
-                return
-            recent.value_bytes = size_of(outcome)
-            if self.coherence.contradicts(key_id, value_of(outcome)):
-                # Answering now would let a later read get the older value from a switch.
-                self.coherence.exclusively(key_id, lambda: answer(outcome, now), now)
-            else:
-                answer(outcome, now)
-
-        def answer(outcome: Outcome, now: float) -> None:
-            self._release(len(key))
-            self._answer_get(peer, query, outcome, now)
+            if not isinstance(outcome, Failed):
+                recent.value_bytes = size_of(outcome)
+                coherence = self.coherence
+                if key_id in coherence.lines and coherence.contradicts(key_id, value_of(outcome)):
+                    # Answering now would let a later read get the older value from a switch.
+                    answer = partial(self._answer_get, peer, query, key, outcome, now)
+                    coherence.exclusively(key_id, answer, now)
+                    return
+            self._answer_get(peer, query, key, outcome, now)
 
         self._effects.ask_store(Fetch(key), fetched)
 
-    def _answer_get(self, peer: Peer, query: Query, outcome: Outcome, now: float) -> None:
+    def _answer_get(
+        self, peer: Peer, query: Query, key: bytes, outcome: Outcome, now: float
+    ) -> None:
+        self._release(len(key))
         if not isinstance(outcome, Fetched):
             self._result(peer, query, *_describe(outcome, changes=False), now)
         elif outcome.value is None:
@@ -163,11 +164,11 @@ class Requests:
             else:
                 self._effects.send(peer, wire.pack_reply(query, Op.VALUE, Status.NIL))
         elif len(outcome.value) <= INLINE_VALUE_BYTES:
-            self._effects.send(peer, wire.pack_reply(query, Op.VALUE, Status.BYTES) + outcome.value)
+            self._effects.send(peer, wire.pack_reply(query, _VALUE, _BYTES) + outcome.value)
         elif too_large := self._over_limit(outcome.value):
             self._result(peer, query, Status.ERROR, _text(too_large), now)
         elif isinstance(peer, int):
-            self._effects.send(peer, wire.pack_reply(query, Op.VALUE, Status.BYTES) + outcome.value)
+            self._effects.send(peer, wire.pack_reply(query, _VALUE, _BYTES) + outcome.value)
         else:
             self._result(peer, query, Status.USE_STREAM, b"", now)
 
@@ -258,7 +259,7 @@ class Requests:
             self._release(size)
             status, payload = _describe(outcome, changes=True)
             self._result(*receipt.asker, status, payload, now)
-            if status == Status.BUSY:
+            if status == _BUSY:
                 self._receipts.void(name)
             else:
                 self._receipts.settle(name, receipt, status, payload)
@@ -266,11 +267,11 @@ class Requests:
         return executed
 
     def _check_command(self, arguments: list[bytes], key_id: bytes) -> None:
-        name = arguments[0][:32].decode(errors="replace")
-        if arguments[0] not in COMMANDS:
-            raise Refusal(Status.ERROR, f"{self.name} does not know the command {name!r}")
-        least, most = COMMANDS[arguments[0]]
+        least, most = COMMANDS.get(arguments[0], (0, 0))
         if not least <= len(arguments) <= most:
+            name = arguments[0][:32].decode(errors="replace")
+            if not most:
+                raise Refusal(Status.ERROR, f"{self.name} does not know the command {name!r}")
             raise Refusal(Status.ERROR, f"wrong number of arguments for {name}")
         self._check_key(arguments[1], key_id)
         for argument in arguments[2:3]:
@@ -322,7 +323,7 @@ class Requests:
         owner = wire.OWNER.pack(first, last, self._address, self._incarnation, stamp_us, memory_us)
         if len(owner) + len(payload) > INLINE_VALUE_BYTES and not isinstance(peer, int):
             status, payload = Status.USE_STREAM, b""
-        self._effects.send(peer, wire.pack_reply(query, Op.RESULT, status) + owner + payload)
+        self._effects.send(peer, wire.pack_reply(query, _RESULT, status) + owner + payload)
 
 
 def _receipt_name(query: Query) -> bytes:
@@ -334,13 +335,14 @@ def _text(reason: str) -> bytes:
 
 
 def _describe(outcome: Outcome, *, changes: bool) -> tuple[Status, bytes]:
-    match outcome:
-        case Executed(int(number)):
-            return Status.INTEGER, number.to_bytes(8, signed=True)
-        case Executed(bytes(reply)):
-            return Status.BYTES, reply
-        case Refused(reason):
-            return Status.ERROR, _text(reason)
-        case Failed(reason, maybe_applied):
-            return Status.UNKNOWN if changes and maybe_applied else Status.BUSY, _text(reason)
+    if isinstance(outcome, Executed):
+        if isinstance(outcome.reply, bytes):
+            return _BYTES, outcome.reply
+        if outcome.reply is not None:
+            return Status.INTEGER, outcome.reply.to_bytes(8, signed=True)
+    elif isinstance(outcome, Refused):
+        return Status.ERROR, _text(outcome.reason)
+    elif isinstance(outcome, Failed):
+        unknown = changes and outcome.maybe_applied
+        return Status.UNKNOWN if unknown else Status.BUSY, _text(outcome.reason)
     return Status.NIL, b""

@@ -12,10 +12,11 @@ from random import SystemRandom
 from time import monotonic
 
 from distcache_core import rpc, wire
+from distcache_core.bursts import MAX_SEGMENTS, BurstSender
 from distcache_core.errors import ConfigError
 from distcache_core.fabric_map import FabricMap
 from distcache_core.shim_api import ShimStatus
-from distcache_shim.effects import Effects
+from distcache_shim.effects import Address, Effects
 from distcache_shim.insertions import Insertions
 from distcache_shim.requests import Requests
 from distcache_shim.stores.base import Store
@@ -42,6 +43,7 @@ class ShimServer:
         self._selector = selectors.DefaultSelector()
         # Holding the port shows that the shim before this one has ended.
         self._datagrams = _bind(socket.SOCK_DGRAM, address, wire.UDP_PORT)
+        self._bursts = BurstSender(self._datagrams)
         self._listener = _bind(socket.SOCK_STREAM, address, wire.STREAM_PORT)
         self._listener.listen(128)
         self._started_at = self._chores_at = monotonic()
@@ -119,16 +121,24 @@ class ShimServer:
                 with self._lock:
                     now = monotonic()
                     done(outcome, now)
-                    self._flush(now)
+                    # Replies leave in bursts, but a stream's may be too large to keep waiting.
+                    messages = self._effects.messages
+                    if len(messages) >= MAX_SEGMENTS or (messages and type(messages[-1][0]) is int):
+                        self._flush(now)
+            with self._lock:
+                self._flush(monotonic())
 
     def _flush(self, now: float) -> None:
+        if not self._effects.messages:
+            return
+        by_peer: dict[Address, list[bytes]] = {}
         for peer, message in self._effects.take_messages():
             if isinstance(peer, int):
                 self._streams.send(peer, message, now)
-                continue
-            # A datagram that cannot be sent is a lost one, which its sender's retry covers.
-            with contextlib.suppress(OSError):
-                self._datagrams.sendto(message, peer)
+            else:
+                by_peer.setdefault(peer, []).append(message)
+        for peer, messages in by_peer.items():
+            self._bursts.send(messages, peer)
 
     def _on_bell(self, now: float) -> None:
         os.eventfd_read(self._bell)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import select
 import socket
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -38,6 +39,7 @@ RECONNECT_PAUSE_S = 0.1
 # Redis keeps expiry times in whole milliseconds.
 TTL_ROUNDING_S = 0.001
 NO_EXPIRY, NO_KEY = -1, -2
+_FAILURES = (Refused, Failed)
 _NOT_NOW = (b"-LOADING ", b"-BUSY ", b"-MASTERDOWN ")
 
 # Its declared type allows only a command of one word.
@@ -51,6 +53,7 @@ class RedisStore:
     """
 
     _sock: socket.socket
+    _readable: select.poll
     _replies: Replies
 
     def __init__(self, options: fabric.Store, connection_name: str) -> None:
@@ -146,7 +149,7 @@ class RedisStore:
                 yield self._relayed(operation, prelude)
             elif isinstance(operation, Execute):
                 reply = self._read()
-                yield reply if isinstance(reply, Refused | Failed) else Executed(reply)
+                yield reply if isinstance(reply, _FAILURES) else Executed(reply)
             else:
                 yield self._fetched(operation)
 
@@ -162,7 +165,7 @@ class RedisStore:
         if self._connected:
             # Finding here that Redis has gone keeps the batch's outcome known: nothing was sent.
             try:
-                if not self._connection.can_read(0):
+                if not self._readable.poll(0) or not self._connection.can_read(0):
                     return
             except redis.ConnectionError:
                 pass
@@ -172,6 +175,8 @@ class RedisStore:
         self._fence()
         self._read_table()
         self._sock = self._connection._sock
+        self._readable = select.poll()
+        self._readable.register(self._sock, select.POLLIN)
         self._replies, self._protocol = Replies(self._sock), 2
         self._connected = True
         log.info("connected to Redis at %s", self._where)
@@ -217,15 +222,19 @@ class RedisStore:
 
     def _fetched(self, fetch: Fetch) -> Outcome:
         reply = self._read()
+        if type(reply) is bytes and not fetch.with_ttl:
+            return Fetched(reply)
         ttl_ms = self._read() if fetch.with_ttl else NO_EXPIRY
         for part in (reply, ttl_ms):
-            if isinstance(part, Refused | Failed):
+            if isinstance(part, _FAILURES):
                 return part
         if reply is None or ttl_ms == NO_EXPIRY:
             return Fetched(reply)
         return Fetched(reply, 0 if ttl_ms == NO_KEY else ttl_ms / 1000 - TTL_ROUNDING_S)
 
     def _read(self) -> Any:
+        if (string := self._replies.take_string()) is not None:
+            return string
         reply, _ = self._replies.take()
         if reply.startswith(b"-"):
             text = reply[1:-2].decode(errors="replace")

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import socket
 
-CHUNK_BYTES = 1 << 18
+# `recv` allocates this much each time, and from 128 KiB on the allocator asks the kernel for it.
+CHUNK_BYTES = 1 << 16
 _STRINGS, _LISTS, _PAIRS, _ATTRIBUTES = b"$=!", b"*~>", b"%|", ord("|")
+_SIMPLE, _BULK = b"+$"
 
 
 class Replies:
@@ -13,6 +15,25 @@ class Replies:
         self._sock = sock
         self._buffer = b""
         self._at = 0
+
+    def take_string(self) -> bytes | None:
+        """The next reply's content, if it is a string and has come whole. Otherwise `take` it."""
+        buffer, at = self._buffer, self._at
+        if at == len(buffer):
+            buffer, at = self._buffer, self._at = self._sock.recv(CHUNK_BYTES), 0
+        end = buffer.find(b"\r\n", at)
+        if end < 0:
+            return None
+        if buffer[at] == _SIMPLE:
+            self._at = end + 2
+            return buffer[at + 1 : end]
+        if (
+            buffer[at] == _BULK
+            and 0 <= (size := int(buffer[at + 1 : end])) <= len(buffer) - end - 4
+        ):
+            self._at = end + size + 4
+            return buffer[end + 2 : end + 2 + size]
+        return None
 
     def take(self, max_bytes: int = 1 << 30) -> tuple[bytes, int]:
         """The next reply, in RESP2 or RESP3, and its size. One that is too long comes back empty.
