@@ -161,8 +161,6 @@ def bfrt_schema(data):
     Schema(data)
 
 
-@target(
-    b"header h { bit<8> a; } control C(inout h x) { @stage(1) action f() { x.a = 1; } apply { f(); } }"
-)
+@target(b"control C(inout bit<8> x) { @stage(1) action f() { x = 1; } apply { f(); } }")
 def p4_syntax(data):
     parse(data.decode(errors="replace"), "input.p4")

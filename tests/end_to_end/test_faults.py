@@ -1,0 +1,61 @@
+"""The linearizability checker on a live lab, with real kills and cuts."""
+
+import time
+
+import pytest
+
+from distcache_lab.consistency.checker import find_violation
+from distcache_lab.consistency.recorder import Recorder
+from support.lab import eventually
+
+# What is done, to whom, and whether every key can still be reached meanwhile.
+FAULTS = {
+    "spine killed": ("kill", ["spine0"], True),
+    "spine cut from the servers": ("cut", ["spine1:leaf0", "spine1:leaf1"], True),
+    "agents killed": ("kill", ["agent-spine0", "agent-leaf0", "agent-edge0"], True),
+    "controller majority cut off": ("cut", ["controller0", "controller1"], True),
+    "storage leaf rebooted": ("kill", ["leaf1"], False),
+    "client leaf replaced": ("kill", ["edge0"], False),
+    "shims killed": ("kill", ["server0", "server3"], False),
+    "stores restarted": ("kill", ["store1", "store2"], False),
+}
+UNDO = {"kill": "start", "cut": "heal"}
+
+
+def switches_answer(recorder, hits=300):
+    before = recorder.client.stats()["switch_hits"]
+    eventually(lambda: recorder.client.stats()["switch_hits"] >= before + hits)
+
+
+def keys_for(name):
+    return [f"{name}:{number}".encode() for number in range(16)]
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_history_is_linearizable_and_service_returns(lab, name):
+    verb, nodes, stays_reachable = FAULTS[name]
+    with Recorder(keys_for(name), threads=6) as recorder:
+        switches_answer(recorder)
+        for node in nodes:
+            getattr(lab, verb)(node)
+        time.sleep(2 * lab.fabric.tuning.lease_s)
+        if stays_reachable:
+            switches_answer(recorder)
+        for node in nodes:
+            getattr(lab, UNDO[verb])(node)
+        lab.wait_until_healthy()
+        switches_answer(recorder, hits=1000)
+    assert not (violation := find_violation(recorder.history)), str(violation)
+    assert not (stays_reachable and recorder.failures)
+
+
+def test_with_every_controller_down_restarted_daemons_come_back_and_new_keys_are_cached(lab):
+    for node in (*lab.fabric.controllers, "leaf0", "server0", "agent-edge0"):
+        lab.kill(node)
+    for node in ("leaf0", "server0", "agent-edge0"):
+        lab.start(node)
+    lab.wait_until_healthy()
+    with Recorder(keys_for("no controllers")) as recorder:
+        switches_answer(recorder, hits=2000)
+    assert not (violation := find_violation(recorder.history)), str(violation)
+    assert not recorder.failures
