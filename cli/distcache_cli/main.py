@@ -42,6 +42,7 @@ COMMANDS: dict[str, tuple[str, str, str]] = {
     "controller": ("controller", "server", "show the controller's replicas, or replace one"),
     "inventory": ("inventory", "server", "print a fabric as an Ansible inventory"),
     "bundle": ("bundle", "deploy", "pack the release and the programs for hosts with no internet"),
+    "bench": ("bench", "lab", "measure this machine's lab beside Redis and twemproxy"),
     "completion": ("completion", "server", "print the completion script for a shell"),
 }
 

@@ -1,0 +1,122 @@
+"""`distcache bench`"""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import multiprocessing
+import os
+import platform
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import asdict
+from pathlib import Path
+
+from distcache_cli.arguments import at_least
+from distcache_cli.output import add_json_option, console, print_json, table
+from distcache_core.errors import Error
+from distcache_lab.bench.options import Options
+from distcache_lab.bench.plot import draw
+from distcache_lab.bench.results import Comparison, Figure, Result, Score
+from distcache_lab.network.engines import xdp_obstacle
+
+SUITES = {
+    "speed": "beside Redis and twemproxy, 2 minutes",
+    "balance": "32 rate-limited servers with the cache on and off, 6 minutes",
+    "recovery": "a new hot set, a killed spine and a killed leader, 1 minute",
+    "scale": "the agent and the controller at full size, 20 seconds",
+    "memory": "ten million distinct keys, 15 minutes",
+}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "Suites: " + "; ".join(f"{name}: {what}" for name, what in SUITES.items()) + "."
+    add = parser.add_argument
+    add(
+        "--suite",
+        action="append",
+        choices=[*SUITES, "all"],
+        help="may be repeated (default: speed)",
+    )
+    add("--match", default="", metavar="TEXT", help="only the cases with this in their names")
+    add("--engine", choices=("auto", "user", "xdp"), default="auto", help="default: auto")
+    add("--rounds", type=at_least(1), default=Options.rounds, metavar="N", help="default: 5")
+    add("--seconds", type=at_least(0.01), default=Options.seconds, help="a turn (default: 0.5)")
+    add(
+        "--distinct-keys",
+        type=at_least(1),
+        default=Options.distinct_keys,
+        metavar="N",
+        help="for the memory suite (default: ten million)",
+    )
+    add("--plot", type=Path, metavar="FILE", help="draw the ratios in this PNG, SVG or PDF file")
+    add_json_option(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    if args.plot and (
+        args.plot.suffix not in (".png", ".svg", ".pdf") or not args.plot.parent.is_dir()
+    ):
+        raise Error(f"--plot: {args.plot} must end in .png, .svg or .pdf, in a folder that exists")
+    engine = args.engine
+    if engine == "auto":
+        engine = "user" if xdp_obstacle() else "xdp"
+    options = Options(engine, args.rounds, args.seconds, args.match, args.distinct_keys)
+    suites = list(SUITES) if "all" in (args.suite or ()) else args.suite or ["speed"]
+    results: list[Result] = []
+    for suite in suites:
+        # A suite moves into its lab for good, so each has a process of its own.
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+            module = importlib.import_module(f"distcache_lab.bench.{suite}")
+            results += process.submit(module.run, options).result()
+    if not results:
+        raise Error(f"no case of {', '.join(suites)} has {args.match!r} in its name")
+    comparisons = [result for result in results if isinstance(result, Comparison)]
+    figures = [result for result in results if isinstance(result, Figure)]
+    machine = f"{os.cpu_count()} CPUs, {platform.machine()}, Linux {platform.release()}"
+    title = f"The {engine} software engine on {machine}"
+    if args.json:
+        print_json(
+            {
+                "engine": engine,
+                "machine": machine,
+                "comparisons": [asdict(comparison) for comparison in comparisons],
+                "figures": [{**asdict(figure), "met": figure.met} for figure in figures],
+            }
+        )
+    else:
+        _show(title, comparisons, figures)
+    if args.plot and comparisons:
+        draw(comparisons, title, args.plot)
+
+
+def _show(title: str, comparisons: list[Comparison], figures: list[Figure]) -> None:
+    screen = console()
+    screen.print(title, "")
+    if comparisons:
+        rows = []
+        for result in comparisons:
+            verdict = _verdict(result.target, result.ratio >= (result.target or 0))
+            rows.append((result.case, *_cells(result.ours), f"{result.ratio:.2f}", verdict))
+            rows.append(("", *_cells(result.peer), "", ""))
+        headings = ("case", "", "req/s", "spread", "p50 µs", "p99 µs", "CPU µs", "ratio", "target")
+        screen.print(table(headings, rows), "")
+    if figures:
+        lines = (
+            (
+                f.name,
+                f"{f.value:,.{2 if f.value % 1 and f.value < 100 else 0}f} {f.unit}",
+                _verdict(f.at_least or f.at_most, f.met),
+            )
+            for f in figures
+        )
+        screen.print(table(("measure", "", "target"), lines))
+
+
+def _cells(score: Score) -> tuple[str, ...]:
+    latencies = (f"{microseconds:,.0f}" for microseconds in (score.p50_us, score.p99_us))
+    rate = f"{score.per_second:,.0f}"
+    return score.name, rate, f"{score.spread:.0%}", *latencies, f"{score.cpu_us:.1f}"
+
+
+def _verdict(target: float | None, met: bool) -> str:
+    return "" if target is None else f"{target:g} {'met' if met else 'MISSED'}"

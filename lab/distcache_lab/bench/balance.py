@@ -1,0 +1,103 @@
+"""The paper's method: servers that all serve the same rate, and the most that the fabric takes."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import cycle
+from random import Random
+
+import redis
+
+from distcache_core.controller_api import ControllerClient
+from distcache_core.fabric_map import FabricMap
+from distcache_core.identity import OPERATOR, Credentials
+from distcache_core.keys import KeyHasher
+from distcache_lab.bench.open_loop import OpenLoop
+from distcache_lab.bench.options import VALUE_BYTES, Options
+from distcache_lab.bench.results import BenchError, Comparison, Result, Score, busy_s, score_of
+from distcache_lab.network.lab import Lab
+from distcache_lab.workloads.player import value_of
+from distcache_lab.workloads.request import Request
+from distcache_lab.workloads.zipf import zipf_requests
+
+RACKS, SERVERS_PER_RACK = 4, 8
+SERVER_RATE = 100
+OBJECTS = 1_000_000
+SAMPLED_REQUESTS = 400_000
+MAX_FAILED_SHARE = 0.001
+RESOLUTION = 1.025
+WARM_UP_S = 3.0
+
+# The Zipf exponent, the share of writes, and the ratio to reach.
+WORKLOADS = {
+    "Zipf 0.99, 32 limited servers": (0.99, 0.0, 4.0),
+    "Uniform keys, 32 limited servers": (0.0, 0.0, 0.95),
+    "Zipf 0.99 with 50% writes, 32 limited servers": (0.99, 0.5, 0.95),
+}
+
+
+def controllers_of(lab: Lab) -> ControllerClient:
+    credentials = Credentials.for_fabric(lab.fabric, OPERATOR, lab.directory.pki("operator"))
+    return ControllerClient(lab.fabric, credentials)
+
+
+def run(options: Options) -> list[Result]:
+    shape = {"racks": RACKS, "servers": SERVERS_PER_RACK, "controllers": 1}
+    with options.enter_lab(**shape, server_rate=SERVER_RATE) as lab, controllers_of(lab) as control:
+        fabric_map = control.get_map()
+        sender = OpenLoop(fabric_map)
+        results: list[Result] = []
+        for case, (exponent, write_share, target) in WORKLOADS.items():
+            if not options.wants(case):
+                continue
+            random = Random(0)
+            requests = [
+                request._replace(verb="set") if random.random() < write_share else request
+                for request in zipf_requests(SAMPLED_REQUESTS, OBJECTS, exponent)
+            ]
+            load_stores(lab, fabric_map, requests)
+            scores = []
+            for name, enabled in (("cache on", True), ("cache off", False)):
+                control.wait_applied(control.set_cache(enabled).version)
+                scores.append(_highest_rate(name, sender, cycle(requests), 6 * options.seconds))
+            on, off = scores
+            results.append(Comparison(case, on, off, on.per_second / off.per_second, target))
+        return results
+
+
+def load_stores(lab: Lab, fabric_map: FabricMap, requests: Sequence[Request]) -> None:
+    """Straight into each Redis, since the servers are limited."""
+    id_of = KeyHasher(bytes.fromhex(lab.fabric.key_seed)).id_of
+    shards: dict[str, dict[bytes, bytes]] = defaultdict(dict)
+    for key in {request.key for request in requests}:
+        shards[fabric_map.server_of(id_of(key))][key] = value_of(key, 0, VALUE_BYTES)
+    for server, values in shards.items():
+        with redis.Redis(unix_socket_path=lab.store_socket(server)) as store:
+            store.mset(values)
+
+
+def _highest_rate(
+    name: str, sender: OpenLoop, requests: Iterator[Request], seconds: float
+) -> Score:
+    """Doubles the rate until too many requests fail, then halves the interval.
+
+    The score's spread is what is left of that interval.
+    """
+    best: Score | None = None
+    low, high = 0.0, float("inf")
+    rate = 4.0 * SERVER_RATE
+    while high > RESOLUTION * low and rate > SERVER_RATE / 10:
+        if high == float("inf"):
+            sender.offer(requests, rate, WARM_UP_S)
+        before_s = busy_s()
+        offered = sender.offer(requests, rate, seconds)
+        if offered.failed_share < MAX_FAILED_SHARE:
+            low, best = rate, score_of(name, [offered.turn], [busy_s() - before_s])
+        else:
+            high = rate
+        rate = min(2 * low, (low * high) ** 0.5) if low else high / 2
+    if best is None:
+        raise BenchError(f"with the {name}, requests fail at any rate")
+    return replace(best, spread=high / low - 1)
