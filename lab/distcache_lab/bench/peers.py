@@ -65,7 +65,7 @@ def our_proxy(folder: Path) -> Iterator[subprocess.Popen[bytes]]:
 
 @contextmanager
 def twemproxy(lab: Lab, folder: Path) -> Iterator[None]:
-    """Where our proxy is, on the client's host, and in front of the same shards by the same links."""
+    """On the client's host like our proxy, and before the same shards by the same links."""
     for name, server in lab.fabric.servers.items():
         with redis.Redis(unix_socket_path=lab.store_socket(name)) as shard:
             for setting in (

@@ -7,6 +7,7 @@
 #define VALUE 128
 
 struct xdp_md { unsigned data, data_end; };
+static long (*const adjust_head)(void *context, int delta) = (void *)44;
 static long (*const adjust_tail)(void *context, int delta) = (void *)65;
 
 #define SWAP(type, a, b) do { type t = *(type *)(a); *(type *)(a) = *(type *)(b); *(type *)(b) = t; } while (0)
@@ -17,11 +18,16 @@ __attribute__((section("xdp"), used)) int respond(struct xdp_md *context)
     if (p + BODY > end || p[12] != 8 || p[13] != 0 || p[23] != 17 || (p[36] << 8 | p[37]) != UDP_PORT)
         return XDP_PASS;
     int key_bytes = end - p - BODY;
-    if (adjust_tail(context, -key_bytes) || adjust_tail(context, VALUE))
+    /* A frame is sure of spare room only at its head. */
+    if (adjust_tail(context, -key_bytes) || adjust_head(context, -VALUE))
         return XDP_PASS;
     p = (void *)(long)context->data, end = (void *)(long)context->data_end;
     if (p + BODY + VALUE > end)
         return XDP_PASS;
+    unsigned short *words = (unsigned short *)p;
+#pragma unroll
+    for (int at = 0; at < (BODY + VALUE) / 2; at++)
+        words[at] = at < BODY / 2 ? words[at + VALUE / 2] : 0;
     for (int at = 0; at < 6; at += 2)
         SWAP(unsigned short, p + at, p + 6 + at);
     for (int at = 26; at < 30; at += 2)

@@ -231,7 +231,7 @@ class _Cases:
         return checked
 
     def _checked(self, run: Callable[[float], Turn]) -> Callable[[float], Turn]:
-        """redis-benchmark reads no values, so they are checked through the proxy after each turn."""
+        """redis-benchmark reads no values, so they are read through the proxy after a turn."""
         proxy = redis.Redis(LOOPBACK, peers.OUR_PROXY_PORT)
 
         def checked(seconds: float) -> Turn:
