@@ -139,8 +139,7 @@ class Hosts(ExitStack):
             for interface in (interface for host, interface in self._ends if host == name):
                 with self.inside(name):
                     linux.set_offload(interface, linux.ETHTOOL_SGRO, False)
-                    for offload in (linux.ETHTOOL_STXCSUM, linux.ETHTOOL_STSO):
-                        linux.set_offload(interface, offload, True)
+                    linux.set_offload(interface, linux.ETHTOOL_STXCSUM, True)
                 self._ip(name, f"link set {interface} down", f"address flush dev {interface}")
         self.boot(*names)
 
