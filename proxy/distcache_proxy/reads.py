@@ -16,6 +16,7 @@ from distcache._async_channel import watch
 from distcache._base import RECEIVE_BYTES, request_ids
 from distcache._call import FIRST_RETRY_S
 from distcache_core import resp, wire
+from distcache_core.bursts import BurstSender
 from distcache_proxy.fleet import NEVER_FAILED, Fleet
 
 BATCH_KEYS = 128
@@ -57,6 +58,7 @@ class Reads:
         self._fleet = fleet
         self._loop = asyncio.get_running_loop()
         self._sock = fleet.open_socket()
+        self._bursts = BurstSender(self._sock)
         self._ids = request_ids()
         self._tails: dict[bytes, bytes] = {}
         """For recent keys, all of the request that follows its id."""
@@ -108,19 +110,16 @@ class Reads:
         self._rounds.append(_Round(replies, batches, list(replies)))
 
     def _send(self, keys: list[bytes], replies: _Replies) -> None:
-        send, flying, tails, fleet = self._sock.send, self._flying, self._tails, self._fleet
+        flying, tails, fleet, messages = self._flying, self._tails, self._fleet, []
         for key, request_id in zip(keys, self._ids, strict=False):
             tail = tails.get(key) or self._tail_of(key)
             if not tail or (fleet.any_failed and fleet.shard_of(tail).failed_at != NEVER_FAILED):
                 replies[key] = UNANSWERED
                 continue
             message = _HEAD + request_id.to_bytes(8) + tail
-            try:
-                send(message)
-            except OSError:
-                replies[key] = UNANSWERED
-            else:
-                flying[message[4:_NAME_END]] = replies, key
+            messages.append(message)
+            flying[message[4:_NAME_END]] = replies, key
+        self._bursts.send(messages)
 
     def _tail_of(self, key: bytes) -> bytes:
         if len(key) > wire.MAX_INLINE_KEY_BYTES:

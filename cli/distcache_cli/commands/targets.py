@@ -7,6 +7,7 @@ import argparse
 from distcache_cli.commands import add_fabric_options, fabric_of
 from distcache_cli.fleet import monitored
 from distcache_cli.output import print_json
+from distcache_core.fabric import Endpoint
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -17,12 +18,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     fabric = fabric_of(args)
+    proxies = {
+        name: ("proxy", Endpoint(client.host, client.proxy.metrics_port))
+        for name, client in fabric.clients.items()
+        if client.proxy and client.host
+    }
     print_json(
         [
             {
                 "targets": [str(endpoint)],
                 "labels": {"fabric": fabric.name, "daemon": daemon, "instance": name},
             }
-            for name, (daemon, endpoint) in monitored(fabric).items()
+            for name, (daemon, endpoint) in (monitored(fabric) | proxies).items()
         ]
     )
