@@ -158,3 +158,12 @@ def test_only_releases_that_nobody_holds_are_pruned(tmp_path):
     own = {"held": places[:], "current": {"software": [current]}}
     ledger.prune(own | {"previous": {"software": [previous]}}, [{"held": [shared]}])
     assert [place for place in places if not os.path.exists(place)] == [old]
+
+
+def test_a_node_that_only_gets_a_new_file_does_not_wait_its_turn():
+    unit = {"name": "a.service", "content": "", "inputs": [], "user": "distcache-a"}
+    target = plan.generation([{"files": [], "units": [unit]}], {}, "rollout", "settings")
+    units = dict.fromkeys(("active", "enabled", "loaded"), ("a.service",))
+    steps = plan.changes(target, {"ledger": {"current": target}, "files": {}, **units})
+    assert (steps["course"], steps["restart"]) == ("start", [])
+    assert steps["write"] == ["/etc/systemd/system/a.service"]
