@@ -54,6 +54,7 @@ def compile_and_record(compiler: str, role: Role, chip: Chip) -> None:
             done = subprocess.run(command, stdout=file, stderr=file, timeout=TIMEOUT_S, check=False)
         except subprocess.TimeoutExpired:
             raise Error(f"{role} for {chip} did not compile in {TIMEOUT_S} s; see {log}") from None
+    _check_parser(output / "pipe" / f"{role}.bfa")
     binary = output / "pipe" / f"{target}.bin"
     if done.returncode or not binary.is_file():
         raise Error(f"{role} did not compile and assemble for {chip}; see {log}")
@@ -79,6 +80,17 @@ def compile_and_record(compiler: str, role: Role, chip: Chip) -> None:
     (folder / f"{role}.{chip}.json").write_text(json.dumps(record, indent=2) + "\n")
     (folder / f"{role}.{chip}.bf-rt.json").write_text(_compact(output / "bf-rt.json"))
     print(f"Assembled {role} for {chip}: {record['stages']} stages.", flush=True)
+
+
+def _check_parser(assembly: Path) -> None:
+    """A faulty compiler reports success, yet has turned every `select` into its first case."""
+    text = assembly.read_text() if assembly.is_file() else ""
+    parser = text.partition("\nparser ingress:")[2].partition("\ndeparser ")[0]
+    if parser and not re.search(r"(?m)^ +match: \[", parser):
+        raise Error(
+            f"the parser in {assembly} matches on nothing. This compiler miscompiles `select`; "
+            "docs/tofino.md says which versions do."
+        )
 
 
 def _compact(path: Path) -> str:

@@ -18,12 +18,15 @@ def source_of(role: Role) -> Path:
     return source_dir() / f"{role}.p4"
 
 
-def source_digest(role: Role) -> str:
-    """The SHA-256 of a program's main file and all of ours that it includes."""
-    digest, files = sha256(), [source_of(role)]
+def source_files(role: Role) -> list[Path]:
+    """A program's main file, and all of ours that it includes."""
+    files = [source_of(role)]
     for file in files:
-        content = file.read_bytes()
-        digest.update(sha256(content).digest())
-        names = re.findall(r'^#include "(.+)"', content.decode(), re.MULTILINE)
+        names = re.findall(r'^#include "(.+)"', file.read_text(), re.MULTILINE)
         files += [source_dir() / name for name in names if source_dir() / name not in files]
-    return digest.hexdigest()
+    return files
+
+
+def source_digest(role: Role) -> str:
+    digests = (sha256(file.read_bytes()).digest() for file in source_files(role))
+    return sha256(b"".join(digests)).hexdigest()

@@ -25,7 +25,7 @@ def plug_in(root, vendor, device):
     (entry / "device").write_text(f"{device:#06x}\n")
 
 
-def compile_for(switch, artefacts, pipe_scope=(0, 1, 2, 3), **context):
+def compile_for(switch, artefacts, pipelines=(0,), **context):
     directory = sde.program_dir(artefacts, switch)
     schema, context_file, binary = sde.program_files(switch, directory)
     binary.parent.mkdir(parents=True, exist_ok=True)
@@ -33,6 +33,5 @@ def compile_for(switch, artefacts, pipe_scope=(0, 1, 2, 3), **context):
     schema.write_text("{}")
     context_file.write_text(json.dumps(context))
     binary.write_text(f"run {context['run_id']}")
-    programs = [{"p4_pipelines": [{"pipe_scope": pipe_scope}]}]
-    conf = {"p4_devices": [{"p4_programs": programs}]}
-    (directory / f"{directory.name}.conf").write_text(json.dumps(conf))
+    programs = [{"pipes": [{"pipe_id": pipe} for pipe in pipelines]}]
+    (directory / "manifest.json").write_text(json.dumps({"programs": programs}))

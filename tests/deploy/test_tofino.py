@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
@@ -85,7 +86,7 @@ def test_artefacts_for_another_chip_are_refused(tmp_path):
 
 
 def test_artefacts_for_fewer_pipes_are_refused(tmp_path):
-    mock_sde.compile_for(SPINE, tmp_path / "tofino", pipe_scope=[0, 1])
+    mock_sde.compile_for(SPINE, tmp_path / "tofino", pipelines=[0, 1])
     assert program(tmp_path).compiler == "1.2.5 (abc)"
     with pytest.raises(ConfigError, match=r"has 4 pipes, but .* not compiled for pipe 2"):
         program(tmp_path, replace(SPINE, pipes=4))
@@ -161,3 +162,12 @@ def test_the_switch_role_declares_units_that_systemd_accepts(tmp_path):
         pytest.skip("systemd-analyze is not installed")
     verdict = subprocess.run(["systemd-analyze", "verify", *units], capture_output=True, text=True)
     assert verdict.returncode == 0 and "switch-" not in verdict.stderr, verdict.stderr
+
+
+@pytest.mark.parametrize("chip", ["tofino1", "tofino2"])
+def test_real_compilers_artefacts_are_accepted(tmp_path, chip):
+    artefacts, switch = Path(__file__).parents[2] / "build" / "tofino", replace(SPINE, chip=chip)
+    if not sde.program_files(switch, sde.program_dir(artefacts, switch))[-1].exists():
+        pytest.skip("`make tofino` has not been run here")
+    fabric = replace(EXAMPLE, switches={"spine0": replace(switch, pipes=4)})
+    assert programs_of(fabric, artefacts, tmp_path)["spine0"].compiler

@@ -14,12 +14,11 @@ from distcache_cli.rollout import archives, driver
 from distcache_core import sde
 from distcache_core.errors import ConfigError
 from distcache_core.fabric import Fabric, Switch
-from distcache_core.programs import source_dir, source_of
-from distcache_softswitch.device import build
+from distcache_core.programs import source_files, source_of
+from distcache_softswitch.device import MAX_PIPES, build
 from distcache_softswitch.translator.preprocessor import LINE_MARKER, preprocess
 
 _COMMENT = re.compile(r"//[^\n]*|/\*.*?\*/", re.DOTALL)
-_INCLUDE = re.compile(r'^#include "(.+)"', re.MULTILINE)
 _TARGETS = {"tofino1": "tofino", "tofino2": "tofino2"}
 # These differ between two compilations of one program.
 _INCIDENTAL = ("build_date", "run_id", "compile_command")
@@ -68,7 +67,7 @@ def _xdp(source: Path, directory: Path) -> Program:
 def _tofino(name: str, switch: Switch, artefacts: Path, directory: Path) -> Program:
     built = sde.program_dir(artefacts, switch)
     files = schema, context_file, _ = sde.program_files(switch, built)
-    sources = _with_includes(source_of(switch.role))
+    sources = source_files(switch.role)
     newest_source = max(source.stat().st_mtime for source in sources)
     for file in files:
         if not file.exists() or file.stat().st_mtime < newest_source:
@@ -99,21 +98,14 @@ def _tofino(name: str, switch: Switch, artefacts: Path, directory: Path) -> Prog
     return Program(archive, str(context.get("compiler_version", "")))
 
 
-def _with_includes(main: Path) -> list[Path]:
-    files = [main]
-    for file in files:
-        included = (source_dir() / name for name in _INCLUDE.findall(file.read_text()))
-        files += [path for path in included if path not in files]
-    return files
-
-
 def _pipe_scope(built: Path) -> set[int]:
-    """The pipes that the compiler's conf file gives the program."""
-    conf = built / f"{built.name}.conf"
+    """The pipes that the program can run on: all, unless it has a pipeline for each of some."""
+    manifest = built / "manifest.json"
     try:
-        return set(_json(conf)["p4_devices"][0]["p4_programs"][0]["p4_pipelines"][0]["pipe_scope"])
+        pipes = {pipe["pipe_id"] for pipe in _json(manifest)["programs"][0]["pipes"]}
     except (LookupError, TypeError):
-        raise ConfigError(f"{conf} names no pipe_scope. Run `make tofino`.") from None
+        raise ConfigError(f"{manifest} names no pipes. Run `make tofino`.") from None
+    return set(range(MAX_PIPES)) if len(pipes) == 1 else pipes
 
 
 def _json(path: Path) -> dict[str, Any]:
