@@ -31,11 +31,14 @@ control Ingress(
     Routing() routing;
     TwoChoices() two_choices;
     Verdict() verdict;
+    Hash<lane_t>(HashAlgorithm_t.CRC32) lane_hash;
     ticks_t now = from_parser.global_tstamp[47:16];
     bool routed = false;
     bool is_request = false;
     bool is_reply = false;
     PortId_t spine_port = 0;
+    lane_t lane;
+    bit<1> pinned = 0;
     ticks_t spine_load = 0;
     ticks_t leaf_load = 0;
 
@@ -73,6 +76,7 @@ control Ingress(
 
     apply {
         admission.apply(hdr, intrinsic.ingress_port, from_parser.parser_err, md);
+        lane = lane_hash.get({hdr.query.request_id});
         if (hdr.ipv4.isValid()) {
             hdr.bridge.setValid();
             hdr.bridge.task = TASK_FORWARD;
@@ -81,7 +85,7 @@ control Ingress(
                 service.apply();
             }
             if (is_request) {
-                placement.apply(hdr, spine_port);
+                placement.apply(hdr, lane, spine_port, pinned);
             }
             routing.apply(hdr, tm, routed);
             if (is_request || is_reply) {
@@ -93,7 +97,7 @@ control Ingress(
             } else if (is_request && hdr.base.op == OP_GET && hdr.query.attempt == 0) {
                 // A retry is not aimed: silence ages a dead spine's load, and makes it look idle.
                 if (hdr.query.spine != 0) {
-                    two_choices.apply(hdr, spine_load, leaf_load, spine_port, tm);
+                    two_choices.apply(hdr, spine_load, leaf_load, spine_port, pinned, tm);
                 }
             }
         } else if (hdr.arp.isValid()) {

@@ -46,7 +46,8 @@ class Agent:
     def report(self) -> SwitchReport:
         ports = self.wiring.switch.ports
         down = tuple(name for name, port in ports.items() if port.dev_port in self._ports_down)
-        return SwitchReport(True, down, self.wiring.map.version)
+        traffic = self.cache.traffic if self.cache else None
+        return SwitchReport(True, down, self.wiring.map.version, traffic)
 
     def step(self, fabric_map: FabricMap, now: float) -> None:
         """Does what is due. Call it several times a second."""
@@ -77,7 +78,7 @@ class Agent:
             cached_keys=len(self.cache.policy.residents),
             requests=self._telemetry.requests,
             hits=self._tables.hits(),
-            requests_per_s=self._telemetry.requests_per_s,
+            requests_per_s=self._telemetry.load.recent_per_s,
             drops=drops,
             events=dict(self.cache.policy.events),
         )
@@ -88,7 +89,7 @@ class Agent:
         if self.cache:
             idle = self._telemetry.requests == self._requests_seen
             self._requests_seen = self._telemetry.requests
-            self._sentence = self.cache.end_period(now, idle)
+            self._sentence = self.cache.end_period(now, idle, self._telemetry.load.recent_per_s)
             log.debug("%s", self._sentence)
 
     def _rewire(self, fabric_map: FabricMap) -> None:

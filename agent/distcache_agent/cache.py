@@ -15,6 +15,7 @@ from random import Random
 from distcache_agent.cache_tables import MAX_THRESHOLD, CacheTables
 from distcache_agent.policy import Policy, Resident
 from distcache_agent.wiring import Wiring
+from distcache_core.controller_api import Traffic
 from distcache_core.fabric import Tuning
 from distcache_core.shim_api import MAX_BATCH, Audit, Holdings, Inquiry, Offer, Placement, Taken
 
@@ -50,6 +51,7 @@ class Cache:
             tables.keys, tables.entries, tables.slots, wiring.map.fabric.tuning, random
         )
         self.threshold = 0
+        self.traffic = Traffic(0.0, 0.0)
         self._tables = tables
         self._wiring = wiring
         self._shims: dict[str, _Shim] = {}
@@ -110,9 +112,11 @@ class Cache:
             else:
                 self._want(key_id, None, now)
 
-    def end_period(self, now: float, idle: bool = False) -> str:
+    def end_period(self, now: float, idle: bool = False, requests_per_s: float = 0.0) -> str:
         """The pass of each second. `idle` says that the switch has seen no request in it."""
         self._measure(now)
+        spread = map(bytes.fromhex, self._wiring.map.extra_copies)
+        self.traffic = self.policy.traffic(requests_per_s, spread)
         undecided = list(islice(self._undecided, ESTIMATES_PER_PASS))
         self._undecided.clear()
         for key_id, misses in self._tables.misses(undecided).items():
@@ -181,6 +185,7 @@ class Cache:
                 port = ports[key_id[4] % len(ports)]
                 resident = policy.admit(key_id, server, port, facts.value_bytes, rate, now)
             if resident:
+                resident.writes_per_s = facts.writes_per_s
                 admitted.append(resident)
             elif measured is None and facts.fits:
                 self._undecided[key_id] = None
@@ -200,6 +205,7 @@ class Cache:
         held = set(holdings.tickets)
         for resident in audited:
             writes_per_s = holdings.writes_per_s.get(resident.place.ticket, 0.0)
+            resident.writes_per_s = writes_per_s
             if resident.place.ticket not in held:
                 self.policy.evict(resident, "released")
             elif resident.measured and self.policy.is_write_heavy(
@@ -211,7 +217,10 @@ class Cache:
         if not self._turns:
             self._turns.extend(self.policy.residents.values())
         turn = [self._turns.popleft() for _ in range(min(len(self._turns), COUNTERS_PER_PASS))]
-        turn = [resident for resident in turn if self.policy.holds(resident)]
+        # The controller acts on the rates of the hottest, so those are read every time.
+        residents = self.policy.residents
+        turn += [residents[hot.key_id] for hot in self.traffic.hot if hot.key_id in residents]
+        turn = [resident for resident in dict.fromkeys(turn) if self.policy.holds(resident)]
         counts = self._tables.read_counts(resident.key_id for resident in turn)
         for resident in turn:
             if resident.key_id in counts:

@@ -5,13 +5,15 @@ Names and numbers here are those of `p4_tofino/`.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from ipaddress import IPv4Address, IPv4Network
 
 from distcache_agent.bfrt import Key, Lpm, Ternary
 from distcache_agent.paths import PathGroups
+from distcache_agent.telemetry import JITTER_TICKS
 from distcache_agent.wiring import Ports, Wiring
 from distcache_core.fabric import pipe_of
+from distcache_core.fabric_map import SPINE_LANES, FabricMap
 
 Rows = dict[Key, tuple[str, Mapping[str, int]]]
 """A table's action and data by key."""
@@ -20,6 +22,8 @@ SIDE_CLIENT, SIDE_FABRIC = 1, 2
 CLASS_REQUEST, CLASS_REPLY = 0, 1
 TOKEN_BITS = 16
 PATHS = "routing.paths"
+PINNED_TICKS = 1 << 24
+"""More than any load."""
 
 
 def forwarding_tables(
@@ -70,6 +74,12 @@ def path_rows(groups: PathGroups) -> Rows:
     return {key: ("forward", {"port": port}) for key, port in groups.buckets().items()}
 
 
+def lanes(fabric_map: FabricMap, key_id: bytes, askable: Iterable[str]) -> list[int]:
+    """For a key with extra copies, the id of each lane's spine; 0 is the storage leaf."""
+    ids = [fabric_map.switch_ids[name] for name in askable if fabric_map.caches(name, key_id)]
+    return [ids[lane % len(ids)] if ids else 0 for lane in range(SPINE_LANES)] + [0]
+
+
 def token_prefixes(first: int, last: int) -> Iterator[Lpm]:
     """The fewest prefixes that cover a range of tokens exactly."""
     while first <= last:
@@ -97,16 +107,26 @@ def _steering_tables(wiring: Wiring, relays: Mapping[int, int]) -> dict[str, Row
         }
         for prefix in token_prefixes(tokens.first, tokens.last):
             owners[prefix,] = "set_owner", owner
+    askable = wiring.askable_spines()
     return {
+        "two_choices.jitter_range": {
+            (0,): ("limit_jitter", {"mask": JITTER_TICKS - 1, "offset": 2**32 - JITTER_TICKS // 2}),
+            (1,): ("limit_jitter", {"mask": 0, "offset": PINNED_TICKS}),
+        },
         "placement.owners": owners,
         "placement.uplinks": {
             (fabric_map.switch_ids[spine],): ("set_uplink", {"port": port})
-            for spine, port in wiring.askable_spines().items()
+            for spine, port in askable.items()
         },
         "placement.partitions": {
             (partition,): ("set_spine", {"spine": spine})
             for partition, spine in enumerate(fabric_map.partitions)
             if spine
+        },
+        "placement.lanes": {
+            (int(key, 16), lane): ("pin", {"spine": spine})
+            for key in fabric_map.extra_copies
+            for lane, spine in enumerate(lanes(fabric_map, bytes.fromhex(key), askable))
         },
         "load_relay.crossings": {
             (source, target): ("relay", {"pipe_index": target, "port": port})

@@ -5,15 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from distcache_agent import entries
-from distcache_agent.bfrt import Entry, MirrorSession, PortSettings, Session
+from distcache_agent.bfrt import Count, Entry, MirrorSession, PortSettings, Session
 from distcache_agent.entries import PATHS, Rows
 from distcache_agent.paths import PathGroups
 from distcache_agent.wiring import Wiring
 from distcache_core.errors import ConfigError
 from distcache_core.fabric import Switch, pipe_of
 
-# Two octaves of load: a switch with half the other's load gets all of the reads that they share.
-JITTER_TICKS = 4096
 _FEC = {"none": "BF_FEC_TYP_NONE", "fc": "BF_FEC_TYP_FC", "rs": "BF_FEC_TYP_RS"}
 
 
@@ -31,7 +29,8 @@ class Forwarding:
         self._ports: dict[int, PortSettings] | None = None
         self._bytes_per_s: dict[int, float] = {}
         self._mirrors: dict[int, int] = {}
-        self._sent: tuple[float, dict[int, int]] | None = None
+        self._aims = False
+        self._sent: tuple[float, dict[int, int], Count] | None = None
 
     def set_ports(self, name: str, switch: Switch) -> None:
         ports = {
@@ -47,10 +46,7 @@ class Forwarding:
             )
         self._session.chip.add_ports(ports)
         self._session.chip.delete_ports((self._ports or {}).keys() - ports.keys())
-        if self._ports is None and switch.role == "client_leaf":
-            self._session.table("two_choices.jitter_range").set_default(
-                "limit_jitter", {"mask": JITTER_TICKS - 1, "offset": 2**32 - JITTER_TICKS // 2}
-            )
+        self._aims = switch.role == "client_leaf"
         self._ports = ports
         self._bytes_per_s = {
             port.dev_port: float(port.speed.partition("G")[0]) * 1e9 / 8
@@ -78,7 +74,10 @@ class Forwarding:
             return 0
         counts = self._session.table("next_hop.neighbours").counters()
         sent = {key[0]: count.bytes for key, count in counts.items()}
-        earlier, self._sent = self._sent, (now, sent)
+        aimed = (
+            self._session.counter("two_choices.aimed").read([0])[0] if self._aims else Count(0, 0)
+        )
+        earlier, self._sent = self._sent, (now, sent, aimed)
         if earlier is None or now <= earlier[0]:
             return 0
         utilisation = {
@@ -86,7 +85,12 @@ class Forwarding:
             for port, count in earlier[1].items()
             if port in sent and port in self._bytes_per_s
         }
-        if moved := self._groups.rebalance(utilisation):
+        uplinks = {port for ports in self._groups.numbers for port in ports}
+        all_bytes = sum(sent.get(port, 0) - earlier[1].get(port, 0) for port in uplinks)
+        aimed_share = (aimed.bytes - earlier[2].bytes) / max(all_bytes, 1)
+        if moved := self._groups.rebalance(
+            utilisation, aimed_share, aimed.packets - earlier[2].packets
+        ):
             self._write({PATHS: entries.path_rows(self._groups)})
         return moved
 

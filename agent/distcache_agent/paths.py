@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
@@ -12,9 +13,14 @@ BUCKETS = 256
 MAX_GROUPS = 32
 TOLERANCE = 1.25
 """A port may carry this many times the load of another before buckets move."""
+LEAST_TOLERANCE = 1.02
+"""In its place where aimed reads unbalance the ports, and are enough to measure so finely."""
+LEAST_AIMED_SHARE = 0.1
+DAMPING = 2.0
 IDLE_UTILISATION = 1e-5
 LEAST_FAIR_SHARE = 0.25
-"""Every port keeps this much of its fair share, so that a few retries try each path."""
+"""Every port keeps this much of its fair share, so that a few retries try each path.
+Among more than four ports it keeps less, as a retry has more others to take."""
 
 # Any run of this order is spread evenly over the buckets.
 _SCATTERED = sorted(range(BUCKETS), key=lambda bucket: f"{bucket:08b}"[::-1])
@@ -55,21 +61,50 @@ class PathGroups:
             for bucket, port in enumerate(ports)
         }
 
-    def rebalance(self, utilisation: Mapping[int, float]) -> int:
-        """Moves buckets from each group's busiest port to its idlest. Returns how many."""
+    def rebalance(
+        self, utilisation: Mapping[int, float], aimed_share: float = 0.0, aimed_reads: float = 0.0
+    ) -> int:
+        """Moves buckets from each group's busy ports to its idle ones. Returns how many.
+
+        Reads that are aimed at a spine take no bucket. They were `aimed_share` of the load, and
+        `aimed_reads` in number.
+        """
         moved = 0
+        aimed_share = min(max(aimed_share, 0.0), 1.0)
         for ports, number in self.numbers.items():
             loads = {port: utilisation.get(port, 0.0) for port in ports}
-            busy, idle = max(ports, key=loads.__getitem__), min(ports, key=loads.__getitem__)
-            if loads[busy] <= max(TOLERANCE * loads[idle], IDLE_UTILISATION):
-                continue
-            buckets = self._buckets[number]
-            held = [bucket for bucket in _SCATTERED if buckets[bucket] == busy]
-            # Half of what would level the two if all of the busy port's load could be moved.
-            count = round(len(held) * (1 - loads[idle] / loads[busy]) / 4)
-            spare = len(held) - max(int(LEAST_FAIR_SHARE * BUCKETS / len(ports)), 1)
-            held.sort(key=lambda bucket: ports[bucket % len(ports)] != idle)
-            for bucket in held[: max(min(count, spare), 0)]:
-                buckets[bucket] = idle
-                moved += 1
+            tolerance = TOLERANCE
+            if aimed_share >= LEAST_AIMED_SHARE and aimed_reads > 0:
+                noise = 4 * math.sqrt(len(ports) * aimed_share / aimed_reads)
+                tolerance = min(max(1 + noise, LEAST_TOLERANCE), TOLERANCE)
+            bucket_load = (1 - aimed_share) * sum(loads.values()) / BUCKETS
+            if bucket_load and max(loads.values()) > IDLE_UTILISATION:
+                moved += _level(self._buckets[number], loads, bucket_load, tolerance)
         return moved
+
+
+def _level(
+    buckets: list[int], loads: dict[int, float], bucket_load: float, tolerance: float
+) -> int:
+    """Goes part of the way, since buckets are only equal on average."""
+    ports = tuple(loads)
+    least = max(int(min(LEAST_FAIR_SHARE, 1 / len(ports)) * BUCKETS / len(ports)), 1)
+    held: dict[int, list[int]] = {port: [] for port in ports}
+    for bucket in _SCATTERED:
+        held[buckets[bucket]].append(bucket)
+    givers, takers, moved = set(ports), set(ports), 0
+    while givers := {port for port in givers if len(held[port]) > least}:
+        busy = max(sorted(givers), key=loads.__getitem__)
+        idle = min(sorted(takers), key=loads.__getitem__)
+        # A smaller gap would only change sides.
+        if loads[busy] <= max(tolerance * loads[idle], loads[idle] + 1.1 * bucket_load):
+            break
+        bucket = next((b for b in held[busy] if ports[b % len(ports)] == idle), held[busy][0])
+        held[busy].remove(bucket)
+        buckets[bucket] = idle
+        loads[busy] -= DAMPING * bucket_load
+        loads[idle] += DAMPING * bucket_load
+        givers.discard(idle)
+        takers.discard(busy)
+        moved += 1
+    return moved

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import heapq
 import math
 from collections import Counter, defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 from random import Random
 
 from distcache_agent.slots import Room, Slots, arrays_needed
+from distcache_core.controller_api import HotKey, Traffic
 from distcache_core.fabric import Tuning, pipe_of
 from distcache_core.wire import MAX_CACHED_BYTES, Place
 
@@ -17,6 +20,8 @@ RATE_MEMORY_S = 1.0
 IDLE_S = 10.0
 """A copy costs its shim a renewal every half lease, so one that is not read for this long goes."""
 COUNTER_MODULUS = 1 << 32
+REPORTED_KEYS = 8
+"""No more keys than this can each be an eighth of a switch's load."""
 
 
 @dataclass(slots=True, eq=False)
@@ -32,6 +37,7 @@ class Resident:
     count: int | None = 0
     """The entry's counter when it was last read; None if it was found and not read yet."""
     measured: bool = False
+    writes_per_s: float = 0.0
 
     @property
     def room(self) -> Room:
@@ -155,6 +161,17 @@ class Policy:
             among = (r for r in self.residents.values() if pipe in (None, r.shelf[0]))
             ranked = self._by_warmth[pipe] = sorted(among, key=lambda r: -r.reads_per_s)
         return ranked[-1] if ranked else None
+
+    def traffic(self, requests_per_s: float, spread: Iterable[bytes]) -> Traffic:
+        """What the controller is told. `spread` are the keys that have extra copies."""
+        residents = self.residents
+        hot = heapq.nlargest(REPORTED_KEYS, residents.values(), key=lambda r: r.reads_per_s)
+        hot += [r for key_id in spread if (r := residents.get(key_id)) and r not in hot]
+        return Traffic(
+            requests_per_s,
+            sum(resident.reads_per_s for resident in residents.values()),
+            tuple(HotKey(r.key_id, r.reads_per_s, r.writes_per_s) for r in hot),
+        )
 
     def _settle(self, resident: Resident) -> None:
         self.residents[resident.key_id] = resident

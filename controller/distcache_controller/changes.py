@@ -85,6 +85,9 @@ def _apply(current: FabricMap, new: Fabric) -> tuple[FabricMap, list[str]]:
         dead=kept(*current.dead, *added),
         withdrawn=kept(*current.withdrawn, *added.intersection(new.named("spine"))),
         drained=kept(*current.drained),
+        extra_copies={
+            key: spines for key, held in current.extra_copies.items() if (spines := kept(*held))
+        },
         broken_links=tuple(link for link in current.broken_links if link in links),
     )
     changed = repartition(changed)

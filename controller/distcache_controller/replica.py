@@ -13,6 +13,7 @@ from distcache_controller.election import Election
 from distcache_controller.messages import Ack, Announce, Canvass, Message, Relayed, Support
 from distcache_controller.record import Record
 from distcache_controller.remap import Remapper, first_map, partitions_moved
+from distcache_controller.spreading import Spreader
 from distcache_controller.store import EMPTY, Store, Stored, StoreError
 from distcache_core.controller_api import Apply, Command, Outcome, Replace, SwitchReport
 from distcache_core.errors import ConfigError, Error, WireError
@@ -24,6 +25,7 @@ from distcache_core.rpc import Refused, Unavailable
 TICK_S = 0.125
 """How often `tick` is to be called."""
 _STORE_CHECK_S = 5.0
+_SPREAD_PERIOD_S = 0.5
 _MAX_WAITING_COMMANDS = 16
 _MAX_VERSION = 1 << 48
 
@@ -89,7 +91,7 @@ class Replica:
         self._send = send
         self._random = random
         self._say = say
-        self._remapper = Remapper()
+        self._remapper, self._spreader = Remapper(), Spreader()
         self._stored = EMPTY
         self._announced = 0
         self._busy = self._standing = False
@@ -98,7 +100,7 @@ class Replica:
         self._incarnations = {name: store.incarnation}
         self._unrelayed: set[str] = set()
         self._rival = (0, "")
-        self._pass_due = self._read_due = self._check_due = now
+        self._pass_due = self._spread_due = self._read_due = self._check_due = now
         if store.known:
             # Who led before a restart is no news, and no reason to wait.
             self.election.term = self._adopt(store.known)[1]
@@ -272,6 +274,7 @@ class Replica:
         if write.record.term > self.election.term:
             self.election.lead(write.record.term, now)
             self.detector, self._remapper = Detector(self.fabric, now), Remapper()
+            self._spreader = Spreader()
             self._say(
                 f"{self.name} leads, in term {write.record.term}, from map {write.map.version}."
             )
@@ -319,6 +322,16 @@ class Replica:
         self._pass_due = now + TICK_S / 2
         assessed, findings = self.detector.assess(current, now)
         new, decisions = self._remapper.step(assessed, now)
+        if now >= self._spread_due:
+            self._spread_due = now + _SPREAD_PERIOD_S
+            since = now - new.fabric.tuning.dead_after_s
+            traffic = {
+                name: heard.report.traffic
+                for name, heard in self.heard.items()
+                if heard.at >= since and heard.report and heard.report.traffic
+            }
+            new, spread = self._spreader.step(new, traffic, now)
+            decisions += spread
         sentences, version = findings + decisions, current.version
         if self._is_rival(*self._rival):
             version = self._rival[0]

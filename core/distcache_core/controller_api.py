@@ -11,10 +11,36 @@ from typing import Self, TypeVar
 from distcache_core.fabric import Fabric
 from distcache_core.fabric_map import FabricMap
 from distcache_core.identity import Credentials, Identity
+from distcache_core.keys import ID_BYTES
 from distcache_core.map_codec import decode_map, fingerprint
 from distcache_core.rpc import Channel, Method, Refused, Unavailable
 
 T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class HotKey:
+    key_id: bytes
+    reads_per_s: float
+    """At the switch that reports it."""
+    writes_per_s: float = 0.0
+
+
+@dataclass(frozen=True)
+class Traffic:
+    """What a caching switch is asked, by which the controller finds keys that need more copies."""
+
+    requests_per_s: float
+    cached_reads_per_s: float
+    hot: tuple[HotKey, ...] = ()
+    """Its hottest keys, and all that have extra copies."""
+
+    def is_sound(self) -> bool:
+        rates = [self.requests_per_s, self.cached_reads_per_s]
+        rates += [rate for key in self.hot for rate in (key.reads_per_s, key.writes_per_s)]
+        return all(0 <= rate < 1e15 for rate in rates) and all(
+            len(key.key_id) == ID_BYTES for key in self.hot
+        )
 
 
 @dataclass(frozen=True)
@@ -27,6 +53,7 @@ class SwitchReport:
     """By their names in the fabric file."""
     applied_version: int = 0
     """The version of the newest map whose routes and partition are in the switch."""
+    traffic: Traffic | None = None
 
 
 @dataclass(frozen=True)

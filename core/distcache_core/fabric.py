@@ -248,6 +248,8 @@ class Tuning:
     """The silence after which a switch counts as dead."""
     grace_s: float = 30.0
     """How long a failed spine keeps its partition, so that a reboot moves no keys."""
+    adaptive_copies: bool = True
+    """Whether a key that outgrows its two switches gets copies on more spines."""
 
 
 @dataclass(frozen=True)

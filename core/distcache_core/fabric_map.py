@@ -3,12 +3,18 @@
 from __future__ import annotations
 
 from bisect import bisect_right
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from distcache_core.fabric import Fabric, Link
 from distcache_core.keys import TOKENS, partition_of, token_of
 
 MAP_FORMAT = 1
+
+MAX_SPREAD_KEYS = 64
+LANES = 64
+"""A client leaf divides the reads of a key with extra copies into so many equal parts."""
+SPINE_LANES = LANES - 1
+"""The last goes to the storage leaf, whose copy then stays, and catches what the spines miss."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,12 @@ class FabricMap:
     """Spines without a partition because they failed for the whole grace period, or are new."""
     origin: str = ""
     """Drawn at random for a cluster's first map, and the same in all that follow from it."""
+    extra_copies: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    """By key id in hex, the spines that cache a very hot key beside that of its partition."""
+
+    def spines_in_service(self) -> list[str]:
+        out = {*self.dead, *self.drained, *self.withdrawn}
+        return [name for name in self.fabric.named("spine") if name not in out]
 
     def range_of(self, key_id: bytes) -> TokenRange:
         token = token_of(key_id)
@@ -52,10 +64,12 @@ class FabricMap:
         return self.range_of(key_id).server
 
     def caches(self, switch: str, key_id: bytes) -> bool:
-        """Whether the key is in the partition of this switch."""
+        """Whether the key is in the partition of this switch, or has an extra copy there."""
         role = self.fabric.switches[switch].role
         if role == "spine":
-            return self.partitions[partition_of(key_id)] == self.switch_ids[switch]
+            if self.partitions[partition_of(key_id)] == self.switch_ids[switch]:
+                return True
+            return switch in self.extra_copies.get(key_id.hex(), ())
         return self.fabric.leaf_of(self.server_of(key_id)) == switch
 
 

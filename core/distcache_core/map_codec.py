@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import zlib
 from dataclasses import dataclass
 from hashlib import blake2b
@@ -9,7 +10,7 @@ from math import inf
 
 from distcache_core.errors import WireError
 from distcache_core.fabric import MAX_SWITCHES_PER_LAYER, Fabric
-from distcache_core.fabric_map import MAP_FORMAT, FabricMap
+from distcache_core.fabric_map import MAP_FORMAT, MAX_SPREAD_KEYS, FabricMap
 from distcache_core.keys import PARTITIONS, TOKENS
 from distcache_core.rpc import decode, encode
 
@@ -86,6 +87,12 @@ def _map_flaw(fabric_map: FabricMap) -> str | None:
         return "it gives the state of an unknown switch"
     if fabric_map.broken_links and not set(fabric_map.broken_links) <= set(fabric_map.fabric.links):
         return "it gives the state of an unknown link"
+    if len(fabric_map.extra_copies) > MAX_SPREAD_KEYS:
+        return f"more than {MAX_SPREAD_KEYS} keys have extra copies"
+    spines = set(fabric_map.fabric.named("spine"))
+    for key, holders in fabric_map.extra_copies.items():
+        if not re.fullmatch("[0-9a-f]{32}", key) or not spines.issuperset(holders):
+            return "an extra copy is not of a key id, or not on a spine"
     following = 0
     for part in fabric_map.ranges:
         if not following == part.first <= part.last or part.server not in fabric_map.fabric.servers:

@@ -2,7 +2,15 @@
 #ifndef CONTROL_PLACEMENT_P4
 #define CONTROL_PLACEMENT_P4
 
-control Placement(inout ingress_headers_t hdr, inout PortId_t spine_port) {
+// A key that has outgrown its two switches has an entry for each lane: up to 64 keys of 64.
+typedef bit<6> lane_t;
+#define SPREAD_LANES 4096
+
+control Placement(
+        inout ingress_headers_t hdr,
+        in lane_t lane,
+        inout PortId_t spine_port,
+        inout bit<1> pinned) {
     action set_owner(ipv4_t server, switch_id_t leaf) {
         hdr.ipv4.dst = server;
         hdr.query.leaf = leaf;
@@ -26,6 +34,21 @@ control Placement(inout ingress_headers_t hdr, inout PortId_t spine_port) {
         size = PARTITIONS;
     }
 
+    action pin(switch_id_t spine) {
+        hdr.query.spine = spine;
+        pinned = 1;
+    }
+
+    table lanes {
+        key = {
+            hdr.query.key_id: exact @name("key_id");
+            lane: exact @name("lane");
+        }
+        actions = { pin; @defaultonly NoAction; }
+        const default_action = NoAction();
+        size = SPREAD_LANES;
+    }
+
     action set_uplink(PortId_t port) {
         spine_port = port;
     }
@@ -44,7 +67,10 @@ control Placement(inout ingress_headers_t hdr, inout PortId_t spine_port) {
 
     apply {
         owners.apply();
-        partitions.apply();
+        // One or the other, so that the two can share a stage.
+        if (!lanes.apply().hit) {
+            partitions.apply();
+        }
         uplinks.apply();
     }
 }

@@ -9,8 +9,10 @@ control TwoChoices(
         in ticks_t spine_load,
         in ticks_t leaf_load,
         in PortId_t spine_port,
+        in bit<1> pinned,
         inout ingress_intrinsic_metadata_for_tm_t tm) {
     Hash<ticks_t>(HashAlgorithm_t.CRC32) request_hash;
+    Counter<bit<64>, bit<1>>(1, CounterType_t.PACKETS_AND_BYTES) aimed;
     ticks_t jitter;
     ticks_t margin;
 
@@ -20,10 +22,12 @@ control TwoChoices(
         margin = leaf_load + offset;
     }
 
+    // A read that is pinned to a spine gets an offset that outweighs any load.
     table jitter_range {
+        key = { pinned: exact @name("pinned"); }
         actions = { limit_jitter; }
-        default_action = limit_jitter(0, 0);
-        size = 1;
+        const default_action = limit_jitter(0, 0);
+        size = 2;
     }
 
     apply {
@@ -34,6 +38,7 @@ control TwoChoices(
         if (margin[31:31] == 0) {
             hdr.base.layer = LAYER_SPINE;
             tm.ucast_egress_port = spine_port;
+            aimed.count(0);
         }
     }
 }

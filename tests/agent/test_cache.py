@@ -142,3 +142,17 @@ def test_flood_of_reports_raises_the_threshold_until_it_is_over(scene, monkeypat
     assert scene.rig.agent.cache.threshold == 6
     scene.second({})
     assert scene.rig.agent.cache.threshold == 3
+
+
+def test_extra_copy_is_admitted_and_reported_until_the_map_takes_it_away(scene):
+    foreign = next(keys_of("server0", "spine1"))
+    scene.change(extra_copies={id_of(foreign).hex(): ("spine0",)})
+    scene.writes[id_of(foreign)] = 0.5
+    scene.second({})
+    for _ in range(5):
+        assert scene.second({foreign: 50}) == {foreign}
+    (hot,) = scene.rig.agent.report.traffic.hot
+    assert (hot.key_id, hot.writes_per_s) == (id_of(foreign), 0.5)
+    assert hot.reads_per_s == pytest.approx(50, rel=0.1)
+    scene.change(extra_copies={})
+    assert scene.second({foreign: 50}) == set()

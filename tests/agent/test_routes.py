@@ -80,3 +80,23 @@ def test_prefixes_cover_their_range_exactly(one, other):
         assert value == at and value % (1 << 16 - length) == 0
         at += 1 << 16 - length
     assert at == last + 1
+
+
+def test_buckets_make_way_for_aimed_reads_to_within_one_and_then_stay():
+    ports, groups = tuple(range(32)), PathGroups({})
+    groups.provide([ports])
+    aimed = {port: 1.0 if port == 0 else 0.65 + port / 400 for port in ports}
+    bucket = (32 - sum(aimed.values())) / BUCKETS
+    for _ in range(20):
+        shares = Counter(groups.buckets().values())
+        loads = {port: aimed[port] + shares[port] * bucket for port in ports}
+        moved = groups.rebalance(loads, sum(aimed.values()) / 32, aimed_reads=1e7)
+    assert moved == 0 and shares[0] == 1
+    assert max(loads[port] for port in ports[1:]) - min(loads.values()) <= 1.1 * bucket
+
+
+def test_a_difference_that_few_reads_could_make_by_chance_moves_no_bucket():
+    groups = PathGroups({})
+    groups.provide([(1, 2)])
+    assert groups.rebalance({1: 1.1, 2: 1.0}, 0.5, aimed_reads=200) == 0
+    assert groups.rebalance({1: 1.1, 2: 1.0}, 0.5, aimed_reads=1e6) > 0

@@ -187,5 +187,5 @@ def test_hits_and_servers_replies_carry_the_switchs_id_and_load(cache):
     field = "spine" if cache.layer == Layer.SPINE else "leaf"
     for datagram in (cache.get(key)[1], passing):
         header = wire.unpack_query(datagram.payload)._asdict()
-        # 20 requests in half a second, smoothed by half, on a scale of 2048 to the octave.
-        assert (header[field], header[f"{field}_load"]) == (MAP.switch_ids[cache.name], 8995)
+        # 20 requests in the first half second, on a scale of 2048 to the octave.
+        assert (header[field], header[f"{field}_load"]) == (MAP.switch_ids[cache.name], 10972)

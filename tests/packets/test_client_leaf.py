@@ -2,11 +2,13 @@
 
 from collections import Counter
 from dataclasses import replace
+from itertools import islice
 
 from distcache_agent.telemetry import load_figure
 from distcache_core import wire
+from distcache_core.fabric_map import LANES, MAX_SPREAD_KEYS
 from distcache_core.wire import UDP_PORT, Layer, Op, Place, Update
-from packets.rig import CLIENT, CLIENT_PORT, FABRIC, MAP, keys_of, query
+from packets.rig import CLIENT, CLIENT_PORT, FABRIC, MAP, id_of, keys_of, query
 from support.frames import udp_frame
 
 SERVICE = FABRIC.service_address
@@ -57,8 +59,55 @@ def test_read_goes_to_the_less_loaded_switch(edge):
 
 def test_close_loads_split_the_reads(edge):
     edge.set_ticks(1000)
-    teach(edge, spine_load=BUSY, leaf_load=load_figure(110_000))
+    teach(edge, spine_load=BUSY, leaf_load=load_figure(101_000))
     assert 0.45 < aims(edge, count=256)[Layer.SPINE, "spine0"] / 256 < 0.7
+
+
+def test_a_tenth_more_load_sends_all_reads_the_other_way(edge):
+    edge.set_ticks(1000)
+    teach(edge, spine_load=BUSY, leaf_load=load_figure(110_000))
+    assert aims(edge) == {(Layer.SPINE, "spine0"): 64}
+    assert edge.session.counter("two_choices.aimed").read([0])[0].packets == 64
+
+
+def spread(edge, version=2, **fields):
+    copies = {id_of(KEY).hex(): ("spine1",)}
+    edge.agent.step(replace(MAP, version=version, extra_copies=copies, **fields), 0.0)
+
+
+def test_reads_of_a_spread_key_go_to_all_its_copies_whatever_the_loads(edge):
+    spread(edge)
+    edge.set_ticks(1000)
+    teach(edge, spine_load=BUSY, leaf_load=CALM)
+    seen = aims(edge, count=256)
+    assert (seen[Layer.SPINE, "spine0"], seen[Layer.SPINE, "spine1"]) == (128, 124)
+    assert seen[Layer.LEAF, "spine0"] + seen[Layer.LEAF, "spine1"] == 4
+
+
+def test_writes_and_retries_of_a_spread_key_are_not_aimed(edge):
+    spread(edge)
+    for request in ({"op": Op.COMMAND}, {"attempt": 1}):
+        assert {layer for layer, _ in aims(edge, **request)} == {Layer.LEAF}
+
+
+def test_lanes_leave_a_dead_spine_and_end_with_the_extra_copies(edge):
+    spread(edge, dead=("spine0",))
+    assert aims(edge, count=256) == {(Layer.SPINE, "spine1"): 252, (Layer.LEAF, "spine1"): 4}
+    edge.agent.step(replace(MAP, version=3), 0.0)
+    assert edge.session.table("placement.lanes").entries() == []
+    edge.set_ticks(1000)
+    teach(edge, spine_load=CALM, leaf_load=BUSY)
+    assert aims(edge) == {(Layer.SPINE, "spine0"): 64}
+
+
+def test_lanes_of_the_most_keys_fit_and_leave_other_keys_alone(edge):
+    others = islice(keys_of("server1"), MAX_SPREAD_KEYS)
+    copies = {id_of(key).hex(): ("spine1",) for key in others}
+    edge.agent.step(replace(MAP, version=2, extra_copies=copies), 0.0)
+    assert edge.session.table("placement.lanes").size == MAX_SPREAD_KEYS * LANES
+    edge.set_ticks(1000)
+    teach(edge, spine_load=BUSY, leaf_load=CALM)
+    assert layers(edge) == {Layer.LEAF}
 
 
 def test_load_ages_when_no_reply_renews_it(edge):

@@ -7,7 +7,7 @@ from itertools import count
 from distcache_core.fabric import Tuning
 from distcache_core.keys import PARTITIONS, KeyHasher, partition_of
 from distcache_core.programs import source_dir
-from distcache_core.wire import Op
+from distcache_core.wire import Layer, Op
 from distcache_lab.network.topology import lab_fabric
 from distcache_softswitch.device import build
 from simulation.clients import SIZES, SimClient
@@ -27,13 +27,13 @@ def program(sources, role):
 
 
 class Fleet:
-    def __init__(self, world, sources=None):
+    def __init__(self, world, sources=None, spines=2):
         self.world = world
-        self.fabric = lab_fabric(tuning=TUNING)
+        self.fabric = lab_fabric(spines, tuning=TUNING)
         self.id_of = KeyHasher(bytes.fromhex(self.fabric.key_seed)).id_of
         self.keys = [b"key:%d" % world.random.getrandbits(32) for _ in range(KEYS)]
         self.weights = [2.0**-rank for rank in range(KEYS)]
-        self.ttl_share = 0.1
+        self.ttl_share = self.resize_share = 0.1
         self.history = []
         self.down_links = set()
         """Those of the world's cuts that the ports at their ends can see."""
@@ -59,7 +59,7 @@ class Fleet:
 
     def new_value(self, key):
         """Unique in every 16 bytes, so that a value pieced together from two is neither."""
-        if self.world.random.random() < 0.1:
+        if self.world.random.random() < self.resize_share:
             self._sizes[key] = self.world.random.choice(SIZES)
         return (b"%07d." % next(self._serials) * 17)[: self._sizes[key]]
 
@@ -68,6 +68,9 @@ class Fleet:
         return powered and frozenset((switch, peer)) not in self.down_links
 
     def transmit(self, sender, receiver, frame):
+        if frame[43:45] == bytes([Op.HIT, Layer.SPINE]) and sender.startswith("spine"):
+            extra = self.nodes[sender].map.extra_copies.get(frame[54:70].hex(), ())
+            self.world.seen["extra_copy_answered"] += sender in extra
         if frozenset((sender, receiver)) not in self.world.cut:
             self.world.carry(Op(frame[43]), self.nodes[receiver].on_frame, sender, frame)
 
@@ -81,6 +84,9 @@ class Fleet:
         Writing all the others into the client leaf would take most of a run's time.
         """
         if fabric_map.version not in self._maps:
+            if before := self._maps.get(fabric_map.version - 1):
+                gone = before[0].extra_copies.keys() - fabric_map.extra_copies.keys()
+                self.world.seen["extra_copies_ended"] += len(gone)
             partitions = bytearray(PARTITIONS)
             for partition in (partition_of(self.id_of(key)) for key in self.keys):
                 partitions[partition] = fabric_map.partitions[partition]

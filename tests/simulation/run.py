@@ -23,14 +23,22 @@ class Verdict(NamedTuple):
     history: list
 
 
-def simulate(seed, faults=None, sources=None):
-    """`faults` are names; by default the seed picks some. `sources` is a folder of P4."""
+def simulate(seed, faults=None, sources=None, spines=2):
+    """`faults` are names; by default the seed picks some. `sources` is a folder of P4.
+
+    With more than two spines the faults wait for an extra copy, and other keys become hot.
+    """
     world = World(seed)
     faults = faults or world.random.sample(sorted(FAULTS), world.random.randint(2, 6))
-    with closing(Fleet(world, sources)) as fleet:
+    with closing(Fleet(world, sources, spines)) as fleet:
         world.run(RECOVERY_S, lambda: all(switch.agent for switch in fleet.switches))
         fleet.start_clients()
         world.run(0.6)
+        if spines > 2:
+            # A new size evicts every copy, and extra ones take a few seconds to be decided on.
+            fleet.resize_share = 0.01
+            world.run(STORM_S, lambda: world.seen["extra_copy_answered"])
+            world.after(world.random.uniform(STORM_S / 2, STORM_S), fleet.weights.reverse)
         for name in faults:
             _schedule(fleet, FAULTS[name])
         world.run(STORM_S)

@@ -143,6 +143,7 @@ TUNING = Record(
         ),
         "hot_threshold": values.integer(1, 65535, ": the sketch counts in 16 bits"),
         "max_write_share": values.number(0, 1),
+        "adaptive_copies": values.boolean,
         "lease_s": values.number(
             0.05, model.MAX_LEASE_S, ": a switch takes a longer lease for a wrap of its clock"
         ),
