@@ -2,7 +2,7 @@
 
 BIN := .venv/bin
 
-.PHONY: help setup soak fuzz test test-deploy lint demo tofino lock
+.PHONY: help setup soak fuzz test test-deploy lint demo figures calibrate tofino lock
 .NOTPARALLEL:
 
 help:
@@ -13,6 +13,8 @@ help:
 	@echo "make fuzz [SECONDS=60]  fuzz each parser, guided by coverage (x86-64)"
 	@echo "make lint               ruff and mypy"
 	@echo "make setup              install what is missing, and make .venv"
+	@echo "make figures            simulate the papers' experiments, and draw them in docs/figures"
+	@echo "make calibrate          compare the simulator with a rate-limited lab"
 	@echo "make tofino             compile the P4 for Tofino 1 and 2 with the installed compiler"
 	@echo "make lock               renew requirements.lock after a change to pyproject.toml"
 
@@ -43,6 +45,14 @@ fuzz: setup
 demo:
 	@ci/setup.sh lab
 	@$(BIN)/distcache demo $(if $(TRACE),--trace "$$TRACE")
+
+figures:
+	@ci/setup.sh lab
+	$(BIN)/python -m distcache_lab.simulator.figures docs/figures
+
+calibrate:
+	@ci/setup.sh lab
+	$(BIN)/python -m distcache_lab.simulator.calibration
 
 tofino:
 	@ci/setup.sh lab

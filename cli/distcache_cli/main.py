@@ -38,6 +38,8 @@ COMMANDS: dict[str, tuple[str, str, str]] = {
     "support-bundle": ("support_bundle", "deploy", "collect state and logs, without secrets"),
     "targets": ("targets", "server", "print every daemon as a target for Prometheus"),
     "replay": ("replay", "lab", "play a trace on a fabric and check every answer"),
+    "simulate": ("simulate", "lab", "predict the throughput of a fabric of any size"),
+    "plan": ("plan", "lab", "say what a fabric would gain on a workload, and its cache size"),
     "certs": ("certs", "server", "make, renew and list the certificates for control calls"),
     "controller": ("controller", "server", "show the controller's replicas, or replace one"),
     "inventory": ("inventory", "server", "print a fabric as an Ansible inventory"),
