@@ -70,12 +70,13 @@ def test_csv_from_a_spreadsheet(read):
         ("\n\n", "holds no requests"),
         (ROWS + "3,k,1,8,3,touch,0", r":5: the operation 'touch'"),
         ("0,k,1,big,3,get,0\n" + ROWS, r":1: the value size 'big'"),
+        ("n/a,k,1,8,3,get,0\n" + ROWS, ":1: the timestamp 'n/a'"),
         (ROWS + "3,k,1", ":5: the line has 3 columns"),
         ("0,k,1,8,get,0\n", "--format keys"),
         ("k" * 200_000, ":1: the line is too long"),
         (KEYS.encode("utf-16-le"), "UTF-16 with no byte-order mark"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_bad_trace_is_refused_with_its_cause(read, content, cause):
     with pytest.raises(TraceError, match=cause):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import re
 from collections.abc import Iterator
 from itertools import chain, islice
 from pathlib import Path
@@ -23,6 +24,8 @@ _VERBS: dict[str, Verb] = {
     "delete": "delete",
     **dict.fromkeys(_WRITES, "set"),
 }
+# A damaged row must not pass for a heading: a row starts with a number or has an operation.
+_ROW = re.compile(rb'(?i)^[ "]*\d|[,;\t][ "]*(%s)[ "]*[,;\t]' % "|".join(_VERBS).encode())
 
 
 def read_trace(path: Path, form: Format = "auto") -> Iterator[Request]:
@@ -57,13 +60,12 @@ def _find_table(head: list[bytes]) -> tuple[str, int] | None:
                 _parse_row(line, separator)
             except ValueError:
                 continue
-            starts = (row.lstrip(b' "')[:1].isdigit() for row in head)
-            return separator, next(at for at, is_row in enumerate(starts) if is_row)
+            return separator, next(at for at, row in enumerate(head) if _ROW.search(row))
     return None
 
 
 def _parse_row(line: bytes, separator: str) -> Request:
-    text = line.decode("latin-1")
+    text = line.decode(errors="surrogateescape")
     try:
         fields = next(csv.reader([text], delimiter=separator, skipinitialspace=True))
     except csv.Error as error:
@@ -79,7 +81,7 @@ def _parse_row(line: bytes, separator: str) -> Request:
         raise ValueError(f"the operation {operation[:40]!r} is none of {', '.join(_VERBS)}")
     if not timestamp[:1].isascii() or not timestamp[:1].isdigit():
         raise ValueError(f"the timestamp {timestamp[:40]!r} is not a number")
-    name = separator.join(key).strip(" ").encode("latin-1")
+    name = separator.join(key).strip(" ").encode(errors="surrogateescape")
     return Request(verb, name, _whole(size, "value size"), _whole(ttl, "TTL"))
 
 
