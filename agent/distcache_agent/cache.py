@@ -82,6 +82,8 @@ class Cache:
     def use_wiring(self, wiring: Wiring) -> None:
         self._wiring = wiring
         self.policy.tuning = self._tuning
+        is_leaf = wiring.switch.role == "storage_leaf"
+        self.policy.behind_spines = is_leaf and bool(wiring.map.spines_in_service())
         for resident in list(self.policy.residents.values()):
             if resident.place.home_port not in self._home_ports(resident.key_id):
                 self.policy.evict(resident, "remapped")
@@ -204,13 +206,10 @@ class Cache:
         """A key that goes here and is still hot is reported again, and gets a fitting place."""
         held = set(holdings.tickets)
         for resident in audited:
-            writes_per_s = holdings.writes_per_s.get(resident.place.ticket, 0.0)
-            resident.writes_per_s = writes_per_s
+            resident.writes_per_s = holdings.writes_per_s.get(resident.place.ticket, 0.0)
             if resident.place.ticket not in held:
                 self.policy.evict(resident, "released")
-            elif resident.measured and self.policy.is_write_heavy(
-                resident.reads_per_s, writes_per_s
-            ):
+            elif resident.measured and self.policy.has_turned_write_heavy(resident):
                 self.policy.evict(resident, "write_heavy")
 
     def _measure(self, now: float) -> None:

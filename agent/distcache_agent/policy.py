@@ -53,6 +53,8 @@ class Policy:
     def __init__(self, keys: int, entries: int, slots: int, tuning: Tuning, random: Random) -> None:
         """The switch has room for so many `keys`; each pipe for so many `entries` and `slots`."""
         self.tuning = tuning
+        self.behind_spines = False
+        """Whether spines may answer some of its keys' reads, unseen."""
         self.residents: dict[bytes, Resident] = {}
         self.events: Counter[str] = Counter()
         self.evicted: list[Resident] = []
@@ -83,6 +85,12 @@ class Policy:
 
     def is_write_heavy(self, reads_per_s: float, writes_per_s: float) -> bool:
         return writes_per_s > self.tuning.max_write_share * (reads_per_s + writes_per_s)
+
+    def has_turned_write_heavy(self, resident: Resident) -> bool:
+        """A leaf counts its reads twice. It would else drop a read-mostly key because a spine
+        answers most of them, and the rest would fall on the key's server."""
+        reads_per_s = resident.reads_per_s * (2 if self.behind_spines else 1)
+        return self.is_write_heavy(reads_per_s, resident.writes_per_s)
 
     def admit(
         self,

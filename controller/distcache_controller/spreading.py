@@ -25,6 +25,8 @@ LEAST_SPINES = 3
 """With two, a key's reads already cross both: one answers, and the other leads to the leaf."""
 COPY_COST = 0.5
 """What invalidating and refilling one copy is taken to cost a server, in requests."""
+WRITING_SHARE = 0.5
+"""The most of a server's share that the writes of one spread key may take."""
 HEADROOM = 0.75
 """A key gets this much of the copies that its writes allow, so that it does not flap."""
 GROW_S = 2.0
@@ -143,7 +145,8 @@ def _wanted(
         # Its server must keep up with every copy, the leaf's too, and no spine may find it
         # write-heavy on its own part of the reads.
         limit = current.fabric.tuning.max_write_share
-        by_server = (total / len(current.fabric.servers) / writes - 1) / COPY_COST - 1
+        budget = WRITING_SHARE * total / len(current.fabric.servers)
+        by_server = (budget / writes - 1) / COPY_COST - 1
         by_spine = reads * limit / (writes * (1 - limit)) if limit < 1 else affordable
         affordable = min(affordable, by_server, by_spine)
     wanted = int(max(min(needed, HEADROOM * affordable), 1))

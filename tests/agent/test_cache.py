@@ -156,3 +156,14 @@ def test_extra_copy_is_admitted_and_reported_until_the_map_takes_it_away(scene):
     assert hot.reads_per_s == pytest.approx(50, rel=0.1)
     scene.change(extra_copies={})
     assert scene.second({foreign: 50}) == set()
+
+
+def test_leaf_keeps_a_read_mostly_key_when_a_spine_takes_most_of_its_reads():
+    with injected_rig("leaf0", "user") as rig:
+        scene = Scene(rig)
+        scene.writes[id_of(OURS[0])] = 10
+        for reads in (90, 90, 90, 18, 18, 18, 18, 18):
+            cached = scene.second({OURS[0]: reads})
+        assert cached == {OURS[0]}
+        scene.writes[id_of(OURS[0])] = 20
+        assert scene.second({OURS[0]: 18}) == set()

@@ -61,6 +61,13 @@ def test_adaptive_copies_cost_nothing_at_a_tenth_of_writes():
         for mechanism in ("adaptive", "distcache", "replication")
     )
     assert adaptive >= max(others)
+    # The hottest key's server takes its writes, and half as much again for each of two copies.
+    assert adaptive > 0.9 / (HOTTEST * 0.1 * 2)
+
+
+def test_two_choices_settle_at_a_labs_low_rates():
+    result = simulate_zipf(Settings("distcache", 100, 200), 2.0, 6, 4, 2, objects=2000)
+    assert result.throughput > 0.9 * result.optimal_throughput
 
 
 def test_silent_spine_costs_its_share_until_it_is_known_dead():

@@ -59,7 +59,7 @@ def test_a_burst_or_a_wobble_changes_no_map():
 
 def test_writes_limit_the_copies_and_take_them_away():
     scene = Scene()
-    assert len(scene.run(5, 15_000, writes=250)) == 5
+    assert len(scene.run(5, 15_000, writes=125)) == 5
     assert len(scene.run(3, 15_000, writes=1500)) == 1
     assert "is written too often" in scene.sentences[-1]
 

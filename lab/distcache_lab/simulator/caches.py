@@ -54,6 +54,12 @@ class Layer:
             asked = asked if whole else asked[:_HOTTEST]
             self._review(number, key[asked], reads[asked] * offered, offered, now)
 
+    def rescale(self, factor: float) -> None:
+        for policy in self.policies:
+            for resident in policy.residents.values():
+                resident.reads_per_s *= factor
+                resident.writes_per_s *= factor
+
     def traffic(self, number: int, requests_per_s: float) -> Traffic:
         spread = map(bytes.fromhex, self._layout.map.extra_copies)
         return self.policies[number].traffic(requests_per_s, spread)
@@ -66,7 +72,7 @@ class Layer:
             entry = policy.residents[workload.key_ids[key]]
             entry.writes_per_s = written
             policy.measure(entry, (entry.count or 0) + round(read * (now - entry.counted_at)), now)
-            if policy.is_write_heavy(entry.reads_per_s, written):
+            if policy.has_turned_write_heavy(entry):
                 policy.evict(entry, "write_heavy")
         reported = ~resident & (reads >= self._tuning.hot_threshold)
         reported &= workload.value_bytes[keys] <= MAX_CACHED_BYTES

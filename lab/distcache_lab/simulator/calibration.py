@@ -31,7 +31,7 @@ from distcache_lab.simulator.settings import Mechanism, Settings
 from distcache_lab.simulator.workload import zipf_workload
 
 TOLERANCE = 0.15
-MOST_LOSS = 0.02
+MOST_LOSS = 0.01
 OBJECTS = 2000
 REQUESTS_PER_S = 1200
 WARMING_S = 15.0

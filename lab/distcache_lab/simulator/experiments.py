@@ -85,7 +85,8 @@ def fail_spines(
 def _saturate(model: Model) -> Result:
     layout, capacity = model.layout, model.switch_capacity
     # The copies that the routing left could be worse than those that it began with.
-    optimum = model.offered = best_throughput(model.demand, capacity)
+    optimum = best_throughput(model.demand, capacity)
+    model.begin_at(optimum)
 
     def utilisation(moment: Moment) -> Floats:
         return np.concatenate([moment.spines / capacity, moment.leaves / capacity, moment.servers])

@@ -42,7 +42,7 @@ class Model:
     """Starts with warm caches, even paths and no extra copies.
 
     model = Model(fabric, workload, Settings())
-    model.offered = 500.0               # in servers
+    model.begin_at(500.0)               # in servers
     moments = model.run_period()        # a second
     """
 
@@ -75,6 +75,8 @@ class Model:
             in_spines, tuning = [0] * spines, replace(tuning, max_write_share=1.0)
         self._spine_caches = Layer(layout, in_spines, tuning)
         self._leaf_caches = Layer(layout, in_leaves, tuning)
+        for policy in self._leaf_caches.policies:
+            policy.behind_spines = bool(spines)
         self._spine_figures, self._leaf_figures = Figures(spines), Figures(leaves)
         self._paths = Paths(spines, in_buckets=settings.is_product)
         self._paths.use(list(range(spines)))
@@ -82,6 +84,12 @@ class Model:
         self._shares: Floats = np.full((spines, leaves), 0.5 if settings.is_product else 0.0)
         unreplicated = np.where(self._replicated[layout.key], 0.0, layout.reads)
         self._review(unreplicated, unreplicated)
+
+    def begin_at(self, offered: float) -> None:
+        """Sets the load before the first period, as if it had always been so."""
+        for caches in (self._spine_caches, self._leaf_caches):
+            caches.rescale(offered / self.offered)
+        self.offered = offered
 
     def use(self, fabric_map: FabricMap) -> None:
         """Every switch takes the map at once."""

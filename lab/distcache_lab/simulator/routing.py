@@ -27,6 +27,7 @@ class Figures:
         self._phases = np.array([random.randrange(STEPS_PER_PERIOD) for _ in self.loads])
         self._recent = np.zeros((STEPS_PER_PERIOD, switches))
         self._ticks = np.zeros(switches)
+        self._replies_per_s: Floats | None = None
 
     def count(self, step: int, requests_per_s: Floats) -> None:
         self._recent[slice(None) if step == 0 else step % STEPS_PER_PERIOD] = requests_per_s
@@ -37,8 +38,14 @@ class Figures:
             self._ticks[number] = self.loads[number].figure
 
     def as_seen(self, replies_per_s: Floats) -> list[Floats]:
-        """The figures at a client leaf that gets so many replies from each, at three ages."""
-        gap_ticks = 1 / (TICK_S * np.maximum(replies_per_s, 1e-9))
+        """The figures at a client leaf that gets so many replies from each, at three ages.
+
+        Ageing acts within milliseconds. Played a whole step late, it would swing where the real
+        one does not, so the rate of replies is averaged over a few steps.
+        """
+        before = replies_per_s if self._replies_per_s is None else self._replies_per_s
+        self._replies_per_s = before + (replies_per_s - before) / STEPS_PER_PERIOD
+        gap_ticks = 1 / (TICK_S * np.maximum(self._replies_per_s, 1e-9))
         return [np.maximum(self._ticks - age * gap_ticks, 0) for age in _AGES]
 
 
