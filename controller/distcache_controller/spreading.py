@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 
 from distcache_core.controller_api import Traffic
 from distcache_core.fabric_map import MAX_SPREAD_KEYS, SPINE_LANES, FabricMap
-from distcache_core.keys import partition_of
+from distcache_core.keys import PARTITIONS, partition_of
 
 OUTGROWN_SHARE = 0.3
 """Two choices balance no key with over half of a spine's share, and one near that only roughly."""
@@ -86,14 +86,25 @@ class Spreader:
         if now - self._changed_at < PAUSE_S:
             return current, []
 
+        due = {
+            key: wish
+            for key, wish in wishes.items()
+            if now - wish.since >= (COOL_S if wish.reason == "has cooled" else GROW_S)
+        }
+        # What each spine would be asked if it took all that it could. Its measured load would
+        # not do: the client leaves level that.
+        rest = max(total - sum(reads.values()), 0) / PARTITIONS
+        loads = {name: rest * current.partitions.count(current.switch_ids[name]) for name in spines}
+        for key, held_by in holders.items():
+            for name in held_by:
+                loads[name] += reads[key] / (due[key].spines if key in due else len(held_by))
         extras, sentences = dict(current.extra_copies), []
-        loads = {name: traffic[name].requests_per_s if name in traffic else 0.0 for name in spines}
-        for key in sorted(holders, key=lambda key: (-reads[key], key)):
-            held_by, wish, home = holders[key], wishes.get(key), _home(current, key, spines)
-            if wish and now - wish.since >= (COOL_S if wish.reason == "has cooled" else GROW_S):
+        for key in sorted({*due, *extras}, key=lambda key: (-reads[key], key)):
+            held_by, home = holders[key], _home(current, key, spines)
+            if wish := due.get(key):
                 if key not in extras and len(extras) >= MAX_SPREAD_KEYS:
                     continue
-                held_by = _resize(held_by, home, wish.spines, reads[key], loads)
+                held_by = _resize(current, held_by, home, wish.spines, reads[key], loads)
                 del wishes[key]
                 cause = f"{wish.reason}, at {reads[key]:.0f} reads and {writes[key]:.0f} writes"
                 cause += " a second"
@@ -172,15 +183,22 @@ def _holders(current: FabricMap, key: str, spines: list[str]) -> list[str]:
 
 
 def _resize(
-    held_by: list[str], home: str | None, count: int, reads: float, loads: dict[str, float]
+    current: FabricMap,
+    held_by: list[str],
+    home: str | None,
+    count: int,
+    reads: float,
+    loads: dict[str, float],
 ) -> list[str]:
     """Adds the least loaded spines or drops the most loaded, and books the change in `loads`."""
-    if count > len(held_by):
-        free = sorted((name for name in loads if name not in held_by), key=loads.__getitem__)
-        chosen = held_by + free[: count - len(held_by)]
-    else:
-        chosen = sorted(held_by, key=lambda name: (name != home, loads[name]))[:count]
-    for name in chosen:
-        if name not in held_by:
-            loads[name] += reads / len(chosen)
-    return chosen
+
+    def load(name: str) -> float:
+        return loads[name] / current.fabric.switches[name].weight
+
+    if count <= len(held_by):
+        return sorted(held_by, key=lambda name: (name != home, load(name)))[:count]
+    added = sorted((name for name in loads if name not in held_by), key=load)
+    added = added[: count - len(held_by)]
+    for name in added:
+        loads[name] += reads / count
+    return held_by + added
