@@ -39,6 +39,9 @@ class SimClient:
         if open_call := self._calls.get(int.from_bytes(datagram.payload[4:12])):
             self._advance(*open_call, datagram.payload)
 
+    def forget_owners(self):
+        self._owners = Owners()
+
     def unfinished(self):
         return [i for _, intents in self._calls.values() for i in intents if i.verb != "get"]
 

@@ -14,6 +14,9 @@ def fault(function):
 
 
 def _weather(fleet, **chances):
+    # Clients locate each server once, and have mostly done so before any fault begins.
+    for client in fleet.clients:
+        client.forget_owners()
     for mishap, chance in chances.items():
         setattr(fleet.world.weather, mishap, chance)
     return lambda: [setattr(fleet.world.weather, mishap, 0.0) for mishap in chances]
