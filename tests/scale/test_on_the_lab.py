@@ -22,12 +22,11 @@ def test_one_key_is_read_faster_than_two_switches_could_answer_and_no_copy_goes_
         closing(Reader(lab)) as reader,
     ):
 
-        def hit_share(per_s):
-            return reader.offer(repeat(b"hot"), per_s, 1.0)[1]
+        def all_spines_answer():
+            _, hit_share = reader.offer(repeat(b"hot"), READS_PER_S, 1.0)
+            return hit_share > 0.98 and [*map(len, extra_copies(lab).values())] == [SPINES - 1]
 
-        eventually(lambda: hit_share(READS_PER_S) > 0.98)
-        (extra,) = extra_copies(lab).values()
-        assert len(extra) == SPINES - 1
+        eventually(all_spines_answer)
         lab.set_rates()
         script = """
             import distcache
