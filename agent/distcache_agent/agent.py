@@ -62,6 +62,7 @@ class Agent:
             if now >= self._load_due_at:
                 self._load_due_at = now + tuning.load_period_s
                 self._telemetry.update(self.wiring.map.switch_ids[self.name], now)
+                self.cache.note_counts(self._telemetry.requests, self._tables.hits(), now)
             self.cache.listen(now)
         if now >= self._period_due_at:
             self._period_due_at = max(self._period_due_at, now - PERIOD_S / 2) + PERIOD_S

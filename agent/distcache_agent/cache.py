@@ -13,6 +13,7 @@ from itertools import islice
 from random import Random
 
 from distcache_agent.cache_tables import MAX_THRESHOLD, CacheTables
+from distcache_agent.hit_share import HitShare
 from distcache_agent.policy import Policy, Resident
 from distcache_agent.wiring import Wiring
 from distcache_core.controller_api import Traffic
@@ -61,6 +62,7 @@ class Cache:
         """Reported keys whose rate must be known before they can be admitted."""
         self._reports = 0
         self._flood_threshold = 0
+        self._hit_share = HitShare()
         self._period_began_at = now
         overlapping = []
         for key_id, place in tables.found():
@@ -113,6 +115,11 @@ class Cache:
                 self._undecided[key_id] = None
             else:
                 self._want(key_id, None, now)
+
+    def note_counts(self, requests: int, hits: int, now: float) -> None:
+        """Takes the switch's totals, several times a second."""
+        if self._hit_share.update(requests, hits, now):
+            self._set_threshold()
 
     def end_period(self, now: float, idle: bool = False, requests_per_s: float = 0.0) -> str:
         """The pass of each second. `idle` says that the switch has seen no request in it."""
@@ -240,7 +247,11 @@ class Cache:
                 shim.to_audit = residents
 
     def _set_threshold(self) -> None:
-        threshold = max(self._tuning.hot_threshold, self._flood_threshold)
+        threshold = self._tuning.hot_threshold
+        if self._hit_share.has_slumped:
+            # The last of the old hot set took many seconds to find, and the new one's should not.
+            threshold = (threshold + 1) // 2 if threshold > 2 else threshold
+        threshold = max(threshold, self._flood_threshold)
         if self.policy.full and (coldest := self.policy.coldest()):
             # A key's misses may be split among the pipes.
             threshold = max(threshold, int(coldest.reads_per_s / self._wiring.switch.pipes))

@@ -167,3 +167,14 @@ def test_leaf_keeps_a_read_mostly_key_when_a_spine_takes_most_of_its_reads():
         assert cached == {OURS[0]}
         scene.writes[id_of(OURS[0])] = 20
         assert scene.second({OURS[0]: 18}) == set()
+
+
+def test_threshold_is_lower_while_the_hit_share_is_under_its_usual_level(scene):
+    scene.second({OURS[0]: 5})
+    scene.rig.fill(OURS[0], scene.held[id_of(OURS[0])], b"value")
+    for _ in range(3):
+        assert scene.second({OURS[0]: 20, OURS[1]: 2}) == {OURS[0]}
+    scene.second(dict.fromkeys(OURS[1:10], 2))
+    assert scene.second(dict.fromkeys(OURS[1:10], 2)) == set(OURS[:10])
+    scene.second({OURS[0]: 20})
+    assert scene.rig.agent.cache.threshold == 3
