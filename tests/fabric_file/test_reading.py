@@ -1,4 +1,5 @@
 import codecs
+import json
 import re
 from dataclasses import fields, replace
 
@@ -196,7 +197,8 @@ def test_every_field_has_a_key_and_a_place_in_the_reference(record):
 def test_the_reference_gives_the_true_defaults_of_the_tuning():
     reference = (EXAMPLE_FILE.parents[1] / "docs" / "fabric-file.md").read_text()
     for field in fields(model.Tuning):
-        assert float(re.search(rf"\| `{field.name}` \| (\S+)", reference)[1]) == field.default
+        stated = re.search(rf"\| `{field.name}` \| (\S+)", reference)[1]
+        assert json.loads(stated) == field.default
 
 
 def test_the_limits_are_those_of_the_programs():
