@@ -26,8 +26,9 @@ lint: setup
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 
+# Most tests wait on daemons, so two files run at a time.
 test: lint
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 test-deploy: setup
 	$(BIN)/pytest -x -v tests/deploy/lifecycle.py tests/proxy/rollout.py

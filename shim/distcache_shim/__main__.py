@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import sys
 from collections.abc import Iterator
 from contextlib import closing
@@ -68,6 +69,9 @@ def serve(host: daemon.Daemon) -> None:
     with closing(shim), control, follower:
         shim.turn()
         host.health = health
+        # Each request makes objects, and collections would keep going over the imported modules.
+        gc.freeze()
+        gc.set_threshold(20_000)
         host.ready()
         while host.running():
             shim.turn()
