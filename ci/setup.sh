@@ -18,6 +18,8 @@ wanted_packages() {
 }
 
 is_installed() {
+    # Node.js often comes from elsewhere than Debian, whose packages then conflict with it.
+    [[ $1 =~ ^(npm|nodejs)$ ]] && command -v npm >/dev/null && return
     dpkg-query -W -f='${db:Status-Status}\n' "$1" 2>/dev/null | grep -x installed >/dev/null
 }
 

@@ -43,7 +43,7 @@ class BurstSender:
         if self._segmenting and len(messages) > 1:
             option = socket.IPPROTO_UDP, UDP_SEGMENT, _SEGMENT_SIZE.pack(len(messages[0]))
             try:
-                self._sock.sendmsg([b"".join(messages)], [option], 0, peer)  # type: ignore[arg-type]
+                self._sock.sendmsg([b"".join(messages)], [option], 0, peer)
                 return
             except OSError as error:
                 self._segmenting = error.errno not in _UNSUPPORTED

@@ -107,7 +107,8 @@ class Command:
 
     def __init__(self, entry: list[Any]) -> None:
         name, arity, flags, first, last, step, *rest = entry
-        _, tips, specs, subcommands = [*rest, [], [], [], []][:4]
+        padded: list[Any] = [*rest, [], [], [], []]
+        _, tips, specs, subcommands = padded[:4]
         self.name: bytes = name.lower()
         self.arity: int = arity
         self.flags = frozenset(flags)

@@ -54,10 +54,9 @@ def some_order_explains(history):
             continue
         value = None
         for op in order:
-            if (
-                (op.verb == "get"
-                and op.value != value)
-                or op.existed not in (None, value is not None)
+            if (op.verb == "get" and op.value != value) or op.existed not in (
+                None,
+                value is not None,
             ):
                 break
             value = op.value

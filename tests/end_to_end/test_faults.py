@@ -1,12 +1,15 @@
 """The linearizability checker on a live lab, with real kills and cuts."""
 
+import json
 import time
+from dataclasses import replace
 
 import pytest
 
+from distcache_core.fabric_file import dump_fabric
 from distcache_lab.consistency.checker import find_violation
 from distcache_lab.consistency.recorder import Recorder
-from support.lab import eventually
+from support.lab import distcache, eventually
 
 # What is done, to whom, and whether every key can still be reached meanwhile.
 FAULTS = {
@@ -47,6 +50,36 @@ def test_history_is_linearizable_and_service_returns(lab, name):
         switches_answer(recorder, hits=1000)
     assert not (violation := find_violation(recorder.history)), str(violation)
     assert not (stays_reachable and recorder.failures)
+
+
+def test_spine_is_drained_removed_and_added_under_load(lab, tmp_path):
+    switches = {name: switch for name, switch in lab.fabric.switches.items() if name != "spine1"}
+    for name, switch in switches.items():
+        ports = {peer: port for peer, port in switch.ports.items() if peer != "spine1"}
+        switches[name] = replace(switch, ports=ports)
+    links = tuple(
+        link for link in lab.fabric.links if "spine1" not in (link.a.switch, link.b.switch)
+    )
+    (tmp_path / "less.yml").write_text(
+        dump_fabric(replace(lab.fabric, switches=switches, links=links))
+    )
+
+    def operate(*arguments):
+        result = distcache(*arguments, "--json", lab=lab)
+        assert result.returncode == 0, result.stderr
+        return json.loads(result.stdout)
+
+    with Recorder(keys_for("spines")) as recorder:
+        switches_answer(recorder)
+        operate("drain", "spine1")
+        operate("apply", "--yes", tmp_path / "less.yml")
+        assert "spine1" not in operate("status")["switches"]
+        switches_answer(recorder)
+        operate("apply", "--yes", lab.directory.fabric_file)
+        before = operate("status")["switches"]["spine1"]["hits"]
+        eventually(lambda: operate("status")["switches"]["spine1"]["hits"] > before)
+    assert not (violation := find_violation(recorder.history)), str(violation)
+    assert not recorder.failures
 
 
 def test_with_every_controller_down_restarted_daemons_come_back_and_new_keys_are_cached(lab):
