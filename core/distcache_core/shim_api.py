@@ -36,7 +36,7 @@ class Offer:
     nonce: int
     """Good for one `Placement`, so that no ticket is ever taken up twice."""
     keys: tuple[KeyFacts, ...]
-    """Those of the inquiry's keys that the shim has lately been asked for."""
+    """Those of the inquiry's keys that the shim has lately been asked for more than once."""
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from typing import Protocol, TypeVar, cast
 from distcache import Error, OutcomeUnknown, ResponseError, Unavailable
 from distcache._async_channel import AsyncChannel
 from distcache._base import BaseClient, ConfigPath, new_tally
-from distcache._call import Call, Command, Inspect, Read
+from distcache._call import FIRST_RETRY_S, Call, Command, Inspect, Read
 from distcache_core import resp, wire
 from distcache_core.commands import NOT_IN_MEMCACHED, CommandTable
 from distcache_core.keys import ID_BYTES, TOKENS, token_of
@@ -78,6 +78,8 @@ class Fleet(BaseClient):
         """Why there is no table."""
         self.shards: list[Shard] = []
         self.any_failed = False
+        self.unanswered: set[bytes] = set()
+        """Keys whose first try has just had no reply, so that the next is marked as a retry."""
         self._firsts: list[int] = []
         self._by_range: list[Shard] = []
         self._layout = b""
@@ -99,6 +101,9 @@ class Fleet(BaseClient):
         key_id = self.id_of(key)
         shard = self.shard_of(key_id)
         call = Read(self._owners, next(shard.channel.ids), key, key_id, self._deadline())
+        if key in self.unanswered:
+            self.unanswered.remove(key)
+            call.note_sent(monotonic() - FIRST_RETRY_S)
         return cast("bytes | None", await self._run(call, shard, turn))
 
     async def relay(

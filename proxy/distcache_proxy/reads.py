@@ -184,5 +184,8 @@ class Reads:
             if id(replies) in late:
                 replies[key] = UNANSWERED
                 del self._flying[name]
+                if len(self._fleet.unanswered) >= ROUND_KEYS:
+                    self._fleet.unanswered.clear()
+                self._fleet.unanswered.add(key)
         self._deliver()
         self._turn()

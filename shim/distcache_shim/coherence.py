@@ -21,6 +21,10 @@ SILENT_LEASES = 3
 RENEWAL_STEPS = 20
 """Renewals fall on this many instants a lease, so that they reach the store in batches."""
 STORE_RETRY_S = 0.2
+UPKEEP_PER_TURN = 48
+"""Keys that one `on_time` fills, renews or sends again for. The shell reads more datagrams than
+that between two calls, so acknowledgements never pile up and draw yet more sending. A shim that
+cannot keep up lets leases lapse, and goes on serving."""
 
 
 class Line:
@@ -68,6 +72,8 @@ class Coherence:
         self._copy_count = 0
         self._key_bytes = 0
         self._timers: list[tuple[float, int, Line]] = []
+        self._urgent_timers: list[tuple[float, int, Line]] = []
+        """Those of keys that something waits for. No amount of upkeep delays them."""
         self._sequence = count()
 
     @property
@@ -76,7 +82,8 @@ class Coherence:
 
     @property
     def wake_at(self) -> float:
-        return self._timers[0][0] if self._timers else NEVER
+        upkeep_at = self._timers[0][0] if self._timers else NEVER
+        return min(upkeep_at, self._urgent_timers[0][0]) if self._urgent_timers else upkeep_at
 
     def held_by(self, address: str) -> Iterator[tuple[int, Line]]:
         """The ticket and line of each copy in one switch."""
@@ -97,7 +104,7 @@ class Coherence:
         line.copies.append(copy)
         tickets[place.ticket] = line, copy
         self._copy_count += 1
-        self._advance(line, now)
+        self._wake(line, now)
         return True
 
     def exclusively(self, key_id: bytes, action: Callable[[], None], now: float) -> None:
@@ -111,7 +118,7 @@ class Coherence:
             return
         line.blocked.append(action)
         line.generation += 1
-        line.good_until = LONG_AGO
+        line.good_until, line.wake_at = LONG_AGO, NEVER
         for copy in line.copies:
             self._send(copy, copy.revoke(now), "invalidations")
         self._advance(line, now)
@@ -214,11 +221,13 @@ class Coherence:
         self._advance(line, now)
 
     def on_time(self, now: float) -> None:
-        while self._timers and self._timers[0][0] <= now:
-            at, _, line = heapq.heappop(self._timers)
-            if at == line.wake_at:
-                line.wake_at = NEVER
-                self._advance(line, now)
+        for timers, allowance in ((self._urgent_timers, NEVER), (self._timers, UPKEEP_PER_TURN)):
+            while allowance and timers and timers[0][0] <= now:
+                at, _, line = heapq.heappop(timers)
+                if at == line.wake_at:
+                    line.wake_at = NEVER
+                    allowance -= 1
+                    self._advance(line, now)
 
     def _advance(self, line: Line, now: float) -> None:
         """Does all that is due for one key, and sets its timer."""
@@ -250,7 +259,8 @@ class Coherence:
     def _wake(self, line: Line, at: float) -> None:
         if at < line.wake_at:
             line.wake_at = at
-            heapq.heappush(self._timers, (at, next(self._sequence), line))
+            timers = self._urgent_timers if line.blocked else self._timers
+            heapq.heappush(timers, (at, next(self._sequence), line))
 
     def _advance_copy(self, line: Line, copy: Copy, now: float) -> float:
         """Returns when the copy next needs attention."""

@@ -20,6 +20,8 @@ class Insertions:
 
     def inquire(self, switch: str, inquiry: Inquiry, now: float) -> Offer:
         self._address_of(switch)
+        # A slow shim draws retries, which make every key look hot. Caching them would slow it more.
+        least_reads = min(2, self._requests.map.fabric.tuning.hot_threshold)
         facts = []
         for key_id in inquiry.key_ids[:MAX_BATCH]:
             # While one layer answers all of a key's reads, the shim sees none, but has its line.
@@ -28,7 +30,7 @@ class Insertions:
             writes_per_s = recent.writes_per_s(now) if recent else 0.0
             if line and line.value_bytes is not None:
                 facts.append(KeyFacts(key_id, line.value_bytes, writes_per_s))
-            elif recent:
+            elif recent and recent.first_tries >= least_reads:
                 facts.append(KeyFacts(key_id, recent.value_bytes, writes_per_s))
         self._nonces[switch] = self._random.getrandbits(63)
         return Offer(self._nonces[switch], tuple(facts))

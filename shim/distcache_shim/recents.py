@@ -14,6 +14,8 @@ WRITE_MEMORY_S = 1.0
 class Recent:
     key: bytes
     value_bytes: int = 0
+    first_tries: int = 0
+    """Reads of it, less clients' retries. A switch counts those too."""
     _writes: float = 0.0
     _written_at: float = 0.0
 

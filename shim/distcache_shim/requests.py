@@ -133,6 +133,7 @@ class Requests:
             raise Refusal(Status.USE_STREAM)
         self._check_key(key, key_id)
         recent = self.recents.touch(key_id, key)
+        recent.first_tries += not query.attempt
         if recent.value_bytes > INLINE_VALUE_BYTES and not isinstance(peer, int):
             raise Refusal(Status.USE_STREAM)
         self._reserve(len(key))

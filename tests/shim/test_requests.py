@@ -11,6 +11,7 @@ from distcache_core.keys import KeyHasher
 from distcache_core.shim_api import Inquiry, Placement
 from distcache_core.wire import Op, Place, Status
 from distcache_shim import receipts, requests
+from distcache_shim.coherence import UPKEEP_PER_TURN
 from distcache_shim.effects import Effects
 from distcache_shim.insertions import Insertions
 from simulation.servers import SimStore
@@ -44,8 +45,9 @@ class Bench:
         self.updates += [wire.unpack_update(message) for peer, message in sent if peer == SWITCH]
         return [wire.unpack_query(message).status for peer, message in sent if peer == CLIENT]
 
-    def get(self, key=b"key"):
-        self.shim.on_message(wire.pack_request(Op.GET, 1, id_of(key), 0) + key, CLIENT, self.now)
+    def get(self, key=b"key", attempt=0):
+        request = wire.pack_request(Op.GET, 1, id_of(key), attempt) + key
+        self.shim.on_message(request, CLIENT, self.now)
         return self.settle()
 
     def command(self, request_id, *arguments, incarnation=INCARNATION, stamp_us=1):
@@ -61,7 +63,7 @@ class Bench:
 
     def cache(self, ttl_s=float("inf")):
         self.store.data[b"key"] = b"old", ttl_s
-        self.get()
+        self.get(), self.get()
         offer = self.insertions.inquire("leaf0", Inquiry((id_of(b"key"),)), self.now)
         self.placement = Placement(offer.nonce, ((id_of(b"key"), PLACE),))
         assert self.insertions.place("leaf0", self.placement, self.now).tickets == (7,)
@@ -118,6 +120,29 @@ def test_placement_cannot_be_played_again():
     bench.command(1, b"DEL", b"key")
     bench.acknowledge(Op.REFUSED)
     assert bench.insertions.place("leaf0", bench.placement, bench.now).tickets == ()
+
+
+def test_retries_of_one_read_do_not_get_a_key_cached():
+    bench, inquiry = Bench(), Inquiry((id_of(b"key"),))
+    for attempt in range(5):
+        bench.get(attempt=attempt)
+    assert bench.insertions.inquire("leaf0", inquiry, bench.now).keys == ()
+    bench.get()
+    assert len(bench.insertions.inquire("leaf0", inquiry, bench.now).keys) == 1
+
+
+def test_upkeep_of_many_copies_is_paced_and_holds_up_no_write():
+    bench = Bench().cache()
+    for number in range(100, 2100):
+        key, place = b"%d" % number, PLACE._replace(ticket=number)
+        assert bench.shim.coherence.attach(key, id_of(key), SWITCH[0], place, bench.now)
+    bench.updates.clear()
+    assert bench.command(1, b"SET", b"key", b"new") == []
+    assert len(bench.updates) == 1 + UPKEEP_PER_TURN
+    bench.now += 2.01
+    assert bench.settle() == [Status.BYTES]
+    assert len(bench.updates) <= 3 + 2 * UPKEEP_PER_TURN
+    assert bench.shim.coherence.wake_at <= bench.now
 
 
 def test_new_shim_serves_values_at_once_and_writes_after_one_lease():

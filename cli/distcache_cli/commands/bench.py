@@ -7,9 +7,12 @@ import importlib
 import multiprocessing
 import os
 import platform
-from concurrent.futures import ProcessPoolExecutor
+import subprocess
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from dataclasses import asdict
 from pathlib import Path
+
+import redis
 
 from distcache_cli.arguments import at_least
 from distcache_cli.output import add_json_option, console, print_json, table
@@ -67,7 +70,10 @@ def run(args: argparse.Namespace) -> None:
         # A suite moves into its lab for good, so each has a process of its own.
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
             module = importlib.import_module(f"distcache_lab.bench.{suite}")
-            results += process.submit(module.run, options).result()
+            try:
+                results += process.submit(module.run, options).result()
+            except (redis.RedisError, subprocess.TimeoutExpired, BrokenExecutor) as error:
+                raise Error(f"the {suite} suite failed: {error}") from None
     if not results:
         raise Error(f"no case of {', '.join(suites)} has {args.match!r} in its name")
     comparisons = [result for result in results if isinstance(result, Comparison)]
