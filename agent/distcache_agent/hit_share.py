@@ -10,6 +10,8 @@ RECOVERED_AT = 0.97
 RISE_S, FALL_S = 1.0, 15.0
 """How soon the usual share follows a higher one, and a lower one."""
 LEAST_REQUESTS = 16
+LEAST_USUAL_SHARE = 0.05
+"""Under this there was no hot set to lose."""
 
 
 class HitShare:
@@ -26,7 +28,8 @@ class HitShare:
         self._last = requests, hits, now
         share = min((hits - old_hits) / (requests - old_requests), 1.0)
         had_slumped = self.has_slumped
-        self.has_slumped = share < self._usual * (RECOVERED_AT if had_slumped else SLUMP_BELOW)
+        limit = self._usual * (RECOVERED_AT if had_slumped else SLUMP_BELOW)
+        self.has_slumped = self._usual >= LEAST_USUAL_SHARE and share < limit
         memory_s = RISE_S if share > self._usual else FALL_S
         self._usual += (1 - math.exp((then - now) / memory_s)) * (share - self._usual)
         return self.has_slumped != had_slumped

@@ -11,6 +11,7 @@ from random import Random
 import redis
 
 from distcache_core.controller_api import ControllerClient
+from distcache_core.fabric import Tuning
 from distcache_core.fabric_map import FabricMap
 from distcache_core.identity import OPERATOR, Credentials
 from distcache_core.keys import KeyHasher
@@ -24,6 +25,8 @@ from distcache_lab.workloads.zipf import zipf_requests
 
 RACKS, SERVERS_PER_RACK = 4, 8
 SERVER_RATE = 100
+# The servers are scaled down a thousandfold, and a key's reads a second with them.
+TUNING = Tuning(hot_threshold=2)
 OBJECTS = 1_000_000
 SAMPLED_REQUESTS = 400_000
 MAX_FAILED_SHARE = 0.001
@@ -44,7 +47,7 @@ def controllers_of(lab: Lab) -> ControllerClient:
 
 
 def run(options: Options) -> list[Result]:
-    shape = {"racks": RACKS, "servers": SERVERS_PER_RACK, "controllers": 1}
+    shape = {"racks": RACKS, "servers": SERVERS_PER_RACK, "controllers": 1, "tuning": TUNING}
     with options.enter_lab(**shape, server_rate=SERVER_RATE) as lab, controllers_of(lab) as control:
         fabric_map = control.get_map()
         sender = OpenLoop(fabric_map)
