@@ -133,7 +133,8 @@ class Requests:
             raise Refusal(Status.USE_STREAM)
         self._check_key(key, key_id)
         recent = self.recents.touch(key_id, key)
-        recent.first_tries += not query.attempt
+        # A key too long for a datagram is first seen in the try that comes over a stream.
+        recent.first_tries += not query.attempt or isinstance(peer, int)
         if recent.value_bytes > INLINE_VALUE_BYTES and not isinstance(peer, int):
             raise Refusal(Status.USE_STREAM)
         self._reserve(len(key))
