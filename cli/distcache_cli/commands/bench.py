@@ -27,7 +27,7 @@ SUITES = {
     "balance": "32 rate-limited servers with the cache on and off, 6 minutes",
     "recovery": "a new hot set, a killed spine and a killed leader, 1 minute",
     "scale": "the agent and the controller at full size, 20 seconds",
-    "memory": "ten million distinct keys, 15 minutes",
+    "memory": "ten million distinct keys, 15 minutes or more",
 }
 
 
