@@ -77,10 +77,6 @@ class Coherence:
         self._sequence = count()
 
     @property
-    def copy_count(self) -> int:
-        return self._copy_count
-
-    @property
     def wake_at(self) -> float:
         upkeep_at = self._timers[0][0] if self._timers else NEVER
         return min(upkeep_at, self._urgent_timers[0][0]) if self._urgent_timers else upkeep_at
