@@ -69,7 +69,12 @@ class Client(BaseClient):
                 reply = channel.sock.recv(RECEIVE_BYTES)
             except OSError:
                 reply = b""
-            if reply[4:28] == request[4:28] and reply[1] == _HIT and _BODY + reply[3] <= len(reply):
+            if (
+                reply[4:28] == request[4:28]
+                and reply[1] == _HIT
+                and _BODY + reply[3] <= len(reply)
+                and reply[2] < len(channel.tally)
+            ):
                 channel.tally[reply[2]] += 1
                 return None if reply[3] == wire.ABSENT else reply[_BODY : _BODY + reply[3]]
             sent_at = monotonic()

@@ -2,10 +2,12 @@
 
 import socket
 from dataclasses import replace
+from itertools import count
 
 import pytest
 
 import distcache
+from distcache_core import wire
 from distcache_core.client_config import ClientConfig
 from distcache_core.wire import UDP_PORT
 from support.solo import loopback_address, running_solo
@@ -68,3 +70,21 @@ def test_missing_configuration_is_named(monkeypatch, tmp_path):
     monkeypatch.setenv("DISTCACHE_CONFIG", str(tmp_path / "gone.json"))
     with pytest.raises(distcache.ConfigError, match=r"gone\.json.*No such file"):
         distcache.AsyncClient()
+
+
+def test_hit_from_an_unknown_layer_is_passed_over(tmp_path):
+    address = loopback_address()
+    ClientConfig(address, "00" * 16).write(tmp_path / "client.json")
+    with (
+        distcache.Client(tmp_path / "client.json", timeout=0.1) as client,
+        socket.socket(type=socket.SOCK_DGRAM) as switch,
+    ):
+        switch.bind((address, UDP_PORT))
+        channel = client._take()
+        channel.ids = count(9)
+        client._idle.append(channel)
+        hit = wire.QUERY.pack(1, wire.Op.HIT, 200, 0, 9, client._id_of(b"k"), *[0] * 6)
+        # Sent ahead of the request, so that `get` finds it at its first look.
+        switch.sendto(hit, channel.sock.getsockname())
+        with pytest.raises(distcache.Unavailable):
+            client.get("k")
