@@ -164,6 +164,20 @@ class Rack:
 
 
 @dataclass(frozen=True)
+class FrontCacheSettings:
+    """Hot values in a proxy's own memory. It has a size or a target imbalance."""
+
+    max_staleness_s: float
+    """How old a value may be when it is served."""
+    size: int | None = None
+    """The most keys that it holds."""
+    target_imbalance: float | None = None
+    """It grows until the busiest server gets at most so many times the reads of the idlest."""
+    max_mib: int = 64
+    """The most that its keys and values take."""
+
+
+@dataclass(frozen=True)
 class Proxy:
     """The Redis protocol on a client host. Secrets are named by path."""
 
@@ -183,6 +197,7 @@ class Proxy:
     max_connections: int = 10000
     max_buffer_mib: int = 256
     metrics_port: int = 9394
+    front_cache: FrontCacheSettings | None = None
 
 
 @dataclass(frozen=True)

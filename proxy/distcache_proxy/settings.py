@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from distcache_core.fabric import Endpoint
+from distcache_core.fabric import Endpoint, FrontCacheSettings
 
 
 @dataclass(frozen=True)
@@ -28,3 +28,4 @@ class Settings:
     max_connections: int = 10000
     max_buffer_bytes: int = 256 << 20
     """What all connections together may hold in requests and unread replies."""
+    front_cache: FrontCacheSettings | None = None

@@ -7,7 +7,7 @@ import re
 
 from distcache_cli.arguments import at_least
 from distcache_core.errors import ConfigError
-from distcache_core.fabric import Endpoint
+from distcache_core.fabric import Endpoint, FrontCacheSettings
 from distcache_core.secret_file import read_secret
 from distcache_proxy.settings import Settings
 
@@ -42,6 +42,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     ):
         meaning += f" (default: {default:g})"
         add(option, type=at_least(least), default=default, metavar=unit, help=meaning)
+    for option, least, unit, meaning in (
+        ("--front-max-staleness", 0.001, "SECONDS", "keep a front cache of values up to this old"),
+        ("--front-size", 1, "N", "the most keys in it"),
+        ("--front-target-imbalance", 1.01, "RATIO", "or size it toward this busiest/idlest server"),
+        ("--front-max-mib", 1, "N", f"what it may take (default: {FrontCacheSettings.max_mib})"),
+    ):
+        add(option, type=at_least(least), metavar=unit, help=meaning)
     add("--log-level", default="info", choices=["debug", "info", "warning", "error"])
 
 
@@ -73,8 +80,21 @@ def run(args: argparse.Namespace) -> None:
             timeout_s=args.timeout,
             max_connections=args.max_connections,
             max_buffer_bytes=args.max_buffer_mib << 20,
+            front_cache=_front_cache(args),
         )
     )
+
+
+def _front_cache(args: argparse.Namespace) -> FrontCacheSettings | None:
+    age_s, size, target = args.front_max_staleness, args.front_size, args.front_target_imbalance
+    if not (age_s or size or target or args.front_max_mib):
+        return None
+    if not age_s or bool(size) == bool(target):
+        raise ConfigError(
+            "a front cache needs --front-max-staleness, and either --front-size or "
+            "--front-target-imbalance."
+        )
+    return FrontCacheSettings(age_s, size, target, args.front_max_mib or FrontCacheSettings.max_mib)
 
 
 def _endpoint(text: str) -> Endpoint:

@@ -214,6 +214,13 @@ def _proxy_options(proxy: Proxy, host: str) -> str:
         "max-connections": proxy.max_connections,
         "max-buffer-mib": proxy.max_buffer_mib,
     }
+    if front := proxy.front_cache:
+        options |= {
+            "front-max-staleness": front.max_staleness_s,
+            "front-size": front.size,
+            "front-target-imbalance": front.target_imbalance,
+            "front-max-mib": front.max_mib,
+        }
     words = [f"--{name}={value}" for name, value in options.items() if value]
     quoted = " ".join(json.dumps(word, ensure_ascii=False) for word in words)
     return quoted.replace("%", "%%").replace("$", "$$")

@@ -168,3 +168,10 @@ def _check_proxy(name: str, client: ClientHost, findings: Findings) -> None:
         findings.add(path, f"{what} has a tls_port but no certificate.", "Add cert_file.")
     if not proxy.tls_port and (proxy.cert_file or proxy.key_file or proxy.ca_file):
         findings.add(path, f"{what} names certificates but has TLS off.", "Add tls_port.")
+    if (front := proxy.front_cache) and (front.size is None) == (front.target_imbalance is None):
+        has = "both a size and" if front.size else "neither a size nor"
+        findings.add(
+            (*path, "front_cache"),
+            f"the front cache of client {quote(name)} has {has} a target_imbalance.",
+            "Give it one of them.",
+        )

@@ -103,6 +103,15 @@ SERVER = Record(
         "metrics_port": _tcp_port,
     },
 )
+FRONT_CACHE = Record(
+    model.FrontCacheSettings,
+    {
+        "max_staleness_s": values.number(0.001, 86400),
+        "size": values.integer(1, 1 << 20),
+        "target_imbalance": values.number(1.01, 1000),
+        "max_mib": values.integer(1, 1 << 20),
+    },
+)
 PROXY = Record(
     model.Proxy,
     {
@@ -115,6 +124,7 @@ PROXY = Record(
         "timeout_s": values.number(0.01, 20, ": a proxy that is stopping waits this long"),
         "max_connections": values.integer(1, 60000),
         "max_buffer_mib": values.integer(1, 1 << 20),
+        "front_cache": FRONT_CACHE,
         "metrics_port": _tcp_port,
     },
 )
