@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import Self, TypeVar
 
 from distcache_core.fabric import Fabric
-from distcache_core.fabric_map import FabricMap
+from distcache_core.fabric_map import FabricMap, Move
 from distcache_core.identity import Credentials, Identity
 from distcache_core.keys import ID_BYTES
 from distcache_core.map_codec import decode_map, fingerprint
@@ -57,6 +57,54 @@ class SwitchReport:
 
 
 @dataclass(frozen=True)
+class StoreFacts:
+    """What decides whether a store can give keys to another, or take them."""
+
+    version: tuple[int, ...]
+    """Of Redis or memcached. Redis cannot read what a later minor version of it dumps."""
+    keys: int
+    obstacle: str | None = None
+    """Why it can do neither, such as a command that the shim is not allowed."""
+
+
+@dataclass(frozen=True)
+class MoveProgress:
+    """What a move's target says of it. The counts start again when its shim does."""
+
+    number: int
+    keys: int = 0
+    bytes: int = 0
+    share: float = 0.0
+    """Roughly how much of the source's store has been gone through."""
+    done: bool = False
+    """Whether the source has none of the keys left."""
+    trouble: str | None = None
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """New boundaries that a locality of servers has worked out."""
+
+    servers: tuple[str, ...]
+    """The locality, with any spare that it takes."""
+    basis: int
+    """`FabricMap.basis` of those servers, in the map that it was worked out from."""
+    moves: tuple[Move, ...]
+    sentence: str
+    """Why, for the operator."""
+
+
+@dataclass(frozen=True)
+class ShimReport:
+    """What a shim says in each heartbeat. One of a release that cannot move keys says nothing."""
+
+    store: StoreFacts | None
+    """None while the store does not answer."""
+    moves: tuple[MoveProgress, ...] = ()
+    proposal: Proposal | None = None
+
+
+@dataclass(frozen=True)
 class Sync:
     """A follower's heartbeat, and its question for a newer map."""
 
@@ -70,6 +118,7 @@ class Sync:
     report: SwitchReport | None = None
     wait_s: float = 0.0
     """How long the answer may wait for a newer map."""
+    shim: ShimReport | None = None
 
 
 @dataclass(frozen=True)

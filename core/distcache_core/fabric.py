@@ -146,11 +146,13 @@ class Server:
     """Its fabric interface, when the rollout is to configure it."""
     store: Store = Store()
     weight: float = 1.0
-    """Its share of the keys, relative to the other servers."""
+    """Its share of the keys, or with `rebalance` of the load, relative to the other servers."""
     control_port: int = 7393
     """The shim's control port."""
     metrics_port: int = 9393
     """The shim's HTTP port for metrics and health."""
+    spare: bool = False
+    """Whether it has keys only while the other servers need it."""
 
     @property
     def control(self) -> Endpoint:
@@ -174,7 +176,7 @@ class FrontCacheSettings:
     target_imbalance: float | None = None
     """It grows until the busiest server gets at most so many times the reads of the idlest."""
     max_mib: int = 64
-    """The most that its keys and values take."""
+    """The most that its values take."""
 
 
 @dataclass(frozen=True)
@@ -265,6 +267,24 @@ class Tuning:
     """How long a failed spine keeps its partition, so that a reboot moves no keys."""
     adaptive_copies: bool = True
     """Whether a key that outgrows its two switches gets copies on more spines."""
+    move_keys_per_s: int = 5000
+    """The most keys that a server takes over in a second, beside those that clients ask for."""
+    move_mib_per_s: float = 32.0
+    """The same bound, in bytes."""
+    rebalance: bool = False
+    """Whether servers move their boundaries to even out their loads."""
+    rebalance_period_s: float = 60.0
+    """How often they compare their loads."""
+    max_imbalance: float = 1.1
+    """How far over its share of a locality's load a server may be before boundaries move."""
+    locality_size: int = 15
+    """How many servers compare their loads, on average."""
+    server_capacity: int = 0
+    """The requests a second that a server of weight 1 is to carry at most. With 0, no spare is
+    taken or given back."""
+    replicate_above: int = 0
+    """The reads a second for each of which a key too large for the switches gets one more server
+    that answers them. 0 turns that off."""
 
 
 @dataclass(frozen=True)

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from bisect import bisect_right
+from collections.abc import Collection
 from dataclasses import dataclass, field
+from hashlib import blake2b
 
 from distcache_core.fabric import Fabric, Link
 from distcache_core.keys import TOKENS, partition_of, token_of
 
 MAP_FORMAT = 1
+MOVING_MAP_FORMAT = 2
+"""That of a map with moves, so that a release which would overlook them refuses it."""
 
 MAX_SPREAD_KEYS = 64
 LANES = 64
@@ -24,6 +28,19 @@ class TokenRange:
     first: int
     last: int
     server: str
+
+
+@dataclass(frozen=True)
+class Move:
+    """The keys of the tokens from `first` to `last` go from one server's store to another's."""
+
+    first: int
+    last: int
+    source: str
+    """Empty if the server that had the tokens is lost, and its keys with it."""
+    target: str
+    number: int = 0
+    """Tells it from every other move of the fabric. 0 until it begins."""
 
 
 @dataclass(frozen=True)
@@ -51,6 +68,21 @@ class FabricMap:
     """Drawn at random for a cluster's first map, and the same in all that follow from it."""
     extra_copies: dict[str, tuple[str, ...]] = field(default_factory=dict)
     """By key id in hex, the spines that cache a very hot key beside that of its partition."""
+    moves: tuple[Move, ...] = ()
+    """Those under way. `ranges` already gives their tokens to their targets."""
+    planned: tuple[Move, ...] = ()
+    """Those yet to begin. `ranges` still gives their tokens to their sources."""
+    next_fabric: Fabric | None = None
+    """What replaces `fabric` once the servers that it lacks have given up their keys."""
+
+    def moving_servers(self) -> set[str]:
+        """The servers that have a part in a move, begun or planned."""
+        return {n for m in (*self.moves, *self.planned) for n in (m.source, m.target) if n}
+
+    def basis(self, servers: Collection[str]) -> int:
+        """A digest of the tokens that some servers have."""
+        held = [(r.first, r.last, r.server) for r in self.ranges if r.server in servers]
+        return int.from_bytes(blake2b(repr(held).encode(), digest_size=7).digest())
 
     def spines_in_service(self) -> list[str]:
         out = {*self.dead, *self.drained, *self.withdrawn}
@@ -74,13 +106,12 @@ class FabricMap:
 
 
 def divide_tokens(fabric: Fabric) -> tuple[TokenRange, ...]:
-    """One range for each server, by weight, in the order of their names."""
-    total = sum(server.weight for server in fabric.servers.values())
+    """One range for each server, by weight, in the order of their names. Spares get none."""
+    names = sorted(name for name, server in fabric.servers.items() if not server.spare)
+    total = sum(server.weight for server in fabric.servers.values() if not server.spare)
     ranges: list[TokenRange] = []
     first, share = 0, 0.0
-    for later, name in zip(
-        reversed(range(len(fabric.servers))), sorted(fabric.servers), strict=True
-    ):
+    for later, name in zip(reversed(range(len(names))), names, strict=True):
         share += fabric.servers[name].weight
         end = min(max(round(TOKENS * share / total), first + 1), TOKENS - later)
         ranges.append(TokenRange(first, end - 1, name))

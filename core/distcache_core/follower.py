@@ -9,7 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Self
 
-from distcache_core.controller_api import SYNC, SwitchReport, Sync
+from distcache_core.controller_api import SYNC, ShimReport, SwitchReport, Sync
 from distcache_core.errors import ConfigError, Error, WireError
 from distcache_core.fabric import Endpoint, Fabric
 from distcache_core.fabric_map import MAP_FORMAT, FabricMap
@@ -43,7 +43,8 @@ class MapFollower:
     When it raises, it is called again shortly with the newest map. It never gets a map of another
     fabric, or one that lacks this node.
 
-    An agent passes `report`, which is called for each heartbeat and must not block.
+    An agent passes `report` and a shim `shim_report`. It is called for each heartbeat, and must
+    not block.
     Raises ConfigError when the saved map is damaged or belongs to another fabric.
     """
 
@@ -54,12 +55,14 @@ class MapFollower:
         state_dir: Path,
         on_map: Callable[[FabricMap], object],
         report: Callable[[], SwitchReport] | None = None,
+        shim_report: Callable[[], ShimReport | None] = lambda: None,
     ) -> None:
         self._fabric = fabric
         self._fingerprint = fingerprint(fabric)
         self._credentials = credentials
         self._on_map = on_map
         self._report = report
+        self._shim_report = shim_report
         self._file = StateFile(
             state_dir / "map", "map", MAP_FORMAT, "Remove it, and the controllers send it again."
         )
@@ -90,6 +93,21 @@ class MapFollower:
         with self._changed:
             self._changed.wait_for(lambda: found() or self._stopping.is_set(), timeout_s)
             return found()
+
+    def offer(self, offered: FabricMap, sender: str) -> None:
+        """Takes a map that the controllers have committed, if it is newer. For any thread."""
+        if fingerprint(offered.fabric) != self._fingerprint:
+            raise ConfigError(f"{sender} sent the map of another fabric")
+        with self._changed:
+            if self._seen and offered.version <= self._seen.version:
+                return
+            self._seen = offered
+            if self._has_me(offered):
+                self._wanted = offered
+                self._changed.notify_all()
+            else:
+                me = self._credentials.identity
+                log.warning("Map %d lacks %s. `distcache apply` adds it.", offered.version, me)
 
     def start(self) -> None:
         for thread in self._threads:
@@ -196,25 +214,12 @@ class MapFollower:
             applied_version=applied.version if applied else 0,
             report=report,
             wait_s=wait_s,
+            shim=self._shim_report(),
         )
         reply = self._channels[target].call(SYNC, request, wait_s + answer_s)
         if reply.map is not None:
-            self._take(decode_map(reply.map), target[0])
+            self.offer(decode_map(reply.map), f'controller "{target[0]}"')
         return reply.leader
-
-    def _take(self, offered: FabricMap, sender: str) -> None:
-        if fingerprint(offered.fabric) != self._fingerprint:
-            raise ConfigError(f'controller "{sender}" sent the map of another fabric')
-        if self._seen and offered.version <= self._seen.version:
-            return
-        self._seen = offered
-        if not self._has_me(offered):
-            me = self._credentials.identity
-            log.warning("Map %d lacks %s. `distcache apply` adds it.", offered.version, me)
-            return
-        with self._changed:
-            self._wanted = offered
-            self._changed.notify_all()
 
     def _note(self, problem: str | None) -> None:
         if problem and not self.problem and not self._stopping.is_set():

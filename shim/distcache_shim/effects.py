@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
+from distcache_core.errors import Error
+from distcache_core.rpc import Method
 from distcache_shim.stores.base import Operation, Outcome
 
 Address = tuple[str, int]
@@ -11,6 +14,16 @@ Peer = Address | int
 """A datagram's address, or the number of a stream."""
 
 OnOutcome = Callable[[Outcome, float], None]
+_Request = TypeVar("_Request")
+_Answer = TypeVar("_Answer")
+
+
+class PeerCall(NamedTuple):
+    server: str
+    method: Method[Any, Any]
+    request: object
+    timeout_s: float
+    done: Callable[[Any, float], None]
 
 
 class Effects:
@@ -18,12 +31,28 @@ class Effects:
         self.messages: list[tuple[Peer, bytes]] = []
         self.operations: list[tuple[Operation, OnOutcome]] = []
         """To be run in this order, and each callback called with the outcome and the time."""
+        self.calls: list[PeerCall] = []
 
     def send(self, peer: Peer, message: bytes) -> None:
         self.messages.append((peer, message))
 
     def ask_store(self, operation: Operation, done: OnOutcome) -> None:
         self.operations.append((operation, done))
+
+    def call(
+        self,
+        server: str,
+        method: Method[_Request, _Answer],
+        request: _Request,
+        timeout_s: float,
+        done: Callable[[_Answer | Error, float], None],
+    ) -> None:
+        """Calls another shim. `done` is called once. A call that failed may yet arrive."""
+        self.calls.append(PeerCall(server, method, request, timeout_s, done))
+
+    def take_calls(self) -> list[PeerCall]:
+        calls, self.calls = self.calls, []
+        return calls
 
     def take_messages(self) -> list[tuple[Peer, bytes]]:
         messages, self.messages = self.messages, []

@@ -99,6 +99,7 @@ SERVER = Record(
         "interface": values.interface,
         "store": STORE,
         "weight": _weight,
+        "spare": values.boolean,
         "control_port": _tcp_port,
         "metrics_port": _tcp_port,
     },
@@ -107,7 +108,7 @@ FRONT_CACHE = Record(
     model.FrontCacheSettings,
     {
         "max_staleness_s": values.number(0.001, 86400),
-        "size": values.integer(1, 1 << 20),
+        "size": values.integer(1, 1 << 16),
         "target_imbalance": values.number(1.01, 1000),
         "max_mib": values.integer(1, 1 << 20),
     },
@@ -162,6 +163,14 @@ TUNING = Record(
         "heartbeat_s": values.number(0.01, 60),
         "dead_after_s": values.number(0.02, 3600),
         "grace_s": values.number(0, 86400),
+        "move_keys_per_s": values.integer(1, 1_000_000),
+        "move_mib_per_s": values.number(0.01, 10_000),
+        "rebalance": values.boolean,
+        "rebalance_period_s": values.number(1, 86400),
+        "max_imbalance": values.number(1.02, 10),
+        "locality_size": values.integer(2, 64),
+        "server_capacity": values.integer(0, 1_000_000_000),
+        "replicate_above": values.integer(0, 1_000_000_000),
     },
 )
 FABRIC = Record(

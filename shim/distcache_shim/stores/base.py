@@ -7,6 +7,8 @@ from typing import NamedTuple, Protocol
 
 from distcache_core import resp
 from distcache_core.commands import CommandTable
+from distcache_core.controller_api import StoreFacts
+from distcache_core.peer_api import Parcel
 
 
 class Fetch(NamedTuple):
@@ -35,6 +37,68 @@ class Relay(NamedTuple):
     """The transaction is not to run, and is answered as one whose watched key has changed."""
 
 
+class Survey(NamedTuple):
+    """Yields `Surveyed` or `Failed`."""
+
+    with_code: bool = False
+
+
+class Walk(NamedTuple):
+    """Lists some keys, as SCAN does: a walk from cursor 0 back to 0 meets each key that was there
+    throughout. Yields `Walked`, `Refused` if the cursor is no longer good, or `Failed`."""
+
+    cursor: int
+    count: int
+    """About how many of the store's keys to go over."""
+    tag: bytes | None = None
+    """With it, keys that do not contain `{tag}` may be left out."""
+
+
+class Export(NamedTuple):
+    """Reads keys of any type, and leaves them as they are. Yields `Exported`, `Refused` or
+    `Failed`."""
+
+    keys: Sequence[bytes]
+    max_bytes: int
+    """It stops before the key that would pass this, unless that is the first one that exists."""
+
+
+class Import(NamedTuple):
+    """Stores what a store of the same kind has exported, over whatever the keys hold. Yields
+    `Executed`; or `Refused` or `Failed`, with any part of it done."""
+
+    parcels: Sequence[Parcel]
+    age_s: float = 0.0
+    """The export was no longer ago than this."""
+    code: bytes = b""
+    """From `Surveyed`. Functions that this store lacks are added."""
+
+
+class Discard(NamedTuple):
+    """Deletes keys. Yields `Executed`; or `Refused` or `Failed`, with any part of it done."""
+
+    keys: Sequence[bytes]
+
+
+class Surveyed(NamedTuple):
+    facts: StoreFacts
+    code: bytes = b""
+    """The store's functions, if they were asked for."""
+
+
+class Walked(NamedTuple):
+    keys: list[bytes]
+    cursor: int
+    share: float
+    """Roughly how much of the store the walk has gone over."""
+
+
+class Exported(NamedTuple):
+    parcels: list[Parcel]
+    covered: int
+    """How many of the keys it dealt with, from the first on. One with no parcel does not exist."""
+
+
 class Fetched(NamedTuple):
     value: bytes | None
     ttl_s: float = float("inf")
@@ -58,8 +122,9 @@ class Failed(NamedTuple):
     maybe_applied: bool
 
 
-Operation = Fetch | Execute | Relay
-Outcome = Fetched | Executed | Refused | Failed
+Transfer = Survey | Walk | Export | Import | Discard
+Operation = Fetch | Execute | Relay | Transfer
+Outcome = Fetched | Executed | Refused | Failed | Surveyed | Walked | Exported
 
 
 def reply_too_long(size: int, limit: int) -> bytes:

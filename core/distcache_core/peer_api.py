@@ -1,0 +1,115 @@
+"""The calls by which a shim takes over another's keys, or gets a value that it is to replicate."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from distcache_core.rpc import Empty, Method
+
+MAX_PARCEL_BYTES = 512 << 20
+"""The largest key that can move, which is also the most that Redis takes in one argument."""
+
+
+@dataclass(frozen=True)
+class Parcel:
+    """A key as it travels."""
+
+    key: bytes
+    content: bytes
+    """In the store's own form, with the type."""
+    ttl_ms: int | None = None
+    expires_ms: int | None = None
+    """The same moment by the source's wall clock."""
+
+    def expiry_ms(self, now_ms: int, age_s: float) -> int | None:
+        """When the key is to expire by the target's wall clock, `age_s` or less after its export.
+
+        That is exact if the two clocks agree, and off by at most `age_s` if they do not.
+        """
+        if self.ttl_ms is None or self.expires_ms is None:
+            return None
+        latest_ms = now_ms + self.ttl_ms
+        return max(min(self.expires_ms, latest_ms), latest_ms - int(age_s * 1000) - 1)
+
+
+@dataclass(frozen=True)
+class Introduction:
+    """The map with a move of the two shims, in case the controllers have reached only one."""
+
+    map: bytes
+
+
+@dataclass(frozen=True)
+class Claim:
+    """Asks a move's source whether it has stopped serving the tokens."""
+
+    move: int
+
+
+@dataclass(frozen=True)
+class Handover:
+    """No switch serves the source's copies of the keys, and it will never change them again."""
+
+    receipts: tuple[tuple[bytes, int, bytes], ...]
+    """The name, status and result of each of its latest writes to them."""
+    memory_s: float
+    """For how long back these are all that it took."""
+    code: bytes
+
+
+@dataclass(frozen=True)
+class Listing:
+    """Asks for the names of some of a move's keys that the source still has."""
+
+    move: int
+    cursor: int
+    tag: bytes | None = None
+
+
+@dataclass(frozen=True)
+class Listed:
+    keys: tuple[bytes, ...]
+    cursor: int
+    """0 at the end."""
+    share: float
+
+
+@dataclass(frozen=True)
+class Pull:
+    move: int
+    keys: tuple[bytes, ...]
+    max_bytes: int
+
+
+@dataclass(frozen=True)
+class Pulled:
+    parcels: tuple[Parcel, ...]
+    covered: int
+    """How many of the keys this deals with, from the first on."""
+
+
+@dataclass(frozen=True)
+class Release:
+    """The target has stored these keys, so the source is to delete them."""
+
+    move: int
+    keys: tuple[bytes, ...]
+
+
+@dataclass(frozen=True)
+class ValueWanted:
+    key_id: bytes
+
+
+@dataclass(frozen=True)
+class ValueGiven:
+    value: bytes | None
+    """None if the key is no longer replicated."""
+
+
+INTRODUCE = Method("Peer/Introduce", Introduction, Empty, ("shim",))
+CLAIM = Method("Peer/Claim", Claim, Handover, ("shim",))
+LIST = Method("Peer/List", Listing, Listed, ("shim",))
+PULL = Method("Peer/Pull", Pull, Pulled, ("shim",))
+RELEASE = Method("Peer/Release", Release, Empty, ("shim",))
+GIVE_VALUE = Method("Peer/GiveValue", ValueWanted, ValueGiven, ("shim",))
