@@ -35,6 +35,15 @@ def check_capacity(fabric: Fabric, findings: Findings) -> None:
             )
     for name, client in fabric.clients.items():
         _check_proxy(name, client, findings)
+        if (client.proxy and client.proxy.front_cache) and any(
+            server.store.kind == "memcached" for server in fabric.servers.values()
+        ):
+            findings.add(
+                ("clients", name, "proxy", "front_cache"),
+                f"the front cache of client {quote(name)} needs Redis: with memcached, a value "
+                "and its TTL cannot be read together.",
+                "Remove front_cache.",
+            )
     if fabric.etcd:
         _check_tls(fabric.etcd, ("etcd",), "etcd", findings)
         if not fabric.etcd.endpoints and findings.complete("etcd"):
