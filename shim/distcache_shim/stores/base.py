@@ -48,7 +48,7 @@ class Walk(NamedTuple):
     throughout. Yields `Walked`, `Refused` if the cursor is no longer good, or `Failed`."""
 
     cursor: int
-    count: int
+    count: int  # type: ignore[assignment]  # It hides the method of tuples.
     """About how many of the store's keys to go over."""
     tag: bytes | None = None
     """With it, keys that do not contain `{tag}` may be left out."""
@@ -132,6 +132,11 @@ def reply_too_long(size: int, limit: int) -> bytes:
         f"the command ran, but its reply of {size} bytes is over the {limit} that this fabric's "
         "max_value_bytes allows. Ask for it in parts"
     )
+
+
+def shown(key: bytes) -> str:
+    """A key's name, fit for a message."""
+    return repr(key[:100])[1:] + "..." * (len(key) > 100)
 
 
 class Store(Protocol):

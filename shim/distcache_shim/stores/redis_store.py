@@ -6,10 +6,9 @@ import logging
 import select
 import socket
 import time
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, cast, get_args
 
-import hiredis
 import redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
@@ -27,9 +26,11 @@ from distcache_shim.stores.base import (
     Outcome,
     Refused,
     Relay,
+    Transfer,
     reply_too_long,
 )
-from distcache_shim.stores.replies import Replies
+from distcache_shim.stores.redis_transfer import RedisTransfer
+from distcache_shim.stores.replies import NOT_NOW, Replies, pack_command
 
 log = logging.getLogger(__name__)
 
@@ -40,10 +41,7 @@ RECONNECT_PAUSE_S = 0.1
 TTL_ROUNDING_S = 0.001
 NO_EXPIRY, NO_KEY = -1, -2
 _FAILURES = (Refused, Failed)
-_NOT_NOW = (b"-LOADING ", b"-BUSY ", b"-MASTERDOWN ")
-
-# Its declared type allows only a command of one word.
-_pack_command: Callable[..., bytes] = hiredis.pack_command
+_TRANSFERS = frozenset(get_args(Transfer))
 
 
 class RedisStore:
@@ -55,6 +53,7 @@ class RedisStore:
     _sock: socket.socket
     _readable: select.poll
     _replies: Replies
+    _transfer: RedisTransfer
 
     def __init__(self, options: fabric.Store, connection_name: str) -> None:
         self.trouble: str | None = None
@@ -73,11 +72,12 @@ class RedisStore:
 
     def run(self, operations: Sequence[Operation]) -> Iterator[Outcome]:
         answered = sent = 0
-        if self._connected or time.monotonic() >= self._retry_at:
+        asked_at = time.monotonic()
+        if self._connected or asked_at >= self._retry_at:
             try:
                 self._ensure_connected()
                 if not operations:
-                    self._sock.sendall(_pack_command((b"PING",)))
+                    self._sock.sendall(pack_command((b"PING",)))
                     self._replies.take()
                 while answered < len(operations):
                     first = operations[answered]
@@ -86,9 +86,18 @@ class RedisStore:
                         yield Executed(early)
                         continue
                     sent += 1
-                    while sent < len(operations) and not self._is_conditional(operations[sent]):
+                    if type(first) in _TRANSFERS:
+                        outcome = self._transfer.run(cast(Transfer, first), asked_at)
+                        answered += 1
+                        yield outcome
+                        continue
+                    while sent < len(operations) and (
+                        (kind := type(operations[sent])) is Fetch
+                        or not (kind in _TRANSFERS or self._is_conditional(operations[sent]))
+                    ):
                         sent += 1
-                    for outcome in self._pipeline(operations[answered:sent]):
+                    plain = cast("Sequence[Fetch | Execute | Relay]", operations[answered:sent])
+                    for outcome in self._pipeline(plain):
                         answered += 1
                         yield outcome
             except (redis.RedisError, OSError, ValueError) as error:
@@ -114,16 +123,16 @@ class RedisStore:
         # The shim has seen to writes. This catches expiry and eviction, up to the EXEC.
         checks = [(b"WATCH", *(key for key, _ in relay.watched))]
         checks += [(b"EXISTS", key) for key, _ in relay.watched]
-        self._sock.sendall(b"".join(map(_pack_command, checks)))
+        self._sock.sendall(b"".join(map(pack_command, checks)))
         seen = [self._replies.take()[0] for _ in checks]
         if seen == [resp.OK, *(resp.integer(existed) for _, existed in relay.watched)]:
             return None
-        self._sock.sendall(_pack_command((b"UNWATCH",)))
+        self._sock.sendall(pack_command((b"UNWATCH",)))
         self._replies.take()
         errors = [reply for reply in seen if reply.startswith(b"-")]
         return errors[0] if errors else resp.NULL_ARRAY[relay.protocol]
 
-    def _pipeline(self, operations: Sequence[Operation]) -> Iterator[Outcome]:
+    def _pipeline(self, operations: Sequence[Fetch | Execute | Relay]) -> Iterator[Outcome]:
         commands: list[Sequence[bytes]] = []
         preludes = []
         for operation in operations:
@@ -143,7 +152,7 @@ class RedisStore:
                 if operation.with_ttl:
                     commands.append((b"PTTL", operation.key))
             preludes.append(len(commands) - before - 1)
-        self._sock.sendall(b"".join([_pack_command(tuple(command)) for command in commands]))
+        self._sock.sendall(b"".join([pack_command(tuple(command)) for command in commands]))
         for operation, prelude in zip(operations, preludes, strict=True):
             if isinstance(operation, Relay):
                 yield self._relayed(operation, prelude)
@@ -178,6 +187,7 @@ class RedisStore:
         self._readable = select.poll()
         self._readable.register(self._sock, select.POLLIN)
         self._replies, self._protocol = Replies(self._sock), 2
+        self._transfer = RedisTransfer(self._sock, self._replies)
         self._connected = True
         log.info("connected to Redis at %s", self._where)
 
@@ -238,7 +248,7 @@ class RedisStore:
         reply, _ = self._replies.take()
         if reply.startswith(b"-"):
             text = reply[1:-2].decode(errors="replace")
-            return Failed(text, False) if reply.startswith(_NOT_NOW) else Refused(text)
+            return Failed(text, False) if reply.startswith(NOT_NOW) else Refused(text)
         return None if reply == resp.NULL[3] else resp.decode(reply)
 
 

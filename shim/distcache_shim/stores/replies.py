@@ -3,11 +3,18 @@
 from __future__ import annotations
 
 import socket
+from collections.abc import Callable
+
+import hiredis
 
 # `recv` allocates this much each time, and from 128 KiB on the allocator asks the kernel for it.
 CHUNK_BYTES = 1 << 16
 _STRINGS, _LISTS, _PAIRS, _ATTRIBUTES = b"$=!", b"*~>", b"%|", ord("|")
 _SIMPLE, _BULK = b"+$"
+NOT_NOW = (b"-LOADING ", b"-BUSY ", b"-MASTERDOWN ")
+
+# Its declared type allows only a command of one word.
+pack_command: Callable[..., bytes] = hiredis.pack_command
 
 
 class Replies:
