@@ -31,9 +31,12 @@ CLOCK_SLACK_S = 2
 MAX_RELATIVE_EXPIRY_S = 30 * 86400
 MAX_EXPIRY_S = (1 << 31) - 1
 
-_HASHED = b"distcache-sha256:"
+HASHED = b"distcache-sha256:"
+COMPANION = b":key1"
+"""Under a hashed name and this lies the key itself, which a move needs to find the token."""
 _PLAIN_NAME = re.compile(rb"[\x21-\x7e\x80-\xff]{1,250}")
 _FLAG_VALUES = 1 << 32
+_SET = b"ms %b %d%b\r\n%b\r\n"
 
 
 class LinkError(Error):
@@ -52,6 +55,8 @@ class Item(NamedTuple):
     """False for an item that another client stored, whose expiry is known only roughly."""
     cas: int = 0
     """0 when memcached has no such item, not even one that is past its time."""
+    flags: int = 0
+    """Those that another client gave it."""
 
 
 def now_ms() -> int:
@@ -60,14 +65,24 @@ def now_ms() -> int:
 
 def name_of(key: bytes) -> bytes:
     """The key itself where memcached allows that, and else its hash."""
-    if _PLAIN_NAME.fullmatch(key) and not key.startswith(_HASHED):
+    if _PLAIN_NAME.fullmatch(key) and not key.startswith(HASHED):
         return key
-    return _HASHED + sha256(key).hexdigest().encode()
+    return HASHED + sha256(key).hexdigest().encode()
+
+
+def expiry_options(expires_ms: int) -> bytes:
+    expiry_s = max(math.ceil((expires_ms - now_ms()) / 1000), 0) + CLOCK_SLACK_S
+    if expiry_s > MAX_RELATIVE_EXPIRY_S:
+        expiry_s = expires_ms // 1000 + 1 + CLOCK_SLACK_S
+    if expiry_s > MAX_EXPIRY_S:
+        raise Rejected("memcached cannot hold an expiry time beyond January 2038")
+    return b" T%d F%d" % (expiry_s, expires_ms % _FLAG_VALUES)
 
 
 class Link:
     def __init__(self, options: fabric.Store) -> None:
         self.version = b""
+        self.settings: dict[bytes, bytes] = {}
         self.changes = 0
         """Counts the requests sent that may have changed something."""
         self._options = options
@@ -94,7 +109,7 @@ class Link:
         self.ping()
         self._send(b"version\r\nstats settings\r\n")
         self.version = self._expect(b"VERSION")[1]
-        settings = {words[1]: words[-1] for words in iter(self._line, [b"END"])}
+        settings = self.settings = self._table()
         if settings.get(b"cas_enabled") != b"yes":
             raise LinkError("it runs with CAS disabled. Start it without -C")
         self._max_item_bytes = int(settings[b"item_size_max"])
@@ -146,24 +161,80 @@ class Link:
     ) -> None:
         """With `over`, raises `Overtaken` unless that is still the key's item."""
         self.check_size(key, value)
-        options = b"" if over is None else b" C%d" % over.cas if over.cas else b" ME"
-        if expires_ms is not None:
-            expiry_s = max(math.ceil((expires_ms - now_ms()) / 1000), 0) + CLOCK_SLACK_S
-            if expiry_s > MAX_RELATIVE_EXPIRY_S:
-                expiry_s = expires_ms // 1000 + 1 + CLOCK_SLACK_S
-            if expiry_s > MAX_EXPIRY_S:
-                raise Rejected("memcached cannot hold an expiry time beyond January 2038")
-            options += b" T%d F%d" % (expiry_s, expires_ms % _FLAG_VALUES)
+        name = name_of(key)
+        condition = b"" if over is None else b" C%d" % over.cas if over.cas else b" ME"
+        expiry = b"" if expires_ms is None else expiry_options(expires_ms)
+        request = _SET % (name, len(value), condition + expiry, value)
+        if name is not key:
+            request += _companion(name, key, expiry)
         self.changes += 1
-        self._send(b"ms %b %d%b\r\n%b\r\n" % (name_of(key), len(value), options, value))
-        if self._expect(b"HD", b"NS", b"EX", b"NF")[0] != b"HD":
+        self._send(request)
+        code = self._expect(b"HD", b"NS", b"EX", b"NF")[0]
+        if name is not key:
+            # The write stands even if memcached has no room for the companion.
+            self._line()
+        if code != b"HD":
             self.changes -= 1
             raise Overtaken("another client of memcached changed the key meanwhile")
 
     def delete(self, key: bytes) -> None:
+        name = name_of(key)
+        if name is not key:
+            return self.remove([name])
         self.changes += 1
-        self._send(b"md %b\r\n" % name_of(key))
+        self._send(b"md %b\r\n" % name)
         self._expect(b"HD", b"NF")
+
+    # Each of the next four is one pipeline, for about READS_IN_FLIGHT items at most.
+
+    def write_each(self, writes: Sequence[tuple[bytes, bytes, bytes]]) -> list[tuple[bytes, str]]:
+        """Takes keys, values and options of `ms`. Returns the keys that it refused, and why."""
+        requests = []
+        for key, value, options in writes:
+            name = name_of(key)
+            requests.append((key, _SET % (name, len(value), options, value)))
+            if name is not key:
+                requests.append((key, _companion(name, key, options)))
+        self.changes += 1
+        self._send(b"".join([request for _, request in requests]))
+        answers = [(key, self._expect(b"HD", b"NS", b"SERVER_ERROR")) for key, _ in requests]
+        return [(key, _text(words)) for key, words in answers if words[0] != b"HD"]
+
+    def remove(self, names: Sequence[bytes]) -> None:
+        """Deletes items, and their companions."""
+        if names:
+            names = [*names, *(name + COMPANION for name in names if name.startswith(HASHED))]
+            self.changes += 1
+            self._send(b"".join([b"md %b\r\n" % name for name in names]))
+            for _ in names:
+                self._expect(b"HD", b"NF")
+
+    def sizes(self, names: Sequence[bytes]) -> list[int | None]:
+        self._send(b"".join([b"mg %b s u\r\n" % name for name in names]))
+        answers = [self._expect(b"HD", b"EN") for _ in names]
+        return [int(words[1][1:]) if words[0] == b"HD" else None for words in answers]
+
+    def values(self, names: Sequence[bytes]) -> list[bytes | None]:
+        """As memcached has them, even if the flags say that their time has passed."""
+        self._send(b"".join([b"mg %b v t c f\r\n" % name for name in names]))
+        return [self._item(timeless=True).value for _ in names]
+
+    def stats(self) -> dict[bytes, bytes]:
+        self._send(b"stats\r\n")
+        return self._table()
+
+    def reclaim(self) -> None:
+        """Has memcached drop its expired items soon, unless it is busy or does not allow it."""
+        self._send(b"lru_crawler crawl all\r\n")
+        self._line()
+
+    def stream(self, request: bytes, timeout_s: float) -> Iterator[bytes]:
+        """Whatever comes after the request, as it comes. The connection keeps the timeout."""
+        assert self._open
+        sock = self._open[0]
+        sock.settimeout(timeout_s)
+        sock.sendall(request)
+        return iter(lambda: sock.recv(1 << 20), b"")
 
     def flush(self) -> None:
         self.changes += 1
@@ -171,7 +242,10 @@ class Link:
         if (words := self._line()) != [b"OK"]:
             raise Rejected(b"memcached refuses to be flushed: " + b" ".join(words[1:]))
 
-    def _item(self) -> Item:
+    def _table(self) -> dict[bytes, bytes]:
+        return {words[1]: words[-1] for words in iter(self._line, [b"END"])}
+
+    def _item(self, timeless: bool = False) -> Item:
         words = self._expect(b"VA", b"EN")
         if words[0] == b"EN":
             return Item(None)
@@ -182,12 +256,12 @@ class Link:
             raise ConnectionError("it closed the connection")
         fields = {word[:1]: int(word[1:]) for word in words[2:] if word[:1] in b"ftc"}
         cas, now = fields[b"c"], now_ms()
-        if fields[b"t"] < 0:
-            return Item(value, cas=cas)
+        if fields[b"t"] < 0 or timeless:
+            return Item(value, None, True, cas, fields[b"f"])
         rough_ms = now + (fields[b"t"] - CLOCK_SLACK_S) * 1000
         off_ms = (fields[b"f"] - rough_ms + _FLAG_VALUES // 2) % _FLAG_VALUES - _FLAG_VALUES // 2
         if abs(off_ms) > 2 * CLOCK_SLACK_S * 1000:
-            return Item(value, now + fields[b"t"] * 1000, False, cas)
+            return Item(value, now + fields[b"t"] * 1000, False, cas, fields[b"f"])
         expires_ms = rough_ms + off_ms
         return Item(value, expires_ms, cas=cas) if now <= expires_ms else Item(None, cas=cas)
 
@@ -206,7 +280,7 @@ class Link:
         words = self._line()
         if words[0] not in codes:
             hint = ". Version 1.6.10 or later is needed" if words == [b"ERROR"] else ""
-            raise LinkError(f"it answered {b' '.join(words).decode(errors='replace')!r}{hint}")
+            raise LinkError(f"it answered {_text(words)!r}{hint}")
         return words
 
     def _await_fence(self) -> None:
@@ -243,6 +317,15 @@ class Link:
         except OSError:
             sock.close()
             raise
+
+
+def _companion(name: bytes, key: bytes, options: bytes) -> bytes:
+    """It is sent after its item, so that it expires no sooner."""
+    return _SET % (name + COMPANION, len(key), options, key)
+
+
+def _text(words: Sequence[bytes]) -> str:
+    return b" ".join(words).decode(errors="replace")
 
 
 def _has_ended(sock: socket.socket) -> bool:

@@ -19,6 +19,7 @@ from distcache_shim.stores.base import (
     Outcome,
     Refused,
     Relay,
+    Transfer,
     reply_too_long,
 )
 from distcache_shim.stores.memcached_commands import TABLE, Runner
@@ -30,6 +31,7 @@ from distcache_shim.stores.memcached_link import (
     Overtaken,
     now_ms,
 )
+from distcache_shim.stores.memcached_transfer import MemcachedTransfer
 
 log = logging.getLogger(__name__)
 
@@ -44,19 +46,21 @@ class MemcachedStore:
         self.table: CommandTable | None = TABLE
         self._where = options.socket or f"{options.host}:{options.port}"
         self._link = Link(options)
+        self._transfer = MemcachedTransfer(options, self._link)
         self._retry_at = 0.0
 
     def close(self) -> None:
+        self._transfer.close()
         self._link.close()
 
     def run(self, operations: Sequence[Operation]) -> Iterator[Outcome]:
         answered, changes = 0, self._link.changes
-        if time.monotonic() >= self._retry_at:
+        if (asked_at := time.monotonic()) >= self._retry_at:
             try:
                 self._link.connect()
                 if not operations:
                     self._link.ping()
-                for outcome in self._outcomes(operations):
+                for outcome in self._outcomes(operations, asked_at):
                     answered, changes = answered + 1, self._link.changes
                     yield outcome
             except (LinkError, OSError, ValueError, LookupError) as error:
@@ -74,7 +78,7 @@ class MemcachedStore:
         self._link.abandon()
         self._retry_at = time.monotonic() + RECONNECT_PAUSE_S
 
-    def _outcomes(self, operations: Sequence[Operation]) -> Iterator[Outcome]:
+    def _outcomes(self, operations: Sequence[Operation], asked_at: float) -> Iterator[Outcome]:
         for _, alike in groupby(operations, type):
             keys = []
             for operation in alike:
@@ -82,16 +86,18 @@ class MemcachedStore:
                     keys.append(operation.key)
                     continue
                 try:
-                    yield self._command(operation)
+                    yield self._command(operation, asked_at)
                 except Overtaken as error:
                     yield Failed(str(error), False)
             yield from map(_fetched, self._link.read_each(keys))
 
-    def _command(self, operation: Execute | Relay) -> Outcome:
+    def _command(self, operation: Execute | Relay | Transfer, asked_at: float) -> Outcome:
         if isinstance(operation, Execute):
             arguments = operation.arguments
             result = resp.decode(Runner(self._link, arguments[0], 2).run(arguments))
             return Refused(result.text) if isinstance(result, resp.ErrorReply) else Executed(result)
+        if not isinstance(operation, Relay):
+            return self._transfer.run(operation, asked_at)
         if operation.transaction:
             return Executed(unsupported(b"multi", NOT_IN_MEMCACHED).reply)
         arguments, limit = operation.commands[0], operation.max_reply_bytes
