@@ -87,8 +87,12 @@ class Cache:
         is_leaf = wiring.switch.role == "storage_leaf"
         self.policy.behind_spines = is_leaf and bool(wiring.map.spines_in_service())
         for resident in list(self.policy.residents.values()):
-            if resident.place.home_port not in self._home_ports(resident.key_id):
+            moved = resident.server != wiring.map.server_of(resident.key_id)
+            if moved or resident.place.home_port not in self._home_ports(resident.key_id):
                 self.policy.evict(resident, "remapped")
+        for server in self._shims.keys() - wiring.map.fabric.servers.keys():
+            del self._shims[server]
+        self._calls = [call for call in self._calls if call[0] in self._shims]
         self.policy.trim()
         self._flush()
         self._set_threshold()
@@ -160,7 +164,8 @@ class Cache:
 
     def on_answer(self, server: str, answer: Answer | None, now: float) -> None:
         """`answer` is None when the call failed."""
-        shim = self._shims[server]
+        if (shim := self._shims.get(server)) is None:
+            return
         placed, audited, asked = shim.placed, shim.in_audit, shim.asked
         shim.placed, shim.in_audit, shim.asked, shim.busy = [], [], {}, False
         if answer is None:

@@ -18,6 +18,10 @@ SCRIPTS = frozenset((b"eval", b"eval_ro", b"evalsha", b"evalsha_ro", b"fcall", b
 CROSS_SHARD = (
     "CROSSSLOT the keys lie on more than one shard. Give them one {hash tag} to keep them together"
 )
+KEYS_MOVING = (
+    "TRYAGAIN keys are moving between servers, so a command on all of them would miss some. "
+    "`distcache status` shows the move"
+)
 NOT_IN_MEMCACHED = (
     "this fabric's store is memcached, which has only strings, counters and expiry, "
     "and no transactions, scripts or list of its keys"

@@ -6,6 +6,7 @@ ID_BYTES = 16
 MAX_KEY_BYTES = 65536
 TOKENS = 1 << 16
 PARTITIONS = 1 << 12
+_OPENING_BRACE = ord("{")
 
 
 class KeyHasher:
@@ -21,12 +22,16 @@ class KeyHasher:
     def id_of(self, key: bytes) -> bytes:
         state = self._keyed.copy()
         state.update(key)
-        start = key.find(b"{") + 1
-        if start and (end := key.find(b"}", start)) > start:
-            tag = self._keyed.copy()
-            tag.update(key[start:end])
-            return tag.digest()[:2] + state.digest()[2:]
+        if _OPENING_BRACE in key and (tag := tag_of(key)):
+            tagged = self._keyed.copy()
+            tagged.update(tag)
+            return tagged.digest()[:2] + state.digest()[2:]
         return state.digest()
+
+
+def tag_of(key: bytes) -> bytes | None:
+    start = key.find(b"{") + 1
+    return key[start:end] if start and (end := key.find(b"}", start)) > start else None
 
 
 def token_of(key_id: bytes) -> int:

@@ -39,13 +39,10 @@ log = logging.getLogger(__name__)
 MAX_MESSAGE_BYTES = 32 << 20
 _CALLER_HEADER = "distcache-caller"
 
-_OPTIONS: list[tuple[str, int]] = [
-    ("grpc.max_receive_message_length", MAX_MESSAGE_BYTES),
+_MAX_RECEIVED = "grpc.max_receive_message_length"
+_CHANNEL_OPTIONS: list[tuple[str, int]] = [
     ("grpc.max_send_message_length", MAX_MESSAGE_BYTES),
     ("grpc.http2.bdp_probe", 0),
-]
-_CHANNEL_OPTIONS: list[tuple[str, int]] = [
-    *_OPTIONS,
     ("grpc.enable_http_proxy", 0),
     ("grpc.enable_retries", 0),
     ("grpc.use_local_subchannel_pool", 1),
@@ -62,7 +59,8 @@ _CHANNEL_OPTIONS: list[tuple[str, int]] = [
     ("grpc.http2.max_pings_without_data", 0),
 ]
 _SERVER_OPTIONS: list[tuple[str, int]] = [
-    *_OPTIONS,
+    (_MAX_RECEIVED, MAX_MESSAGE_BYTES),
+    ("grpc.http2.bdp_probe", 0),
     ("grpc.so_reuseport", 0),
     ("grpc.http2.min_ping_interval_without_data_ms", 1000),
     ("grpc.http2.max_ping_strikes", 0),
@@ -230,9 +228,16 @@ def _abort(context: grpc.ServicerContext, code: grpc.StatusCode, why: object) ->
 class Channel:
     """Calls to one peer, from any thread. It connects on first use and reconnects by itself."""
 
-    def __init__(self, endpoint: Endpoint, peer: Identity, credentials: Credentials) -> None:
+    def __init__(
+        self,
+        endpoint: Endpoint,
+        peer: Identity,
+        credentials: Credentials,
+        max_answer_bytes: int = MAX_MESSAGE_BYTES,
+    ) -> None:
         self.endpoint = endpoint
         self.peer = peer
+        self._options = [*_CHANNEL_OPTIONS, (_MAX_RECEIVED, max_answer_bytes)]
         self._credentials = credentials
         self._metadata = (
             None if credentials.directory else ((_CALLER_HEADER, credentials.identity.uri),)
@@ -295,11 +300,11 @@ class Channel:
     def _open(self, pem: Pem | None) -> grpc.Channel:
         target = f"dns:///{self.endpoint}"
         if pem is None:
-            return grpc.insecure_channel(target, _CHANNEL_OPTIONS)
+            return grpc.insecure_channel(target, self._options)
         return grpc.secure_channel(
             target,
             grpc.ssl_channel_credentials(pem.authority, pem.key, pem.certificate),
-            [*_CHANNEL_OPTIONS, ("grpc.ssl_target_name_override", self.peer.tls_name)],
+            [*self._options, ("grpc.ssl_target_name_override", self.peer.tls_name)],
         )
 
     def _explain(self, method: str, error: grpc.RpcError, timeout_s: float) -> RpcError:

@@ -73,6 +73,10 @@ class ShimStatus:
     cached_keys: int = 0
     events: dict[str, int] = field(default_factory=dict)
     """Counts since the shim started; `reads` and `writes` are its load."""
+    replicated_keys: int = 0
+    """Its own keys that other servers help to answer."""
+    replicas: int = 0
+    """Other servers' values that it holds."""
 
 
 @dataclass(frozen=True)

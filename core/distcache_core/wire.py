@@ -7,6 +7,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from enum import IntEnum
+from hashlib import blake2b
+from socket import inet_aton, inet_ntoa
 from struct import Struct
 from typing import NamedTuple
 
@@ -46,6 +48,7 @@ class Op(IntEnum):
     FILL_HIGH = 0x22
     ACCEPTED = 0x30
     REFUSED = 0x31
+    FORWARD = 0x32
 
 
 class Layer(IntEnum):
@@ -80,6 +83,7 @@ LENGTH = Struct("!I")
 FORM = Struct("!BB")
 RANGE = Struct("!HH")
 UPDATE = Struct("!BBBBIHHBxHII")
+FORWARD = Struct("!BB?x4sHH16s")
 
 MAX_INLINE_KEY_BYTES = MAX_DATAGRAM_BYTES - QUERY.size - MAX_CACHED_BYTES
 
@@ -152,6 +156,17 @@ class Update(NamedTuple):
     """In an update, the end of the lease or 0 for none. In an acknowledgement, the clock."""
     value_length: int = 0
     piece: bytes = b""
+
+
+class Forward(NamedTuple):
+    """A client's datagram that one shim passes to another, which then answers the client."""
+
+    client: tuple[str, int]
+    token: int
+    """With a digest, the salted token that chose the receiver."""
+    digest: bytes
+    """That of the value to answer a GET with. Empty if the receiver is the key's server."""
+    message: bytes
 
 
 def pack_request(op: int, request_id: int, key_id: bytes, attempt: int, flags: int = 0) -> bytes:
@@ -247,6 +262,23 @@ def unpack_update(message: bytes) -> Update:
     _check_start(message, UPDATE.size)
     _, op, _, value_length, *place, version, time = UPDATE.unpack_from(message)
     return Update(op, Place(*place), version, time, value_length, message[UPDATE.size :])
+
+
+def pack_forward(forward: Forward) -> bytes:
+    (address, port), token, digest, message = forward
+    fields = bool(digest), inet_aton(address), port, token, digest
+    return FORWARD.pack(WIRE_VERSION, Op.FORWARD, *fields) + message
+
+
+def unpack_forward(message: bytes) -> Forward:
+    _check_start(message, FORWARD.size)
+    _, _, salted, address, port, token, digest = FORWARD.unpack_from(message)
+    client = inet_ntoa(address), port
+    return Forward(client, token, digest if salted else b"", message[FORWARD.size :])
+
+
+def digest_of(value: bytes) -> bytes:
+    return blake2b(value, digest_size=16).digest()
 
 
 def fill_pieces(value: bytes, arrays: int) -> list[tuple[Op, int, bytes]]:

@@ -6,13 +6,15 @@ import gc
 import sys
 from collections.abc import Iterator
 from contextlib import closing
+from functools import partial
 from time import monotonic
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from distcache_core import daemon, rpc
+from distcache_core import daemon, peer_api, rpc
 from distcache_core.follower import MapFollower
 from distcache_core.identity import Identity
+from distcache_core.map_codec import decode_map
 from distcache_core.metrics import export, labelled_counter
 from distcache_core.shim_api import (
     AUDIT,
@@ -27,7 +29,9 @@ from distcache_core.shim_api import (
     ShimStatus,
     Taken,
 )
+from distcache_shim.logic import PEER_METHODS
 from distcache_shim.operator_calls import OperatorCalls
+from distcache_shim.peers import Peers
 from distcache_shim.server import ShimServer
 from distcache_shim.stores import open_store
 
@@ -37,35 +41,47 @@ _WATCHED_EVENTS = ("changes_behind", "copies_unreachable", "invalidations", "ref
 
 def serve(host: daemon.Daemon) -> None:
     me = host.fabric.servers[host.name]
-    shim = ShimServer(host.name, me.address, open_store(me.store, f"distcache-shim-{host.name}"))
+    store = open_store(me.store, f"distcache-shim-{host.name}")
+    shim = ShimServer(host.name, me.address, store, Peers(host.credentials))
+    follower = MapFollower(
+        host.fabric, host.credentials, host.state_dir, shim.use_map, shim_report=shim.report
+    )
     operator = OperatorCalls(shim)
 
     def inquire(inquiry: Inquiry, caller: Identity) -> Offer:
-        with shim.insertions() as insertions:
+        with shim.logic() as logic:
             now = monotonic()
-            return operator.screen_offer(insertions.inquire(caller.name, inquiry, now), now)
+            return operator.screen_offer(logic.insertions.inquire(caller.name, inquiry, now), now)
 
     def place(placement: Placement, caller: Identity) -> Taken:
-        with shim.insertions() as insertions:
+        with shim.logic() as logic:
             now = monotonic()
-            return insertions.place(caller.name, operator.screen_placement(placement, now), now)
+            return logic.insertions.place(
+                caller.name, operator.screen_placement(placement, now), now
+            )
 
     def audit(_: Audit, caller: Identity) -> Holdings:
-        with shim.insertions() as insertions:
-            return insertions.audit(caller.name, monotonic())
+        with shim.logic() as logic:
+            return logic.insertions.audit(caller.name, monotonic())
+
+    def introduce(introduction: peer_api.Introduction, caller: Identity) -> rpc.Empty:
+        follower.offer(decode_map(introduction.map), str(caller))
+        return rpc.Empty()
 
     def health() -> tuple[bool, str]:
         status = shim.status()
         return status.healthy, status.sentence
 
-    control = rpc.Server(me.control, host.credentials, workers=4)
+    control = rpc.Server(me.control, host.credentials, workers=8)
     control.handle(INQUIRE, inquire)
     control.handle(PLACE, place)
     control.handle(AUDIT, audit)
     control.handle(SHIM_STATUS, lambda _, __: shim.status())
+    control.handle(peer_api.INTRODUCE, introduce)
+    for method in PEER_METHODS:
+        control.handle(method, partial(shim.answer_peer, method))
     operator.attach(control)
     export(lambda: _metrics(shim.status()))
-    follower = MapFollower(host.fabric, host.credentials, host.state_dir, shim.use_map)
     with closing(shim), control, follower:
         shim.turn()
         host.health = health
@@ -84,10 +100,18 @@ def _metrics(status: ShimStatus) -> Iterator[Metric]:
     yield GaugeMetricFamily(
         "distcache_shim_cached_keys", "Keys with a copy in a switch.", status.cached_keys
     )
+    yield GaugeMetricFamily(
+        "distcache_shim_replicated_keys",
+        "Its keys that other servers help to answer.",
+        status.replicated_keys,
+    )
+    yield GaugeMetricFamily(
+        "distcache_shim_replicas", "Other servers' values that it holds.", status.replicas
+    )
     for load in ("reads", "writes"):
         yield CounterMetricFamily(
             f"distcache_shim_{load}",
-            f"Clients' {load} that went to the store.",
+            f"Clients' {load} that it carried out.",
             events.pop(load, 0),
         )
     yield labelled_counter(

@@ -28,7 +28,7 @@ cannot keep up lets leases lapse, and goes on serving."""
 
 
 class Line:
-    """A key that has copies."""
+    """A key that has copies in switches, or replicas on other servers."""
 
     def __init__(self, key: bytes, key_id: bytes) -> None:
         self.key = key
@@ -47,6 +47,11 @@ class Line:
         self.fetching = False
         self.fetch_at = LONG_AGO
         self.wake_at = NEVER
+        self.followed_until = LONG_AGO
+        """Until then its value is kept known for the replicas' sake, with or without copies."""
+        self.max_value_bytes = wire.MAX_CACHED_BYTES
+        self.digest: bytes | None = None
+        self.given_up = False
 
 
 class Coherence:
@@ -70,6 +75,8 @@ class Coherence:
         self._by_switch: dict[str, dict[int, tuple[Line, Copy]]] = {}
         """By the switch's address, then by ticket."""
         self._copy_count = 0
+        self._uncached = 0
+        """Lines without a copy."""
         self._key_bytes = 0
         self._timers: list[tuple[float, int, Line]] = []
         self._urgent_timers: list[tuple[float, int, Line]] = []
@@ -81,6 +88,10 @@ class Coherence:
         upkeep_at = self._timers[0][0] if self._timers else NEVER
         return min(upkeep_at, self._urgent_timers[0][0]) if self._urgent_timers else upkeep_at
 
+    @property
+    def cached_keys(self) -> int:
+        return len(self.lines) - self._uncached
+
     def held_by(self, address: str) -> Iterator[tuple[int, Line]]:
         """The ticket and line of each copy in one switch."""
         return ((ticket, line) for ticket, (line, _) in self._by_switch.get(address, {}).items())
@@ -91,17 +102,37 @@ class Coherence:
         full = self._copy_count >= MAX_COPIES or self._key_bytes + len(key) > MAX_KEY_BYTES_HELD
         if full or place.ticket in tickets:
             return False
-        line = self.lines.get(key_id)
-        if line is None:
-            line = self.lines[key_id] = Line(key, key_id)
-            line.fetch_at = self._first_lease_at
-            self._key_bytes += len(key)
-        copy = Copy(address, place, now)
+        line, copy = self._line(key, key_id), Copy(address, place, now)
+        self._uncached -= not line.copies
         line.copies.append(copy)
         tickets[place.ticket] = line, copy
         self._copy_count += 1
         self._wake(line, now)
         return True
+
+    def follow(self, key: bytes, key_id: bytes, max_bytes: int, until: float, now: float) -> None:
+        """Keeps a key's value known for `current_digest`, if it has at most `max_bytes`."""
+        if self._key_bytes + len(key) <= MAX_KEY_BYTES_HELD:
+            line = self._line(key, key_id)
+            line.followed_until, line.max_value_bytes = until, max_bytes
+            self._wake(line, now)
+
+    def current_digest(self, key_id: bytes, now: float) -> bytes | None:
+        """That of the key's value, at those times at which a switch could serve a copy of it."""
+        line = self.lines.get(key_id)
+        if line is None or now >= line.good_until or not isinstance(line.value, bytes):
+            return None
+        line.digest = line.digest or wire.digest_of(line.value)
+        return line.digest
+
+    def give_up(
+        self, leaves: Callable[[bytes], bool], action: Callable[[], None], now: float
+    ) -> None:
+        """Ends some keys' copies for good. `action` runs after that, and after all that waits."""
+        for key_id, line in self.lines.items():
+            line.given_up |= leaves(key_id)
+        awaited = [key_id for key_id, line in self.lines.items() if line.given_up or line.blocked]
+        self.exclusively_each(awaited, action, now)
 
     def exclusively(self, key_id: bytes, action: Callable[[], None], now: float) -> None:
         """Runs `action` once no switch can serve the key, which takes at most one lease.
@@ -176,6 +207,15 @@ class Coherence:
         for line in lines:
             self._effects.ask_store(Fetch(line.key), fetched)
 
+    def _line(self, key: bytes, key_id: bytes) -> Line:
+        line = self.lines.get(key_id)
+        if line is None:
+            line = self.lines[key_id] = Line(key, key_id)
+            line.fetch_at = self._first_lease_at
+            self._key_bytes += len(key)
+            self._uncached += 1
+        return line
+
     def _hold(
         self, held: list[bytes | None], cached: list[bytes], action: Callable[[], None], now: float
     ) -> None:
@@ -237,9 +277,10 @@ class Coherence:
         wake_at = NEVER
         for copy in list(line.copies):
             wake_at = min(wake_at, self._advance_copy(line, copy, now))
-        if not line.copies:
+        if not line.copies and (line.given_up or line.followed_until <= now):
             del self.lines[line.key_id]
             self._key_bytes -= len(line.key)
+            self._uncached -= 1
             for action in line.blocked:
                 action()
             return
@@ -264,9 +305,10 @@ class Coherence:
         if copy.waiting and not live and now - copy.silent_since > SILENT_LEASES * self.lease_s:
             self._drop(line, copy, "unreachable")
             return NEVER
-        if copy.worn_out or (line.value_bytes or 0) > copy.place.capacity:
+        if line.given_up or copy.worn_out or (line.value_bytes or 0) > copy.place.capacity:
             if not live:
-                self._drop(line, copy, "worn_out" if copy.worn_out else "outgrown")
+                reason = "moved" if line.given_up else "worn_out" if copy.worn_out else "outgrown"
+                self._drop(line, copy, reason)
                 return NEVER
         elif line.value is not NOTHING:
             self._send(copy, copy.offer(line.value, line.good_until, now), "grants")
@@ -296,8 +338,9 @@ class Coherence:
         step_s = self.lease_s / RENEWAL_STEPS
         line.fetch_at = math.ceil((asked_at + self.lease_s / 2) / step_s) * step_s
         line.value_bytes = size_of(outcome)
-        if isinstance(outcome, Fetched) and line.value_bytes <= wire.MAX_CACHED_BYTES:
-            line.value = outcome.value
+        if isinstance(outcome, Fetched) and line.value_bytes <= line.max_value_bytes:
+            if line.value is NOTHING:
+                line.value, line.digest = outcome.value, None
             ttl_s = outcome.ttl_s * (1 - wire.CLOCK_DRIFT)
             line.good_until = asked_at + min(self.lease_s, ttl_s)
 
@@ -308,6 +351,7 @@ class Coherence:
 
     def _drop(self, line: Line, copy: Copy, reason: str) -> None:
         line.copies.remove(copy)
+        self._uncached += not line.copies
         del self._by_switch[copy.address][copy.place.ticket]
         self._copy_count -= 1
         self.events[f"copies_{reason}"] += 1

@@ -9,6 +9,8 @@ from distcache_core.errors import Error
 from distcache_core.rpc import Method
 from distcache_shim.stores.base import Operation, Outcome
 
+CALL_TIMEOUT_S = 1.0
+
 Address = tuple[str, int]
 Peer = Address | int
 """A datagram's address, or the number of a stream."""

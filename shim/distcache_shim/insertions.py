@@ -5,6 +5,7 @@ from __future__ import annotations
 from random import Random
 
 from distcache_core.errors import Error
+from distcache_core.keys import ID_BYTES
 from distcache_core.shim_api import MAX_BATCH, Holdings, Inquiry, KeyFacts, Offer, Placement, Taken
 from distcache_core.wire import Place
 from distcache_shim.requests import Requests
@@ -24,6 +25,8 @@ class Insertions:
         least_reads = min(2, self._requests.map.fabric.tuning.hot_threshold)
         facts = []
         for key_id in inquiry.key_ids[:MAX_BATCH]:
+            if len(key_id) != ID_BYTES or not self._requests.arrivals.has(key_id):
+                continue
             # While one layer answers all of a key's reads, the shim sees none, but has its line.
             recent = self._requests.recents.find(key_id)
             line = self._requests.coherence.lines.get(key_id)
@@ -46,6 +49,7 @@ class Insertions:
             known = coherence.lines.get(key_id) or self._requests.recents.find(key_id)
             if (
                 known
+                and self._requests.arrivals.has(key_id)
                 and _is_sound(place)
                 and coherence.attach(known.key, key_id, address, place, now)
             ):

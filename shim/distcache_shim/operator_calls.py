@@ -70,7 +70,7 @@ class OperatorCalls:
     def _keep_out(self, order: KeepOut) -> rpc.Empty:
         if not 0 <= order.seconds <= MAX_KEEP_OUT_S:
             raise Error(f"a key can be kept out for 0 to {MAX_KEEP_OUT_S:g} s")
-        with self._shim.insertions():
+        with self._shim.logic():
             now = monotonic()
             orders = self._kept_out_until | dict.fromkeys(order.key_ids, now + order.seconds)
             orders = {key_id: until for key_id, until in orders.items() if until > now}
@@ -80,8 +80,9 @@ class OperatorCalls:
         return rpc.Empty()
 
     def _describe(self, asked: Describe) -> KeyStates:
-        with self._shim.insertions() as insertions:
-            requests, now = insertions._requests, monotonic()
+        with self._shim.logic() as logic:
+            requests, now = logic.requests, monotonic()
+            lines = requests.coherence.lines
             switches = {s.address: name for name, s in requests.map.fabric.switches.items()}
             longest_reported = heapq.nsmallest(
                 min(asked.uncached, MAX_BATCH),
@@ -89,7 +90,7 @@ class OperatorCalls:
                     (first, key_id)
                     for key_id, (first, last) in self._reported.items()
                     if first < last > now - REPORT_MEMORY_S
-                    and key_id not in requests.coherence.lines
+                    and not (key_id in lines and lines[key_id].copies)
                 ),
             )
             return KeyStates(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import OrderedDict
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from distcache_core.wire import Query
@@ -10,6 +11,10 @@ from distcache_shim.effects import Peer
 
 MAX_RECEIPTS = 1 << 17
 MAX_PAYLOAD_BYTES = 32 << 20
+MAX_BEQUEST = 1 << 13
+MAX_BEQUEST_BYTES = 4 << 20
+
+Bequest = tuple[bytes, int, bytes]
 
 
 @dataclass(slots=True)
@@ -24,11 +29,15 @@ class Receipt:
 class Receipts:
     """Forgets the oldest first, and knows up to when it may have forgotten something."""
 
-    def __init__(self) -> None:
+    def __init__(self, started_at: float) -> None:
         self.horizon_us = 0
         """Every command taken after this time is still here."""
+        self._started_at = started_at
         self._receipts: OrderedDict[bytes, Receipt] = OrderedDict()
         self._payload_bytes = 0
+
+    def stamp_us(self, now: float) -> int:
+        return int((now - self._started_at) * 1e6) + 1
 
     def find(self, name: bytes) -> Receipt | None:
         return self._receipts.get(name)
@@ -47,6 +56,31 @@ class Receipts:
         """The command never reached the store, so a repeat is to be taken as new."""
         self._receipts.pop(name, None)
 
+    def bequeath(
+        self, moves: Callable[[bytes], bool], now: float
+    ) -> tuple[tuple[Bequest, ...], float]:
+        """The latest for the key ids that move, and for how many seconds back they are all."""
+        found: list[Bequest] = []
+        size, horizon_us = 0, self.horizon_us
+        for name, receipt in reversed(self._receipts.items()):
+            if moves(name[8:]):
+                size += len(receipt.payload)
+                if len(found) == MAX_BEQUEST or size > MAX_BEQUEST_BYTES:
+                    horizon_us = max(horizon_us, receipt.taken_us)
+                    break
+                found.append((name, int(receipt.status), receipt.payload))
+        return tuple(reversed(found)), max(self.stamp_us(now) - horizon_us - 1, 0) / 1e6
+
+    def inherit(self, receipts: Iterable[Bequest], memory_s: float, now: float) -> None:
+        """Takes what another shim has bequeathed. What that had forgotten, this one now has."""
+        stamp_us = self.stamp_us(now)
+        self.horizon_us = max(self.horizon_us, stamp_us - int(memory_s * 1e6) - 1)
+        for name, status, payload in receipts:
+            if name not in self._receipts:
+                self._receipts[name] = Receipt(stamp_us, None, status, payload)
+                self._payload_bytes += len(payload)
+        self._trim()
+
     def _trim(self) -> None:
         # The last one stays whatever its size: its client is about to fetch it over a stream.
         while len(self._receipts) > (
@@ -54,4 +88,8 @@ class Receipts:
         ):
             _, oldest = self._receipts.popitem(last=False)
             self._payload_bytes -= len(oldest.payload)
-            self.horizon_us = oldest.taken_us
+            self.horizon_us = max(self.horizon_us, oldest.taken_us)
+
+
+def name_of(query: Query) -> bytes:
+    return query.request_id.to_bytes(8) + query.key_id

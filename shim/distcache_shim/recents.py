@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+from distcache_shim.balance import Salts
+
 GENERATION_KEYS = 1 << 15
 GENERATION_KEY_BYTES = 8 << 20
 WRITE_MEMORY_S = 1.0
@@ -16,6 +18,7 @@ class Recent:
     value_bytes: int = 0
     first_tries: int = 0
     """Reads of it, less clients' retries. A switch counts those too."""
+    salts: Salts | None = None
     _writes: float = 0.0
     _written_at: float = 0.0
 

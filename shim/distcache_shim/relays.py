@@ -35,6 +35,8 @@ class Work:
     writes: bool = False
     unbounded: bool = False
     wants_mark: bool = False
+    names: set[bytes] = field(default_factory=set)
+    """Those of its commands, as the table has them."""
 
 
 class Relays:
@@ -78,6 +80,7 @@ class Relays:
                 work.writes = True
                 work.written.update(key_ids)
             work.unbounded |= unbounded
+            work.names.add(command.name)
             work.commands.append(arguments)
         if work.keys and routed_by not in work.keys:
             raise Rejected(FOREIGN_SEED)

@@ -8,17 +8,22 @@ import selectors
 import socket
 import threading
 from collections.abc import Callable, Iterator
-from random import SystemRandom
+from queue import Empty, SimpleQueue
+from random import Random
 from time import monotonic
+from typing import Any
 
 from distcache_core import rpc, wire
 from distcache_core.bursts import MAX_SEGMENTS, BurstSender
-from distcache_core.errors import ConfigError
+from distcache_core.controller_api import ShimReport
+from distcache_core.errors import ConfigError, Error
 from distcache_core.fabric_map import FabricMap
+from distcache_core.identity import Identity
 from distcache_core.shim_api import ShimStatus
-from distcache_shim.effects import Address, Effects
-from distcache_shim.insertions import Insertions
-from distcache_shim.requests import Requests
+from distcache_shim.arrival import LONGEST_PULL_S
+from distcache_shim.effects import Address, Effects, PeerCall
+from distcache_shim.logic import Logic
+from distcache_shim.peers import Peers
 from distcache_shim.stores.base import Store
 from distcache_shim.streams import Streams
 
@@ -34,12 +39,14 @@ IP_FREEBIND = 15
 class ShimServer:
     """One thread turns the loop. Control calls come on others, and share the logic by a lock."""
 
-    def __init__(self, name: str, address: str, store: Store) -> None:
+    def __init__(self, name: str, address: str, store: Store, peers: Peers | None = None) -> None:
+        """Without `peers` it can serve, but take part in no move."""
         self._name = name
         self._store = store
+        self._peers = peers
         self._effects = Effects()
         self._lock = threading.Lock()
-        self._logic: tuple[Requests, Insertions] | None = None
+        self._logic: Logic | None = None
         self._selector = selectors.DefaultSelector()
         # Holding the port shows that the shim before this one has ended.
         self._datagrams = _bind(socket.SOCK_DGRAM, address, wire.UDP_PORT)
@@ -54,61 +61,88 @@ class ShimServer:
 
     def close(self) -> None:
         self._streams.close()
-        for closable in (self._datagrams, self._listener, self._selector, self._store):
-            closable.close()
+        for closable in (self._peers, self._datagrams, self._listener, self._selector, self._store):
+            if closable:
+                closable.close()
 
     def use_map(self, fabric_map: FabricMap) -> None:
         with self._lock:
             if self._logic:
-                self._logic[0].use_map(fabric_map)
+                self._logic.use_map(fabric_map, monotonic())
             else:
-                random = SystemRandom()
-                requests = Requests(
-                    self._name, fabric_map, random.getrandbits(64), self._started_at, self._effects
+                self._logic = Logic(
+                    self._name, fabric_map, Random(), self._started_at, self._effects, monotonic()
                 )
-                self._logic = requests, Insertions(requests, random)
             max_value_bytes = fabric_map.fabric.tuning.max_value_bytes
             self._streams.max_frame_bytes = wire.max_frame_bytes(max_value_bytes)
+            os.eventfd_write(self._bell, 1)
 
     @contextlib.contextmanager
-    def insertions(self) -> Iterator[Insertions]:
+    def logic(self) -> Iterator[Logic]:
+        """For other threads than the loop's."""
         with self._lock:
             if self._logic is None:
                 raise rpc.Unavailable(f"{self._name} has no map yet")
-            yield self._logic[1]
-            if self._effects.messages or self._effects.operations:
+            wake_at, effects = self._logic.wake_at, self._effects
+            yield self._logic
+            due = effects.messages or effects.operations or effects.calls
+            if due or self._logic.wake_at < wake_at:
                 os.eventfd_write(self._bell, 1)
+
+    def answer_peer(self, method: rpc.Method[Any, Any], request: object, caller: Identity) -> Any:
+        answers: SimpleQueue[object] = SimpleQueue()
+        with self.logic() as logic:
+            logic.on_call(method, request, caller.name, answers.put, monotonic())
+        try:
+            answer = answers.get(timeout=LONGEST_PULL_S)
+        except Empty:
+            raise rpc.Unavailable(f"the store of {self._name} does not answer") from None
+        if isinstance(answer, Error):
+            raise answer
+        return answer
+
+    def report(self) -> ShimReport | None:
+        with self._lock:
+            return self._logic.report if self._logic else None
 
     def status(self) -> ShimStatus:
         with self._lock:
             if self._logic is None:
                 return ShimStatus(False, "Waiting for the controllers' map.")
-            requests, trouble = self._logic[0], self._store.trouble
+            requests, balancer = self._logic.requests, self._logic.balancer
+            trouble = self._store.trouble
             if not trouble and monotonic() < requests.open_at:
                 trouble = "Waiting for earlier leases to end"
             return ShimStatus(
                 not trouble,
                 f"{(trouble or 'Serving').rstrip('.')}.",
                 requests.map.version,
-                len(requests.coherence.lines),
-                {"reads": 0, "writes": 0, **requests.events, **requests.coherence.events},
+                requests.coherence.cached_keys,
+                {
+                    "reads": 0,
+                    "writes": 0,
+                    **requests.events,
+                    **requests.coherence.events,
+                    **balancer.events,
+                },
+                len(requests.popular),
+                len(requests.replicas),
             )
 
     def turn(self) -> None:
         """Waits for something to do, at most until the next chores, and does it."""
-        wake_at = self._chores_at
-        if self._logic:
-            wake_at = min(wake_at, self._logic[0].coherence.wake_at)
+        with self._lock:
+            wake_at = min(self._chores_at, self._logic.wake_at) if self._logic else self._chores_at
         ready = self._selector.select(0 if self._effects.operations else wake_at - monotonic())
         with self._lock:
             now = monotonic()
             if self._logic:
-                self._logic[0].table = self._store.table
+                self._logic.requests.table = self._store.table
             for key, _ in ready:
                 handle: Callable[[float], None] = key.data
                 handle(now)
             if self._logic:
-                self._logic[0].coherence.on_time(now)
+                self._logic.on_time(now)
             self._flush(now)
             operations = self._effects.take_operations()
             if chores_due := now >= self._chores_at:
@@ -128,7 +162,14 @@ class ShimServer:
             with self._lock:
                 self._flush(monotonic())
 
+    def _on_answer(self, call: PeerCall, answer: object) -> None:
+        with self.logic():
+            call.done(answer, monotonic())
+
     def _flush(self, now: float) -> None:
+        if self._effects.calls and self._logic and self._peers:
+            for call in self._effects.take_calls():
+                self._peers.start(call, self._logic.requests.map.fabric, self._on_answer)
         if not self._effects.messages:
             return
         by_peer: dict[Address, list[bytes]] = {}
@@ -151,10 +192,11 @@ class ShimServer:
                 return
             if self._logic:
                 # The clock is read after the receipt: an acknowledgement's time must not be early.
-                self._logic[0].on_message(message, peer, monotonic())
+                self._logic.requests.on_message(message, peer, monotonic())
 
     def _on_frame(self, frame: bytes, stream: int, now: float) -> bool:
-        return self._logic is not None and self._logic[0].on_message(frame, stream, monotonic())
+        logic = self._logic
+        return logic is not None and logic.requests.on_message(frame, stream, monotonic())
 
 
 def _bind(kind: socket.SocketKind, address: str, port: int) -> socket.socket:

@@ -7,14 +7,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from distcache_core import wire
-from distcache_core.keys import KeyHasher
+from distcache_core.keys import TOKENS, KeyHasher
 from distcache_core.shim_api import Inquiry, Placement
 from distcache_core.wire import Op, Place, Status
 from distcache_shim import receipts, requests
 from distcache_shim.coherence import UPKEEP_PER_TURN
 from distcache_shim.effects import Effects
 from distcache_shim.insertions import Insertions
-from simulation.servers import SimStore
+from simulation.stores import SimStore
 from simulation.world import World
 from support.solo import solo_map
 
@@ -22,7 +22,7 @@ MAP = solo_map(lease_s=2.0)
 CLIENT = ("10.2.0.10", 40000)
 SWITCH = (MAP.fabric.switches["leaf0"].address, wire.UDP_PORT)
 PLACE = Place(ticket=7, entry=1, slot=2, arrays=0b11, home_port=8)
-INCARNATION = 99
+INCARNATION = Random(0).getrandbits(64)
 id_of = KeyHasher(bytes.fromhex(MAP.fabric.key_seed)).id_of
 
 
@@ -30,7 +30,9 @@ class Bench:
     def __init__(self, now=10.0):
         self.now = now
         self.effects = Effects()
-        self.shim = requests.Requests("server0", MAP, INCARNATION, 0.0, self.effects)
+        self.shim = requests.Requests(
+            "server0", MAP, Random(0), 0.0, self.effects, [0.0] * TOKENS, now
+        )
         self.insertions = Insertions(self.shim, Random(0))
         self.store = SimStore(World(0))
         self.updates = []

@@ -5,8 +5,8 @@ from itertools import count
 import distcache
 from distcache._call import Command, Inspect, Read
 from distcache._owners import Owners
-from distcache_controller.remap import first_map
 from distcache_core import resp
+from distcache_core.commands import CROSS_SHARD
 from distcache_core.wire import UDP_PORT, Commands, Layer
 from distcache_lab.consistency.checker import NEVER, Operation
 from simulation.world import Clock
@@ -25,7 +25,6 @@ class SimClient:
     def __init__(self, fleet, name):
         self.fleet, self.world, self.name = fleet, fleet.world, name
         self._address = fleet.fabric.clients[name].address
-        self._map = first_map(fleet.fabric)
         self._clock = Clock(self.world)
         self._owners = Owners()
         self._ids = count(self.world.random.getrandbits(62))
@@ -74,7 +73,8 @@ class SimClient:
         self._advance(call, intents)
 
     def _neighbours_of(self, key):
-        servers = {each: self._map.server_of(self.fleet.id_of(each)) for each in self.fleet.keys}
+        fleet = self.fleet
+        servers = {each: fleet.map.server_of(fleet.id_of(each)) for each in fleet.keys}
         return [each for each, server in servers.items() if server == servers[key]]
 
     def _advance(self, call, intents, reply=None):
@@ -88,7 +88,8 @@ class SimClient:
                     self._send(call.message(self._clock()))
                     self.world.after(self._clock.until(call.due_at), self._advance, call, intents)
                 return
-            for intent in intents:
+            # The keys of an MSET may have been parted since it was made.
+            for intent in intents if call.result != resp.error(CROSS_SHARD) else ():
                 self._record(call, intent)
         except distcache.OutcomeUnknown:
             self.world.seen["failed_call"] += 1

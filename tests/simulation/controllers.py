@@ -28,12 +28,15 @@ class SimController:
         if self.replica and self.replica.election.leading:
             self.replica.submit(command, self._clock())
 
-    def on_sync(self, node, report):
+    def on_sync(self, node, report, shim):
         if self.replica:
-            self.replica.hear(node.name, report, self._clock())
+            applied = node.map.version if node.map else 0
+            self.replica.hear(node.name, report, self._clock(), applied, shim)
             if self.replica.map and (
                 node.map is None or self.replica.map.version > node.map.version
             ):
+                if self.replica.map.moves and node.name in self.fleet.deaf_to_moves:
+                    return
                 published = self.fleet.publish(self.replica.map)
                 self.world.call(self.name, node.name, node.on_map, published)
 

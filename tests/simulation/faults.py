@@ -1,9 +1,11 @@
 """The faults. Each starts when called, and returns what ends it."""
 
-from distcache_core.controller_api import Drain, Undrain
+from dataclasses import replace
+
+from distcache_core.controller_api import Apply, Drain, Undrain
 from distcache_lab.consistency.checker import Operation
 from distcache_shim.copies import MAX_VERSION
-from simulation.servers import NEVER
+from simulation.stores import NEVER
 
 FAULTS = {}
 
@@ -44,7 +46,7 @@ def _isolate(fleet, nodes):
 
 def _hot_key(fleet):
     key = fleet.world.random.choices(fleet.keys, fleet.weights)[0]
-    return key, fleet.nodes[fleet.switches[0].map.server_of(fleet.id_of(key))]
+    return key, fleet.nodes[fleet.map.server_of(fleet.id_of(key))]
 
 
 def _caching_switch(fleet):
@@ -115,11 +117,14 @@ def shim_killed(fleet):
 
 @fault
 def store_restarted(fleet):
-    _, server = _hot_key(fleet)
+    return _restart_store(_hot_key(fleet)[1])
+
+
+def _restart_store(server):
     server.store.up = False
     server.break_pipeline()
     server.flush()
-    fleet.world.seen["store_restarted"] += 1
+    server.world.seen["store_restarted"] += 1
     return lambda: setattr(server.store, "up", True)
 
 
@@ -129,7 +134,7 @@ def store_evicts(fleet):
 
     def evict():
         key, server = _hot_key(fleet)
-        if server.store.data.pop(key, None):
+        if not fleet.map.moves and server.store.data.pop(key, None):
             fleet.world.seen["store_evicted"] += 1
             fleet.history.append(Operation(key, "delete", *_within_a_lease(fleet)))
 
@@ -140,6 +145,8 @@ def store_evicts(fleet):
 def write_behind_the_shim(fleet):
     def write():
         key, server = _hot_key(fleet)
+        if fleet.map.moves:
+            return
         value = fleet.new_value(key)
         server.store.data[key] = value, NEVER
         fleet.world.seen["written_behind"] += 1
@@ -248,3 +255,82 @@ def timestamp_wrap(fleet):
     switch.power_off()
     switch.boot(wrap_in_s=fleet.world.random.uniform(0.5, 2.0))
     return lambda: None
+
+
+@fault
+def servers_change(fleet):
+    """Servers are removed, added again and given other weights, also while keys are moving."""
+    random, servers = fleet.world.random, fleet.fabric.servers
+
+    def change():
+        kept = random.sample(sorted(servers), random.randint(1, len(servers)))
+        weighed = {name: replace(servers[name], weight=random.choice((1, 3))) for name in kept}
+        for controller in fleet.controllers:
+            controller.submit(Apply(replace(fleet.fabric, servers=weighed)))
+
+    return _repeat(fleet, 1.5, change)
+
+
+def _during_moves(fleet, strike):
+    """Calls `strike` with a move under way, again and again. It returns what undoes it."""
+    stop_changing, endings = servers_change(fleet), []
+
+    def turn():
+        while endings:
+            endings.pop()()
+        if fleet.map.moves:
+            endings.append(strike(fleet.world.random.choice(fleet.map.moves)))
+
+    stop_striking = _repeat(fleet, 0.12, turn)
+    return lambda: [end() for end in (stop_changing, stop_striking, *endings)]
+
+
+def _kill_soon(fleet, name, role):
+    """After any one of its next sends, calls or store commands."""
+    server = fleet.nodes[name]
+    server.steps_left = fleet.world.random.randrange(60)
+
+    def end():
+        fleet.world.seen[role, "killed"] += not server.running
+        server.steps_left = NEVER
+        server.start()
+
+    return end
+
+
+@fault
+def source_killed_in_a_move(fleet):
+    return _during_moves(fleet, lambda move: _kill_soon(fleet, move.source, "source"))
+
+
+@fault
+def target_killed_in_a_move(fleet):
+    return _during_moves(fleet, lambda move: _kill_soon(fleet, move.target, "target"))
+
+
+@fault
+def controllers_killed_in_a_move(fleet):
+    return _during_moves(fleet, lambda _: controllers_killed(fleet))
+
+
+@fault
+def store_restarted_in_a_move(fleet):
+    def strike(move):
+        return _restart_store(fleet.nodes[fleet.world.random.choice((move.source, move.target))])
+
+    return _during_moves(fleet, strike)
+
+
+@fault
+def one_side_hears_late_of_a_move(fleet):
+    """Or the client leaf does, whose requests then reach the source."""
+    late = fleet.world.random.choice([*fleet.fabric.servers, "edge0", "edge0"])
+    fleet.deaf_to_moves.add(late)
+    stop_changing = servers_change(fleet)
+    return lambda: [stop_changing(), fleet.deaf_to_moves.discard(late)]
+
+
+@fault
+def values_outgrow_the_switches(fleet):
+    fleet.least_size = 200
+    return lambda: setattr(fleet, "least_size", 0)

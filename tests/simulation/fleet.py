@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import cache
 from itertools import count
 
+from distcache_controller.remap import first_map
 from distcache_core.fabric import Tuning
 from distcache_core.keys import PARTITIONS, KeyHasher, partition_of
 from distcache_core.programs import source_dir
@@ -13,12 +14,24 @@ from distcache_softswitch.device import build
 from simulation.clients import SIZES, SimClient
 from simulation.controllers import SimController
 from simulation.servers import SimServer
+from simulation.stores import NEVER
 from simulation.switches import SimSwitch
 
 # Few places for more keys than fit, so that entries and slots change hands all the time.
 DEFINES = {"SLOTS_PER_PIPE": 2, "ENTRIES_PER_PIPE": 3, "CACHE_ENTRIES": 4}
-TUNING = Tuning(cache_entries=3, hot_threshold=2, lease_s=0.3, dead_after_s=0.8, grace_s=0.5)
+TUNING = Tuning(
+    cache_entries=3,
+    hot_threshold=2,
+    lease_s=0.3,
+    dead_after_s=0.8,
+    grace_s=0.5,
+    move_keys_per_s=10_000,
+    move_mib_per_s=0.001,
+    replicate_above=5,
+)
 KEYS = 8
+COLD_KEYS = 60
+"""Nobody asks for these, so only a move's own pace takes them along."""
 
 
 @cache
@@ -34,6 +47,9 @@ class Fleet:
         self.keys = [b"key:%d" % world.random.getrandbits(32) for _ in range(KEYS)]
         self.weights = [2.0**-rank for rank in range(KEYS)]
         self.ttl_share = self.resize_share = 0.1
+        self.least_size = 0
+        self.deaf_to_moves = set()
+        """Nodes that the controllers send no map with a move under way."""
         self.history = []
         self.down_links = set()
         """Those of the world's cuts that the ports at their ends can see."""
@@ -48,6 +64,19 @@ class Fleet:
         self.controllers = [SimController(self, name) for name in self.fabric.controllers]
         self.clients = []
         self.nodes = {n.name: n for n in (*self.switches, *self.servers, *self.controllers)}
+        self._cold_keys = [b"cold:%d" % number for number in range(COLD_KEYS)]
+        first = first_map(self.fabric)
+        for key in self._cold_keys:
+            self.nodes[first.server_of(self.id_of(key))].store.data[key] = key, NEVER
+
+    def misplaced_key(self):
+        """Once no move is left: one that is lost, or is in a store that is not its server's."""
+        for key in (*self._cold_keys, *self.keys):
+            holders = {server.name for server in self.servers if key in server.store.data}
+            allowed = {self.map.server_of(self.id_of(key))}
+            if holders - allowed or (key in self._cold_keys and not holders):
+                return f"{key} belongs in {allowed}, and is in {holders or 'no store'}"
+        return None
 
     def start_clients(self):
         self.clients = [SimClient(self, name) for name in self.fabric.clients]
@@ -56,12 +85,14 @@ class Fleet:
     def close(self):
         for switch in self.switches:
             switch.power_off()
+        for server in self.servers:
+            self.world.seen += server.shim.events if server.shim else {}
 
     def new_value(self, key):
         """Unique in every 16 bytes, so that a value pieced together from two is neither."""
         if self.world.random.random() < self.resize_share:
             self._sizes[key] = self.world.random.choice(SIZES)
-        return (b"%07d." % next(self._serials) * 17)[: self._sizes[key]]
+        return (b"%07d." % next(self._serials) * 32)[: max(self._sizes[key], self.least_size)]
 
     def has_link(self, switch, peer):
         powered = peer not in self.fabric.switches or self.nodes[peer].device is not None
@@ -74,9 +105,14 @@ class Fleet:
         if frozenset((sender, receiver)) not in self.world.cut:
             self.world.carry(Op(frame[43]), self.nodes[receiver].on_frame, sender, frame)
 
-    def sync(self, node, report):
+    @property
+    def map(self):
+        """The newest that any node was sent."""
+        return self._maps[max(self._maps)][0]
+
+    def sync(self, node, report, shim=None):
         for controller in self.controllers:
-            self.world.call(node.name, controller.name, controller.on_sync, node, report)
+            self.world.call(node.name, controller.name, controller.on_sync, node, report, shim)
 
     def publish(self, fabric_map):
         """Checks that a version stands for one map, and keeps only the partitions in use.

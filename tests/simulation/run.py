@@ -18,7 +18,7 @@ CALM_S = 1.0
 class Verdict(NamedTuple):
     violation: str | None
     recovered: bool
-    """Whether a time came, after the faults, in which no call failed and switches answered."""
+    """Whether a time came, after the faults, when no call failed or key moved, and switches hit."""
     seen: dict
     history: list
 
@@ -42,9 +42,10 @@ def simulate(seed, faults=None, sources=None, spines=2):
         for name in faults:
             _schedule(fleet, FAULTS[name])
         world.run(STORM_S)
-        recovered = any(_is_calm(world) for _ in range(int(RECOVERY_S / CALM_S)))
+        recovered = any(_is_calm(fleet) for _ in range(int(RECOVERY_S / CALM_S)))
         history = fleet.history + [op for client in fleet.clients for op in client.unfinished()]
-    violation = find_violation(history)
+        misplaced = recovered and fleet.misplaced_key()
+    violation = misplaced or find_violation(history)
     return Verdict(
         violation and f"under {', '.join(faults)}, {violation}", recovered, world.seen, history
     )
@@ -60,12 +61,14 @@ def _schedule(fleet, fault):
         world.after(begin_s, lambda length_s: world.after(length_s, fault(fleet)), end_s - begin_s)
 
 
-def _is_calm(world):
+def _is_calm(fleet):
+    world = fleet.world
     before = world.seen.copy()
     world.run(CALM_S)
     new = world.seen - before
     hits = new["answered", Layer.SPINE] + new["answered", Layer.LEAF]
-    return not new["failed_call"] and hits >= 20 and new["answered", Layer.NONE] > 0
+    troubled = new["failed_call"] or fleet.map.moves or fleet.map.planned
+    return not troubled and hits >= 20 and new["answered", Layer.NONE] > 0
 
 
 def summarise(seed):

@@ -1,65 +1,36 @@
-"""A storage server: the real shim logic, over a store that keeps the `Store` contract."""
+"""A storage server: the real shim logic, over a model of its store."""
 
 from collections import deque
 
-from distcache_core import resp
+from distcache_core.map_codec import decode_map
+from distcache_core.peer_api import INTRODUCE
+from distcache_core.rpc import Empty, Unavailable
 from distcache_core.shim_api import Inquiry, Placement
-from distcache_core.wire import UDP_PORT
+from distcache_core.wire import UDP_PORT, Op
 from distcache_shim.effects import Effects
-from distcache_shim.insertions import Insertions
-from distcache_shim.requests import Requests
-from distcache_shim.stores.base import Execute, Executed, Failed, Fetch, Fetched, Relay
+from distcache_shim.logic import Logic
+from distcache_shim.stores.base import Failed
 from distcache_shim.stores.memcached_commands import TABLE
+from simulation.stores import NEVER, SimStore
 from simulation.world import Clock
 from support.frames import parse_udp, udp_frame
 
-NEVER = float("inf")
-
-
-class SimStore:
-    def __init__(self, world):
-        self.world = world
-        self.up = True
-        self.data = {}
-
-    def apply(self, operation):
-        if isinstance(operation, Relay):
-            return Executed(self._relay(*operation.commands[0]))
-        now = self.world.now
-        key = operation.key if isinstance(operation, Fetch) else operation.arguments[1]
-        if key in self.data and self.data[key][1] <= now:
-            del self.data[key]
-            self.world.seen["expired"] += 1
-        if isinstance(operation, Fetch):
-            value, expires_at = self.data.get(key, (None, NEVER))
-            return Fetched(value, expires_at - now if operation.with_ttl else NEVER)
-        name, _, *rest = operation.arguments
-        if name == b"DEL":
-            return Executed(int(self.data.pop(key, None) is not None))
-        self.data[key] = rest[0], now + int(rest[2]) / 1000 if len(rest) > 1 else NEVER
-        return Executed(b"OK")
-
-    def _relay(self, name, *arguments):
-        if name == b"GET":
-            return resp.bulk(self.apply(Fetch(*arguments)).value)
-        assert name == b"MSET"
-        for pair in zip(arguments[::2], arguments[1::2], strict=True):
-            self.apply(Execute([b"SET", *pair]))
-        return resp.OK
+HASTE = 5
+"""Calls between shims time out this much sooner, as leases are shorter."""
 
 
 class SimServer:
     def __init__(self, fleet, name):
         self.fleet, self.world, self.name = fleet, fleet.world, name
         self.store = SimStore(self.world)
-        self.map = self.shim = None
+        self.map = self.logic = self.shim = None
         self.running = False
         self.steps_left = NEVER
         """The shim is killed when it has done this many more things."""
         self._address = fleet.fabric.servers[name].address
         self._clock = Clock(self.world)
         self.start()
-        self.world.every(0.5, lambda: self.running and fleet.sync(self, None))
+        self.world.every(0.5, lambda: self.running and self._heartbeat())
 
     def start(self):
         if not self.running:
@@ -73,7 +44,8 @@ class SimServer:
         if self.running:
             self.world.seen["shim_killed"] += 1
             self.break_pipeline()
-            self.running, self.shim = False, None
+            self.world.seen += self.shim.events if self.shim else {}
+            self.running, self.logic, self.shim = False, None, None
 
     def break_pipeline(self):
         """The connection to the store breaks, with some of what was sent on it applied."""
@@ -86,9 +58,12 @@ class SimServer:
 
     def on_map(self, fabric_map):
         if self.running and (self.map is None or fabric_map.version > self.map.version):
+            if self.name not in fabric_map.fabric.servers:
+                return
             self.map = fabric_map
-            if self.shim:
-                self.shim.use_map(fabric_map)
+            if self.logic:
+                self.logic.use_map(fabric_map, self._clock())
+                self.flush()
             else:
                 self._begin()
 
@@ -97,20 +72,33 @@ class SimServer:
             datagram = parse_udp(frame)
             assert (datagram.dst, datagram.dst_port) == (self._address, UDP_PORT)
             peer = datagram.src, datagram.src_port
-            assert self.shim.on_message(datagram.payload, peer, self._clock())
+            known = datagram.src in self.shim.ownership.peers or datagram.payload[1] != Op.FORWARD
+            assert self.shim.on_message(datagram.payload, peer, self._clock()) == known
             self.flush()
 
     def on_call(self, switch, request):
-        if self.shim is None:
+        if self.shim is None or switch not in self.map.fabric.switches:
             return None
         if isinstance(request, Inquiry):
-            answer = self._insertions.inquire(switch, request, self._clock())
+            answer = self.logic.insertions.inquire(switch, request, self._clock())
         elif isinstance(request, Placement):
-            answer = self._insertions.place(switch, request, self._clock())
+            answer = self.logic.insertions.place(switch, request, self._clock())
         else:
-            answer = self._insertions.audit(switch, self._clock())
+            answer = self.logic.insertions.audit(switch, self._clock())
         self.flush()
         return answer
+
+    def on_peer_call(self, caller, call, reply):
+        if call.method is INTRODUCE and self.running:
+            before = self.map
+            self.on_map(decode_map(call.request.map))
+            self.world.seen["introduced"] += self.map is not before
+            reply(Empty())
+        elif self.logic:
+            self.logic.on_call(call.method, call.request, caller, reply, self._clock())
+            self.flush()
+        else:
+            reply(Unavailable("connection refused"))
 
     def flush(self):
         if self.shim is None:
@@ -125,16 +113,41 @@ class SimServer:
                 return
             self._pipeline.append(sent)
             self.world.after(self.world.random.expovariate(2000), self._serve, self._pipeline)
-        if (wake_at := self.shim.coherence.wake_at) < self._wake_at:
+        for call in self._effects.take_calls():
+            if not self._survives_step():
+                return
+            self._call(self.logic, call)
+        if (wake_at := self.logic.wake_at) < self._wake_at:
             self._wake_at = wake_at
             self.world.after(self._clock.until(wake_at), self._wake, self.shim, wake_at)
 
+    def _heartbeat(self):
+        self.fleet.sync(self, None, self.logic and self.logic.report)
+
+    def _call(self, logic, call):
+        waiting, world = [True], self.world
+
+        def answered(answer):
+            if waiting and logic is self.logic:
+                waiting.clear()
+                call.done(answer, self._clock())
+                self.flush()
+
+        def reply(answer):
+            world.call(call.server, self.name, answered, answer)
+
+        receive = self.fleet.nodes[call.server].on_peer_call
+        world.call(self.name, call.server, receive, self.name, call, reply)
+        world.after(call.timeout_s / HASTE, answered, Unavailable("no answer"))
+
     def _begin(self):
-        random = self.world.fork()
-        incarnation = random.getrandbits(64)
-        self.shim = Requests(self.name, self.map, incarnation, self._started_at, self._effects)
+        random, now = self.world.fork(), self._clock()
+        self.logic = Logic(self.name, self.map, random, self._started_at, self._effects, now)
+        self.shim = self.logic.requests
         self.shim.table = TABLE
-        self._insertions = Insertions(self.shim, random)
+        # The keys are written far more often than one that is worth replicating.
+        self.shim.popular.reads_per_write = 0
+        self.flush()
 
     def _survives_step(self):
         self.steps_left -= 1
@@ -152,5 +165,5 @@ class SimServer:
     def _wake(self, shim, wake_at):
         if shim is self.shim and wake_at == self._wake_at:
             self._wake_at = NEVER
-            shim.coherence.on_time(self._clock())
+            self.logic.on_time(self._clock())
             self.flush()

@@ -57,7 +57,7 @@ class SimSwitch:
 
     def on_map(self, fabric_map):
         if self.agent_wanted and (self.map is None or fabric_map.version > self.map.version):
-            self.map = fabric_map
+            self.map = fabric_map if self.name in fabric_map.fabric.switches else self.map
 
     def _heartbeat(self):
         if self.agent_wanted:

@@ -17,8 +17,9 @@ from simulation.run import simulate, summarise
 SEEDS = int(os.environ.get("DISTCACHE_SEEDS", "200"))
 SEEDS_PER_FAULT = 3
 
-# Only the proxy asks for the layout.
-_PACKETS = [*(op for op in Op if op != Op.LAYOUT), "control"]
+# Only the proxy asks for the layout, and only moves and replicas make shims pass requests on.
+_PACKETS = [*(op for op in Op if op not in (Op.LAYOUT, Op.FORWARD)), "control"]
+_MOVED = ["keys_moved_in", "held_for_moves", "passed_to_owners"]
 # What must have happened for a fault's test to mean anything.
 EVIDENCE = {
     **{
@@ -42,6 +43,13 @@ EVIDENCE = {
     "spine_drained": ["drained"],
     "version_wrap": ["versions_aged"],
     "timestamp_wrap": ["after_wrap"],
+    "servers_change": _MOVED,
+    "source_killed_in_a_move": [*_MOVED, ("source", "killed")],
+    "target_killed_in_a_move": [*_MOVED, ("target", "killed")],
+    "controllers_killed_in_a_move": [*_MOVED, "controller_killed"],
+    "store_restarted_in_a_move": [*_MOVED, "store_restarted"],
+    "one_side_hears_late_of_a_move": [*_MOVED, "introduced"],
+    "values_outgrow_the_switches": ["replica_reads", "replica_misses"],
 }
 
 

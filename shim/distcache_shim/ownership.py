@@ -1,0 +1,51 @@
+"""Which tokens are this server's, and whose the others are. No I/O and no clock."""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+from ipaddress import IPv4Address
+
+from distcache_core import wire
+from distcache_core.fabric_map import FabricMap
+from distcache_core.keys import TOKENS
+
+FOREIGN, SERVED, ARRIVING = range(3)
+"""An arriving token is this server's, but some of its keys may still be in another's store."""
+
+
+class Ownership:
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.states = bytearray(TOKENS)
+        """By token."""
+        self.address = b""
+        self.layout = b""
+        """The answer to a LAYOUT."""
+        self.peers: dict[str, str] = {}
+        """The servers' names, by their addresses."""
+        self._firsts: list[int] = []
+        self._spans: list[tuple[int, int]] = []
+        self._addresses: list[str] = []
+
+    def use_map(self, fabric_map: FabricMap) -> None:
+        servers, ranges = fabric_map.fabric.servers, fabric_map.ranges
+        numbers = {server: number for number, server in enumerate(sorted(servers))}
+        self.address = IPv4Address(servers[self.name].address).packed
+        self.layout = b"".join([wire.RANGE.pack(r.first, numbers[r.server]) for r in ranges])
+        self.peers = {server.address: name for name, server in servers.items()}
+        self._firsts = [r.first for r in ranges]
+        # A key that is not ours gets an empty range, which teaches a client nothing.
+        self._spans = [(r.first, r.last) if r.server == self.name else (1, 0) for r in ranges]
+        self._addresses = [servers[r.server].address for r in ranges]
+        for r in ranges:
+            self.mark(r.first, r.last, SERVED if r.server == self.name else FOREIGN)
+
+    def mark(self, first: int, last: int, state: int) -> None:
+        self.states[first : last + 1] = bytes([state]) * (last - first + 1)
+
+    def span_of(self, token: int) -> tuple[int, int]:
+        """The first and last token of our range around it."""
+        return self._spans[bisect_right(self._firsts, token) - 1]
+
+    def address_of(self, token: int) -> str:
+        return self._addresses[bisect_right(self._firsts, token) - 1]
