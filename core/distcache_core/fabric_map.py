@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from bisect import bisect_right
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from hashlib import blake2b
 
@@ -41,6 +41,16 @@ class Move:
     target: str
     number: int = 0
     """Tells it from every other move of the fabric. 0 until it begins."""
+    proposed: bool = False
+    """Whether the servers asked for it to even out their loads, and not the operator."""
+
+    @property
+    def tokens(self) -> int:
+        return self.last - self.first + 1
+
+    def __str__(self) -> str:
+        source = self.source or "a lost server"
+        return f"tokens {self.first} to {self.last} from {source} to {self.target}"
 
 
 @dataclass(frozen=True)
@@ -79,6 +89,30 @@ class FabricMap:
         """The servers that have a part in a move, begun or planned."""
         return {n for m in (*self.moves, *self.planned) for n in (m.source, m.target) if n}
 
+    @property
+    def intended(self) -> Fabric:
+        """The fabric file that was last applied."""
+        return self.next_fabric or self.fabric
+
+    def leaving(self) -> list[str]:
+        """The servers that stay only until they have given up their keys."""
+        return [name for name in self.fabric.servers if name not in self.intended.servers]
+
+    def token_counts(self) -> dict[str, int]:
+        """How many tokens each server has, be it none."""
+        counts = dict.fromkeys(self.fabric.servers, 0)
+        for part in self.ranges:
+            counts[part.server] += part.last - part.first + 1
+        return counts
+
+    def owner_of(self, first: int, last: int) -> str | None:
+        """The server that has all these tokens, if one does."""
+        if not 0 <= first <= last < TOKENS:
+            return None
+        start, end = (bisect_right(self.ranges, t, key=lambda r: r.first) for t in (first, last))
+        owners = {part.server for part in self.ranges[start - 1 : end]}
+        return owners.pop() if len(owners) == 1 else None
+
     def basis(self, servers: Collection[str]) -> int:
         """A digest of the tokens that some servers have."""
         held = [(r.first, r.last, r.server) for r in self.ranges if r.server in servers]
@@ -103,6 +137,14 @@ class FabricMap:
                 return True
             return switch in self.extra_copies.get(key_id.hex(), ())
         return self.fabric.leaf_of(self.server_of(key_id)) == switch
+
+
+def aligned_blocks(first: int, last: int) -> Iterator[tuple[int, int]]:
+    """The start and size of the fewest prefixes that cover some tokens: a table entry each."""
+    while first <= last:
+        size = min(1 << (last - first + 1).bit_length() - 1, first & -first or TOKENS)
+        yield first, size
+        first += size
 
 
 def divide_tokens(fabric: Fabric) -> tuple[TokenRange, ...]:

@@ -4,13 +4,21 @@ from __future__ import annotations
 
 import re
 import zlib
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from hashlib import blake2b
+from itertools import pairwise
 from math import inf
 
 from distcache_core.errors import WireError
 from distcache_core.fabric import MAX_SWITCHES_PER_LAYER, Fabric
-from distcache_core.fabric_map import MAP_FORMAT, MAX_SPREAD_KEYS, FabricMap
+from distcache_core.fabric_map import (
+    MAP_FORMAT,
+    MAX_SPREAD_KEYS,
+    MOVING_MAP_FORMAT,
+    FabricMap,
+    Move,
+)
 from distcache_core.keys import PARTITIONS, TOKENS
 from distcache_core.rpc import decode, encode
 
@@ -28,11 +36,14 @@ def fingerprint(fabric: Fabric) -> str:
 
 
 def encode_map(fabric_map: FabricMap) -> bytes:
-    return zlib.compress(encode(fabric_map), 1)
+    """In the oldest format that can hold it, so that older releases read it while nothing moves."""
+    moving = fabric_map.moves or fabric_map.planned or fabric_map.next_fabric
+    stamped = replace(fabric_map, format=MOVING_MAP_FORMAT if moving else MAP_FORMAT)
+    return zlib.compress(encode(stamped), 1)
 
 
 def decode_map(data: bytes) -> FabricMap:
-    """Raises WireError unless the bytes are a map in this release's format that hangs together."""
+    """Raises WireError unless the bytes are a map in a known format that hangs together."""
     inflater = zlib.decompressobj()
     try:
         plain = inflater.decompress(data, MAX_MAP_BYTES)
@@ -40,10 +51,13 @@ def decode_map(data: bytes) -> FabricMap:
         raise WireError(f"malformed map: {error}") from None
     if not inflater.eof:
         raise WireError("malformed map: it is cut short or too large")
-    if (found := decode(plain, _Format).format) != MAP_FORMAT:
-        raise WireError(f"the map has format {found}, and this release reads format {MAP_FORMAT}")
-    fabric_map = decode(plain, FabricMap)
-    if flaw := fabric_flaw(fabric_map.fabric) or _map_flaw(fabric_map):
+    if (found := decode(plain, _Format).format) not in (MAP_FORMAT, MOVING_MAP_FORMAT):
+        raise WireError(
+            f"the map has format {found}, and this release reads up to format {MOVING_MAP_FORMAT}"
+        )
+    # The format belongs to the bytes: a map is equal to itself after the journey.
+    fabric_map = replace(decode(plain, FabricMap), format=MAP_FORMAT)
+    if flaw := fabric_flaw(fabric_map.fabric) or _map_flaw(fabric_map) or _moves_flaw(fabric_map):
         raise WireError(f"malformed map: {flaw}")
     return fabric_map
 
@@ -64,12 +78,45 @@ def fabric_flaw(fabric: Fabric) -> str | None:
             return f'there is no port "{switch}:{port}"'
     if not fabric.servers or not fabric.controllers:
         return "it needs a server and a controller"
+    if all(server.spare for server in fabric.servers.values()):
+        return "every server is a spare"
     tuning = fabric.tuning
     positive = [tuning.heartbeat_s, tuning.dead_after_s, tuning.lease_s]
     positive += [switch.weight for switch in fabric.switches.values()]
+    positive += [server.weight for server in fabric.servers.values()]
     if not all(0 < number < inf for number in positive) or not tuning.grace_s >= 0:
         return "a weight or a period is not a positive number"
     return None
+
+
+def overlap(moves: Iterable[Move]) -> bool:
+    return any(a.last >= b.first for a, b in pairwise(sorted(moves, key=lambda m: m.first)))
+
+
+def _moves_flaw(fabric_map: FabricMap) -> str | None:
+    servers, following = fabric_map.fabric.servers, fabric_map.next_fabric
+    for move in fabric_map.moves:
+        if fabric_map.owner_of(move.first, move.last) != move.target:
+            return "a move under way is of tokens that its target does not have"
+        if move.source == move.target or (move.source and move.source not in servers):
+            return "a move under way is not from another of its servers"
+    for move in fabric_map.planned:
+        if fabric_map.owner_of(move.first, move.last) != move.source:
+            return "a planned move is of tokens that its source does not have"
+        if move.source == move.target or move.target not in servers:
+            return "a planned move is not to another of its servers"
+    if len({move.number for move in fabric_map.moves if move.number > 0}) < len(fabric_map.moves):
+        return "a move under way has no number of its own"
+    if overlap(fabric_map.moves) or overlap(fabric_map.planned):
+        return "two moves are of the same tokens"
+    if following is None:
+        return None
+    if fingerprint(following) != fingerprint(fabric_map.fabric):
+        return "its next fabric has another name or key_seed"
+    if following.servers.keys() - servers or following.switches.keys() - fabric_map.switch_ids:
+        return "its next fabric has a server or a switch that it lacks"
+    flaw = fabric_flaw(following)
+    return flaw and f"in its next fabric, {flaw}"
 
 
 def _map_flaw(fabric_map: FabricMap) -> str | None:

@@ -18,11 +18,14 @@ from distcache_controller.remap import Remapper, first_map
 from distcache_controller.store import StoreError
 from distcache_core.controller_api import Apply, SwitchReport, Sync
 from distcache_core.errors import WireError
+from distcache_core.fabric_map import Move
 from distcache_core.map_codec import MAX_MAP_BYTES, decode_map, encode_map
 from distcache_core.rpc import decode, encode
 from support.control_plane import link, make_fabric
 
 MAP = replace(first_map(make_fabric()), dead=("spine0",), broken_links=(link("leaf0", "spine1"),))
+BEGUN, PLANNED = Move(0, 9, "server1", "server0", 5), Move(5, 99, "server0", "server1")
+MOVING = {"moves": (BEGUN,), "planned": (PLANNED,), "next_fabric": make_fabric(racks=1)}
 ENTRY = messages.Entry(3, b"value", {"a": 1}, 9)
 BATCH = Batch(
     "test/0",
@@ -71,7 +74,7 @@ def test_a_damaged_message_is_a_wire_error_or_a_message(sample, changes):
 @given(edits)
 def test_a_damaged_map_is_refused_or_can_be_acted_on(changes):
     try:
-        found = decode_map(zlib.compress(edited(encode(MAP), changes)))
+        found = decode_map(zlib.compress(edited(encode(replace(MAP, **MOVING)), changes)))
     except WireError:
         return
     for key_id in (bytes(16), b"\xff" * 16):
@@ -98,7 +101,6 @@ def test_a_damaged_answer_from_etcd_is_a_store_error_or_an_answer(changes):
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"format": 2, "ranges": "a later shape"}, "format 2"),
         ({"partitions": b"\x01"}, "1 partitions"),
         ({"partitions": b"\x09" * 4096}, "belongs to no spine"),
         ({"switch_ids": MAP.switch_ids | {"spine1": 1}}, "used twice"),
@@ -106,11 +108,37 @@ def test_a_damaged_answer_from_etcd_is_a_store_error_or_an_answer(changes):
         ({"ranges": MAP.ranges[::-1]}, "do not fit"),
         ({"dead": ("spine9",)}, "unknown switch"),
         ({"broken_links": (link("leaf0", "leaf1"),)}, "unknown link"),
+        ({"moves": (Move(0, 9, "server0", "server1", 5),)}, "its target does not have"),
+        ({"moves": (Move(0, 1 << 15, "server1", "server0", 5),)}, "its target does not have"),
+        ({"moves": (Move(0, 9, "server7", "server0", 5),)}, "not from another"),
+        ({"moves": (Move(0, 9, "server1", "server0"),)}, "no number of its own"),
+        ({"moves": (BEGUN, replace(BEGUN, first=20, last=29))}, "no number of its own"),
+        ({"moves": (BEGUN, replace(BEGUN, first=9, number=6))}, "the same tokens"),
+        ({"planned": (Move(0, 9, "server1", "server0"),)}, "its source does not have"),
+        ({"planned": (Move(9, 0, "server0", "server1"),)}, "its source does not have"),
+        ({"planned": (Move(0, 9, "server0", "server0"),)}, "not to another"),
+        ({"planned": (PLANNED, PLANNED)}, "the same tokens"),
+        ({"next_fabric": make_fabric(racks=3)}, "that it lacks"),
+        ({"next_fabric": replace(MAP.fabric, name="other")}, "another name"),
+        ({"next_fabric": replace(MAP.fabric, racks={})}, "in its next fabric"),
     ],
 )
 def test_a_map_that_does_not_hang_together_is_refused_with_the_cause(changes, cause):
     with pytest.raises(WireError, match=cause):
         decode_map(encode_map(replace(MAP, **changes)))
+
+
+@pytest.mark.parametrize("part", [None, *MOVING])
+def test_a_map_has_format_2_only_while_the_first_release_would_misread_it(part):
+    sample = replace(MAP, **{part: MOVING[part]}) if part else MAP
+    data = encode_map(sample)
+    assert decode(zlib.decompress(data), dict)["format"] == (2 if part else 1)
+    assert decode_map(data) == sample
+
+
+def test_a_map_of_a_later_format_is_refused_whatever_its_shape():
+    with pytest.raises(WireError, match="format 3"):
+        decode_map(zlib.compress(encode({"format": 3, "ranges": "a later shape"})))
 
 
 def test_a_record_of_a_later_format_is_refused():
