@@ -7,18 +7,24 @@ from dataclasses import fields, replace
 from difflib import get_close_matches
 from typing import Any
 
-from distcache_controller.remap import failing_spines, number_switches, repartition
+from distcache_controller import resizing
+from distcache_controller.heard import Shims
+from distcache_controller.leavers import clashes, data_place, with_leavers
+from distcache_controller.remap import failing_spines, repartition, with_fabric
 from distcache_core.controller_api import Apply, Drain, SetCache, Undrain
-from distcache_core.fabric import MAX_SWITCHES_PER_LAYER, Fabric, Server
+from distcache_core.fabric import MAX_SWITCHES_PER_LAYER, Fabric
 from distcache_core.fabric_map import FabricMap
 from distcache_core.map_codec import fabric_flaw
 from distcache_core.rpc import Refused
 
 
 def plan(
-    current: FabricMap, command: Drain | Undrain | SetCache | Apply
+    current: FabricMap, command: Drain | Undrain | SetCache | Apply, shims: Shims | None = None
 ) -> tuple[FabricMap, list[str]]:
-    """The changed map, with its version as it was, and what has changed. Raises Refused."""
+    """The changed map, with its version as it was, and what has changed.
+
+    Raises Refused, or Unavailable if the leader must first listen for longer.
+    """
     match command:
         case Drain():
             return _drain(current, command)
@@ -35,7 +41,7 @@ def plan(
             sentence = f"The cache is turned {'on' if command.enabled else 'off'}."
             return replace(current, cache_enabled=command.enabled), [sentence]
         case Apply():
-            return _apply(current, command.fabric)
+            return _apply(current, command, shims or Shims(current.fabric, {}, 0.0))
 
 
 def _require_spine(fabric: Fabric, name: str) -> None:
@@ -62,41 +68,33 @@ def _drain(current: FabricMap, command: Drain) -> tuple[FabricMap, list[str]]:
     return repartition(replace(current, drained=drained)), [f"{name} is drained."]
 
 
-def _apply(current: FabricMap, new: Fabric) -> tuple[FabricMap, list[str]]:
-    old = current.fabric
+def _apply(current: FabricMap, command: Apply, shims: Shims) -> tuple[FabricMap, list[str]]:
+    new, lost = command.fabric, current.fabric.servers.keys() & command.lost
     if flaw := fabric_flaw(new):
         raise Refused(f"the new fabric is not valid: {flaw}")
-    if objections := list(_objections(old, new)):
-        more = [f"There are {len(objections) - 5} more."] if len(objections) > 5 else []
-        raise Refused("\n".join(["nothing was changed.", *objections[:5], *more]))
-    if not (sentences := list(_describe(old, new))):
+    _refuse([*_objections(current.fabric, new), *resizing.objections(current, command, shims)])
+    if not (sentences := list(_describe(current.intended, new))) and not lost:
         return current, []
-    added = new.switches.keys() - old.switches.keys()
-    links = set(new.links)
-
-    def kept(*names: str) -> tuple[str, ...]:
-        return tuple(sorted(name for name in names if name in new.switches))
-
-    changed = replace(
-        current,
-        fabric=new,
-        switch_ids=number_switches(new, current.switch_ids),
-        # A new switch gets no traffic and no partition until its agent says that it is ready.
-        dead=kept(*current.dead, *added),
-        withdrawn=kept(*current.withdrawn, *added.intersection(new.named("spine"))),
-        drained=kept(*current.drained),
-        extra_copies={
-            key: spines for key, held in current.extra_copies.items() if (spines := kept(*held))
-        },
-        broken_links=tuple(link for link in current.broken_links if link in links),
-    )
-    changed = repartition(changed)
-    if joining := sorted(added.intersection(new.named("spine"))):
-        later = repartition(replace(changed, withdrawn=kept(*current.withdrawn)))
+    changed, moving = resizing.replan(current, new, lost, shims)
+    busy = changed.moving_servers().union(part.server for part in changed.ranges)
+    leaving = [name for name in current.fabric.servers if name in busy and name not in new.servers]
+    _refuse(list(clashes(current.fabric, new, leaving)))
+    meanwhile = with_leavers(current.fabric, new, leaving)
+    _refuse(list(_too_many(meanwhile)))
+    changed = replace(with_fabric(changed, meanwhile), next_fabric=new if leaving else None)
+    if joining := sorted(set(new.named("spine")) - current.fabric.switches.keys()):
+        withdrawn = tuple(name for name in changed.withdrawn if name not in joining)
+        later = repartition(replace(changed, withdrawn=withdrawn))
         for name in joining:
             share = later.partitions.count(later.switch_ids[name])
             sentences.append(f"{name} will take {share} partitions once its agent is ready.")
-    return changed, sentences
+    return changed, sentences + moving
+
+
+def _refuse(objections: list[str]) -> None:
+    if objections:
+        more = [f"There are {len(objections) - 5} more."] if len(objections) > 5 else []
+        raise Refused("\n".join(["nothing was changed.", *objections[:5], *more]))
 
 
 def _objections(old: Fabric, new: Fabric) -> Iterator[str]:
@@ -105,14 +103,12 @@ def _objections(old: Fabric, new: Fabric) -> Iterator[str]:
         yield f'The running fabric is "{old.name}", not "{new.name}".'
     if new.key_seed.lower() != old.key_seed.lower():
         yield f"key_seed cannot change: {stranded}"
-    for name in sorted(old.servers.keys() ^ new.servers.keys()):
-        verb = "removed" if name in old.servers else "added"
-        yield f'Server "{name}" cannot be {verb}: {stranded}'
     for name in sorted(old.servers.keys() & new.servers.keys()):
-        if new.servers[name].weight != old.servers[name].weight:
-            yield f'The weight of server "{name}" cannot change: {stranded}'
-        if _data_place(new.servers[name]) != _data_place(old.servers[name]):
-            yield f'Server "{name}" cannot move to another store: {stranded}'
+        if data_place(new.servers[name]) != data_place(old.servers[name]):
+            yield (
+                f'Server "{name}" cannot move to another store: {stranded} '
+                "Give the new one another name, and the keys move to it."
+            )
     if new.tuning.lease_s != old.tuning.lease_s:
         yield (
             f"lease_s cannot change from {old.tuning.lease_s:g}: a restarted shim waits one lease "
@@ -123,17 +119,13 @@ def _objections(old: Fabric, new: Fabric) -> Iterator[str]:
     for name in sorted(old.switches.keys() & new.switches.keys()):
         if new.switches[name].role != old.switches[name].role:
             yield f'Switch "{name}" cannot change its role. Remove it, then add it again.'
+    yield from _too_many(new)
+
+
+def _too_many(new: Fabric) -> Iterator[str]:
     for role in ("spine", "storage_leaf", "client_leaf"):
         if len(new.named(role)) > MAX_SWITCHES_PER_LAYER:
             yield f"There can be at most {MAX_SWITCHES_PER_LAYER} switches of role {role}."
-
-
-def _data_place(server: Server) -> tuple[object, ...]:
-    store = server.store
-    if store.socket:
-        return store.kind, server.host, store.socket
-    local = store.host in ("localhost", "::1") or store.host.startswith("127.")
-    return store.kind, server.host if local else store.host, store.port
 
 
 def _describe(old: Fabric, new: Fabric) -> Iterator[str]:

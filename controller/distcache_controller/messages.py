@@ -6,7 +6,7 @@ from typing import Literal
 
 from msgspec import Struct
 
-from distcache_core.controller_api import SwitchReport
+from distcache_core.controller_api import ShimReport, SwitchReport
 
 Ballot = tuple[int, int]
 """A round, and a random number that makes it one attempt's alone."""
@@ -71,6 +71,7 @@ class Relayed(Struct, frozen=True):
     age_s: float
     applied_version: int
     report: SwitchReport | None
+    shim: ShimReport | None = None
 
 
 class Ack(Struct, frozen=True, tag=True):

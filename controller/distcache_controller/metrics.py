@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 
-from prometheus_client.core import GaugeMetricFamily, Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from distcache_controller.replica import Replica
 from distcache_controller.service import Service
 from distcache_core.fabric_map import FabricMap
+from distcache_core.keys import TOKENS
 
 _PREFIX = "distcache_controller_"
 
@@ -23,6 +24,7 @@ class Metrics(Collector):
             found = list(_of_replica(replica, now))
             if replica.map and replica.election.leading:
                 found += _of_fabric(replica, replica.map, now)
+                found += _of_moves(replica, replica.map, now)
         return found
 
 
@@ -65,3 +67,16 @@ def _of_fabric(replica: Replica, current: FabricMap, now: float) -> Iterator[Met
     yield _gauges("node_applied_version", "The map that a node acts on.", "node", applied)
     yield _gauge("broken_links", "Links that the map has as broken.", len(current.broken_links))
     yield _gauge("cache_enabled", "0 when the cache is turned off.", current.cache_enabled)
+
+
+def _of_moves(replica: Replica, current: FabricMap, now: float) -> Iterator[Metric]:
+    moves = replica.mover.status(current, replica.heard, now)
+    idle_s = max((status.idle_s for status in moves), default=0.0)
+    shares = {name: count / TOKENS for name, count in current.token_counts().items()}
+    yield _gauges("server_token_share", "A server's part of the tokens.", "server", shares)
+    yield _gauge("moves_under_way", "Moves of keys that have begun.", len(current.moves))
+    yield _gauge("moves_planned", "Moves of keys yet to begin.", len(current.planned))
+    yield _gauge("move_idle_seconds", "The longest that a move has been held up.", idle_s)
+    yield CounterMetricFamily(
+        _PREFIX + "moves_finished", "Moves that ended under this leader.", replica.mover.finished
+    )

@@ -28,6 +28,30 @@ def number_switches(fabric: Fabric, previous: dict[str, int]) -> dict[str, int]:
     return ids
 
 
+def with_fabric(current: FabricMap, new: Fabric) -> FabricMap:
+    """The map for another fabric, with all that it knows of the switches and links that stay."""
+    added = new.switches.keys() - current.fabric.switches.keys()
+    links = set(new.links)
+
+    def kept(*names: str) -> tuple[str, ...]:
+        return tuple(sorted(name for name in names if name in new.switches))
+
+    changed = replace(
+        current,
+        fabric=new,
+        switch_ids=number_switches(new, current.switch_ids),
+        # A new switch gets no traffic and no partition until its agent says that it is ready.
+        dead=kept(*current.dead, *added),
+        withdrawn=kept(*current.withdrawn, *added.intersection(new.named("spine"))),
+        drained=kept(*current.drained),
+        extra_copies={
+            key: spines for key, held in current.extra_copies.items() if (spines := kept(*held))
+        },
+        broken_links=tuple(link for link in current.broken_links if link in links),
+    )
+    return repartition(changed)
+
+
 def repartition(current: FabricMap) -> FabricMap:
     """The map with its partitions spread over the spines that are not drained or withdrawn."""
     fabric, out = current.fabric, {*current.drained, *current.withdrawn}

@@ -10,37 +10,34 @@ from random import Random
 from distcache_controller.changes import plan
 from distcache_controller.detector import Detector
 from distcache_controller.election import Election
+from distcache_controller.heard import Heard, Shims
 from distcache_controller.messages import Ack, Announce, Canvass, Message, Relayed, Support
+from distcache_controller.moving import Mover
 from distcache_controller.record import Record
 from distcache_controller.remap import Remapper, first_map, partitions_moved
 from distcache_controller.spreading import Spreader
 from distcache_controller.store import EMPTY, Store, Stored, StoreError
-from distcache_core.controller_api import Apply, Command, Outcome, Replace, SwitchReport
+from distcache_controller.tokens import tokens_moving
+from distcache_controller.voters import Electorate
+from distcache_core.controller_api import Apply, Command, Outcome, Replace, ShimReport, SwitchReport
 from distcache_core.errors import ConfigError, Error, WireError
 from distcache_core.fabric import Fabric
 from distcache_core.fabric_map import FabricMap
 from distcache_core.map_codec import decode_map, encode_map, fingerprint
-from distcache_core.rpc import Refused, Unavailable
+from distcache_core.rpc import Unavailable
 
 TICK_S = 0.125
 """How often `tick` is to be called."""
 _STORE_CHECK_S = 5.0
 _SPREAD_PERIOD_S = 0.5
 _MAX_WAITING_COMMANDS = 16
-_MAX_VERSION = 1 << 48
+_MAX_VERSION = 1 << 46
 
 
 @dataclass
 class Ticket:
     command: Command
     result: Outcome | Error | None = None
-
-
-@dataclass(frozen=True)
-class Heard:
-    at: float
-    applied_version: int
-    report: SwitchReport | None
 
 
 @dataclass(frozen=True)
@@ -87,6 +84,7 @@ class Replica:
         self.trouble: str | None = None
         """Why the last operation on the store failed."""
         self.detector = Detector(fabric, now)
+        self.mover = Mover(now)
         self._file_fabric = fabric
         self._send = send
         self._random = random
@@ -146,7 +144,8 @@ class Replica:
                 self._incarnations[sender] = message.incarnation
                 self.election.acknowledged(sender, message.term, now)
                 for name, said in message.heard.items():
-                    self._note(name, Heard(now - said.age_s, said.applied_version, said.report))
+                    at = now - said.age_s
+                    self._note(name, Heard(at, said.applied_version, said.report, said.shim))
             case Canvass():
                 self.election.canvassed(sender, now)
             case Support():
@@ -156,11 +155,16 @@ class Replica:
         self.tick(now)
 
     def hear(
-        self, node: str, report: SwitchReport | None, now: float, applied_version: int = 0
+        self,
+        node: str,
+        report: SwitchReport | None,
+        now: float,
+        applied_version: int = 0,
+        shim: ShimReport | None = None,
     ) -> None:
         """Takes an agent's heartbeat or, with no report, a shim's."""
         applied = report.applied_version if report else applied_version
-        if self._note(node, Heard(now, applied, report)):
+        if self._note(node, Heard(now, applied, report, shim)):
             self.tick(now)
         if node in self.heard and not self.election.leading:
             self._unrelayed.add(node)
@@ -201,7 +205,7 @@ class Replica:
     def _relay(self, now: float) -> dict[str, Relayed]:
         names, self._unrelayed = sorted(self._unrelayed & self.heard.keys()), set()
         heard = ((name, self.heard[name]) for name in names)
-        return {name: Relayed(now - h.at, h.applied_version, h.report) for name, h in heard}
+        return {n: Relayed(now - h.at, h.applied_version, h.report, h.shim) for n, h in heard}
 
     def _keep_lead(self, now: float) -> None:
         news, self._announced = self._announced != self._stored.revision, self._stored.revision
@@ -274,7 +278,7 @@ class Replica:
         if write.record.term > self.election.term:
             self.election.lead(write.record.term, now)
             self.detector, self._remapper = Detector(self.fabric, now), Remapper()
-            self._spreader = Spreader()
+            self._spreader, self.mover = Spreader(), Mover(now)
             self._say(
                 f"{self.name} leads, in term {write.record.term}, from map {write.map.version}."
             )
@@ -333,10 +337,12 @@ class Replica:
             new, spread = self._spreader.step(new, traffic, now)
             decisions += spread
         sentences, version = findings + decisions, current.version
-        if self._is_rival(*self._rival):
+        if overtaking := self._is_rival(*self._rival):
             version = self._rival[0]
             sentences.append(f"The version overtakes {version}, which a node has from before.")
-        elif new is current:
+        new, moved = self.mover.step(new, version + 1, self.heard, now)
+        sentences += moved
+        if new is current and not overtaking:
             for sentence in sentences:
                 self._say(sentence)
             return
@@ -345,50 +351,24 @@ class Replica:
 
     def _serve(self, ticket: Ticket, current: FabricMap, now: float) -> None:
         command, new = ticket.command, current
+        voting = set(filter(self.is_voting, self.election.backers(now)))
+        electorate = Electorate(self.fabric, self.store.voters, self.election.backers(now), voting)
         try:
             if isinstance(command, Replace):
-                voters, sentences = self._admit(command.replica, now)
+                voters, sentences = electorate.admit(command.replica, self._incarnations)
             else:
-                new, sentences = plan(current, command)
-                voters = self._voters_under(new.fabric, now)
+                shims = Shims(current.fabric, self.heard, now, self.mover.listening_since)
+                new, sentences = plan(current, command, shims)
+                voters = electorate.under(new.fabric)
         except Error as error:
             ticket.result = error
             return
-        moved = partitions_moved(current, new)
+        moved = partitions_moved(current, new), tokens_moving(new)
         if isinstance(command, Apply) and command.dry_run:
-            ticket.result = Outcome(current.version, tuple(sentences), moved)
+            ticket.result = Outcome(current.version, tuple(sentences), *moved)
             return
         # A command that changes nothing is written too: that proves the map to be the newest.
         if new is not current:
             new = replace(new, version=current.version + 1)
-        outcome = Outcome(new.version, tuple(sentences), moved)
+        outcome = Outcome(new.version, tuple(sentences), *moved)
         self._swap(_Write(self._record(new), new, sentences, voters, ticket, outcome), now)
-
-    def _admit(self, name: str, now: float) -> tuple[Mapping[str, int] | None, list[str]]:
-        if name not in self.fabric.controllers:
-            known = ", ".join(self.fabric.controllers)
-            raise Refused(f'"{name}" is not among the controllers, which are {known}')
-        if name not in self.election.backers(now):
-            raise Unavailable(f"{name} does not answer the leader. Start it first.")
-        if self.store.voters is None or self.is_voting(name):
-            return None, []
-        return {**self.store.voters, name: self._incarnations[name]}, [f"{name} now has a vote."]
-
-    def _voters_under(self, new: Fabric, now: float) -> Mapping[str, int] | None:
-        """The voters that remain in a fabric. Raises unless a majority of them is there."""
-        old = self.fabric.controllers
-        if new.controllers == old:
-            return None
-        staying = [name for name in self.electors if name in new.controllers]
-        present = [
-            name
-            for name in self.election.backers(now).intersection(staying)
-            if self.is_voting(name) and new.controllers[name].endpoint == old[name].endpoint
-        ]
-        if 2 * len(present) <= len(staying):
-            raise Refused(
-                "nothing was changed: a majority of the voting controllers that stay must be "
-                "running at the addresses that they keep. Change the controllers one at a time."
-            )
-        voters = self.store.voters
-        return voters and {name: voters[name] for name in staying}

@@ -68,7 +68,7 @@ class Service:
         self._replica = Replica(
             name, fabric, store, self._send, random, time.monotonic(), self._say
         )
-        if self._replica.fabric != fabric:
+        if self._replica.map and self._replica.map.intended != fabric:
             log.warning("The fabric file differs from the map. `distcache apply` changes the map.")
         self._server = Server(
             fabric.controllers[name].endpoint, credentials, _MAX_WAITING_FOLLOWERS + _SPARE_WORKERS
@@ -179,7 +179,7 @@ class Service:
             report = request.report if caller.role == "agent" else None
             if report or caller.role == "shim":
                 replica.follower_has(request.version, request.origin)
-                replica.hear(caller.name, report, now, request.applied_version)
+                replica.hear(caller.name, report, now, request.applied_version, request.shim)
 
         def has_news() -> bool:
             version, leader = self._published
@@ -224,6 +224,7 @@ class Service:
                 )
                 for name, heard in replica.heard.items()
             }
+            leads = replica.map if replica.election.leading else None
             return api.Status(
                 replica.election.leader(now),
                 version,
@@ -231,6 +232,7 @@ class Service:
                 {self._name: own},
                 nodes,
                 tuple(self._decisions),
+                replica.mover.status(leads, replica.heard, now) if leads else (),
             )
 
     def _health(self, now: float) -> tuple[bool, str]:

@@ -156,7 +156,7 @@ def _wanted(
         # Its server must keep up with every copy, the leaf's too, and no spine may find it
         # write-heavy on its own part of the reads.
         limit = current.fabric.tuning.max_write_share
-        budget = WRITING_SHARE * total / len(current.fabric.servers)
+        budget = WRITING_SHARE * total / len({part.server for part in current.ranges})
         by_server = (budget / writes - 1) / COPY_COST - 1
         by_spine = reads * limit / (writes * (1 - limit)) if limit < 1 else affordable
         affordable = min(affordable, by_server, by_spine)

@@ -151,6 +151,18 @@ class ReplicaStatus:
 
 
 @dataclass(frozen=True)
+class MoveStatus:
+    """What the leader knows of a move, begun or planned."""
+
+    move: Move
+    progress: MoveProgress | None = None
+    trouble: str | None = None
+    """Why it cannot begin or go on. None for one that only awaits its turn."""
+    idle_s: float = 0.0
+    """For how long it has made no progress, or had that trouble in beginning."""
+
+
+@dataclass(frozen=True)
 class Status:
     leader: str | None
     version: int
@@ -161,6 +173,7 @@ class Status:
     """The switches and servers that the leader has heard from."""
     decisions: tuple[str, ...] = ()
     """The leader's latest sentences, oldest first."""
+    moves: tuple[MoveStatus, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -189,6 +202,8 @@ class SetCache:
 class Apply:
     fabric: Fabric
     dry_run: bool = False
+    lost: tuple[str, ...] = ()
+    """Servers that the operator vouches are off for good. Their keys are given up."""
 
 
 @dataclass(frozen=True)
@@ -206,6 +221,8 @@ class Outcome:
     sentences: tuple[str, ...]
     """What changes. Empty when nothing does."""
     partitions_moved: int = 0
+    tokens_moving: int = 0
+    """Those whose keys have yet to reach the server that the applied fabric has them on."""
 
 
 SYNC = Method("Controller/Sync", Sync, SyncReply, ("agent", "shim", "operator"))
@@ -266,8 +283,9 @@ class ControllerClient:
     def set_cache(self, enabled: bool) -> Outcome:
         return self._command(SET_CACHE, SetCache(enabled))
 
-    def apply(self, fabric: Fabric, dry_run: bool = False) -> Outcome:
-        return self._command(APPLY, Apply(fabric, dry_run))
+    def apply(self, fabric: Fabric, dry_run: bool = False, lost: Iterable[str] = ()) -> Outcome:
+        """Returns when the change is in the map. Keys may go on moving; `status` has the moves."""
+        return self._command(APPLY, Apply(fabric, dry_run, tuple(lost)))
 
     def replace(self, replica: str) -> Outcome:
         """Gives the vote to a running replica that is new or has lost its state."""

@@ -31,11 +31,15 @@ from distcache_core.identity import OPERATOR, Credentials, Identity, identities
 PATIENCE_S = 40
 
 
-def make_fabric(spines=2, racks=2, controllers=3, ports=None, **tuning):
-    """A full mesh with one server a rack and one client leaf. A port is named for its far end."""
+def make_fabric(spines=2, racks=2, controllers=3, ports=None, edge_first=False, **tuning):
+    """A full mesh with one server a rack and one client leaf. A port is named for its far end.
+
+    With `edge_first`, fabrics with different numbers of racks agree on the ports that they share.
+    """
     spine_names = [f"spine{i}" for i in range(spines)]
     leaves = [f"leaf{i}" for i in range(racks)]
-    pairs = [(leaf, spine) for leaf in [*leaves, "edge0"] for spine in spine_names]
+    lower = ["edge0", *leaves] if edge_first else [*leaves, "edge0"]
+    pairs = [(leaf, spine) for leaf in lower for spine in spine_names]
     pairs = pairs or [("edge0", "leaf0")]
     far_ends = {name: [] for name in spine_names} | {name: ["host"] for name in [*leaves, "edge0"]}
     for a, b in pairs:

@@ -2,6 +2,7 @@
 
 import os
 from collections import deque
+from dataclasses import replace
 from random import Random
 
 from distcache_controller.paxos.acceptor import AcceptorState
@@ -25,6 +26,10 @@ class Controllers:
         self.fabric, self.random, self.now = fabric, Random(seed), 0.0
         self.reports = {name: SwitchReport(ready=True) for name in fabric.switches}
         """A switch that is not here is silent."""
+        self.shims = {}
+        """Each server's ShimReport, or None for one of the first release."""
+        self.lagging = None
+        """Unless None, every switch but these says that it has applied the newest map."""
         self.cut = set()
         """Pairs of sender and receiver between which nothing passes."""
         self.unreachable = set()
@@ -44,9 +49,9 @@ class Controllers:
         leading = [r for r in self.replicas.values() if r.election.leading]
         return max(leading, key=lambda r: r.election.term).name if leading else None
 
-    def start(self, name, wiped=False):
-        if wiped or name not in self._disks:
-            self._disks[name] = AcceptorState.new(name, self.random)
+    def start(self, name, wiped=False, state=None):
+        if wiped or state or name not in self._disks:
+            self._disks[name] = state or AcceptorState.new(name, self.random)
 
         def send(peer, message):
             self._wire.append((name, peer, message))
@@ -68,7 +73,11 @@ class Controllers:
             if reached and round(self.now / TICK_S) % 2:
                 listener = max(reached, key=lambda replica: replica.election.leading)
                 for switch, report in self.reports.items():
+                    if self.lagging is not None and switch not in self.lagging and self.maps:
+                        report = replace(report, applied_version=self.map.version)
                     listener.hear(switch, report, self.now)
+                for server, report in self.shims.items():
+                    listener.hear(server, None, self.now, shim=report)
             for replica in self.replicas.values():
                 replica.tick(self.now)
             self._deliver()

@@ -1,0 +1,145 @@
+"""Decides when a planned move begins and when one is over. No I/O and no clock."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+from distcache_controller import tokens
+from distcache_controller.heard import Heard, Shims
+from distcache_controller.proposals import Proposals
+from distcache_controller.remap import with_fabric
+from distcache_core.controller_api import MoveProgress, MoveStatus
+from distcache_core.fabric_map import FabricMap, Move
+
+QUIET_S = 3.0
+"""A wait is mentioned once it has lasted this long. Every move waits for a heartbeat or two."""
+GIVE_UP_S = 120.0
+"""How long a move that the servers proposed may be held up before it is dropped."""
+
+
+@dataclass
+class _Watch:
+    version: int
+    """Of a map that has the move."""
+    since: float
+    """When it last made progress or, if it is planned, had nothing against it but its turn."""
+    progress: MoveProgress | None = None
+    obstacle: str | None = None
+
+
+class Mover:
+    """One leader's view. Each `step` must be given a map that has the previous one's changes."""
+
+    def __init__(self, now: float) -> None:
+        self.listening_since = now
+        self.finished = 0
+        self._proposals = Proposals()
+        self._watches: dict[Move, _Watch] = {}
+        self._said: set[str] = set()
+
+    def step(
+        self, current: FabricMap, version: int, heard: Mapping[str, Heard], now: float
+    ) -> tuple[FabricMap, list[str]]:
+        """The map as it should be, to be stored as `version` if it differs, and its sentences."""
+        shims, sentences = Shims(current.fabric, heard, now), list[str]()
+        self._watches = {
+            move: self._watches.get(move) or _Watch(current.version, now)
+            for move in (*current.moves, *current.planned)
+        }
+        if current.next_fabric and current.moving_servers().isdisjoint(current.leaving()):
+            return _dismiss(current)
+        current = self._finish(current, shims, sentences)
+        current = self._begin(current, version, shims, sentences)
+        current, proposed = self._proposals.step(current, shims)
+        return current, sentences + proposed
+
+    def status(
+        self, current: FabricMap, heard: Mapping[str, Heard], now: float
+    ) -> tuple[MoveStatus, ...]:
+        shims, found = Shims(current.fabric, heard, now), []
+        for move in (*current.moves, *current.planned):
+            watch = self._watches.get(move) or _Watch(current.version, now)
+            trouble = watch.obstacle
+            if move.number:
+                troubles = [shims.unfit(name) for name in (move.target, move.source) if name]
+                troubles.append(watch.progress.trouble if watch.progress else None)
+                trouble = next(filter(None, troubles), None)
+            found.append(MoveStatus(move, watch.progress, trouble, now - watch.since))
+        return tuple(found)
+
+    def _finish(self, current: FabricMap, shims: Shims, sentences: list[str]) -> FabricMap:
+        going = []
+        for move in current.moves:
+            watch, report = self._watches[move], shims.report(move.target)
+            told = [p for p in report.moves if p.number == move.number] if report else []
+            if told and told[0].done:
+                self.finished += 1
+                sentences.append(f"The move of {move} is done, with {told[0].keys} keys.")
+                continue
+            going.append(move)
+            if told:
+                if _counts(told[0]) > _counts(watch.progress or MoveProgress(0)):
+                    watch.since = shims.now
+                watch.progress = told[0]
+        return current if len(going) == len(current.moves) else replace(current, moves=tuple(going))
+
+    def _begin(
+        self, current: FabricMap, version: int, shims: Shims, sentences: list[str]
+    ) -> FabricMap:
+        if not current.planned:
+            self._said.clear()
+            return current
+        now, counts = shims.now, current.token_counts()
+        busy = {
+            name: self._watches[move].since
+            for move in current.moves
+            for name in (move.source, move.target)
+        }
+        applied = {
+            name: shims.heard[name].applied_version if name in shims.heard else 0
+            for name in current.fabric.switches
+            if name not in current.dead
+        }
+        slowest = min(applied, key=applied.__getitem__, default="")
+        beginning, waiting, said = [], [], set()
+        for move in current.planned:
+            watch, leaf = self._watches[move], current.fabric.leaf_of(move.target)
+            obstacle = shims.mismatch(move.source, move.target, counts[move.target] > 0)
+            if not obstacle and leaf in current.dead:
+                obstacle = f"{leaf}, the leaf of {move.target}, is dead"
+            # A switch with that map has a route to the target, and can read the maps that follow.
+            if not obstacle and applied[slowest] < watch.version:
+                obstacle = f"{slowest} has not applied the map that plans it"
+            watch.obstacle = obstacle
+            ahead = [busy[name] for name in (move.source, move.target) if name in busy]
+            if ahead and not obstacle:
+                watch.since = max(watch.since, min(ahead))
+            if move.proposed and not current.fabric.tuning.rebalance:
+                sentences.append(f"The move of {move} is dropped: rebalance is off.")
+            elif not obstacle and not ahead:
+                beginning.append(move)
+                busy |= {move.source: now, move.target: now}
+                sentences.append(f"The move of {move} begins.")
+            elif move.proposed and now - watch.since > GIVE_UP_S:
+                cause = obstacle or "the move before it makes no progress"
+                sentences.append(f"The move of {move} is dropped after {GIVE_UP_S:g} s: {cause}.")
+            else:
+                waiting.append(move)
+                if obstacle and now - watch.since >= QUIET_S:
+                    if obstacle not in said and obstacle not in self._said:
+                        sentences.append(f"The move of {move} waits: {obstacle}.")
+                    said.add(obstacle)
+        self._said = said
+        if len(waiting) == len(current.planned):
+            return current
+        return tokens.begin(replace(current, planned=tuple(waiting)), beginning, version)
+
+
+def _counts(progress: MoveProgress) -> tuple[int, int, float]:
+    return progress.keys, progress.bytes, progress.share
+
+
+def _dismiss(current: FabricMap) -> tuple[FabricMap, list[str]]:
+    sentences = [f"{name} has given up its keys, and has left." for name in current.leaving()]
+    return replace(with_fabric(current, current.intended), next_fabric=None), sentences
