@@ -3,6 +3,7 @@
 from distcache._async_client import AsyncClient
 from distcache._client import Client
 from distcache._errors import DataError, OutcomeUnknown, ResponseError, Unavailable
+from distcache._front.cache import FrontCache
 from distcache._pipeline import AsyncPipeline, Pipeline
 from distcache_core.errors import ConfigError, Error
 
@@ -13,6 +14,7 @@ __all__ = [
     "ConfigError",
     "DataError",
     "Error",
+    "FrontCache",
     "OutcomeUnknown",
     "Pipeline",
     "ResponseError",

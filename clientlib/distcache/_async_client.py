@@ -18,12 +18,16 @@ from distcache._base import (
     stats_of,
 )
 from distcache._call import Call, Result
+from distcache._front.cache import FrontCache, Missed
 from distcache._operations import Operation, Request
 from distcache._pipeline import AsyncPipeline
 from distcache_core.errors import Error
 
 _T = TypeVar("_T")
 _R = TypeVar("_R")
+
+HITS_IN_A_ROW = 64
+"""After so many hits in the front cache, a task lets the others run."""
 
 
 class AsyncClient(BaseClient):
@@ -36,13 +40,26 @@ class AsyncClient(BaseClient):
 
     __module__ = "distcache"
 
-    def __init__(self, config: ConfigPath = None, *, timeout: float = DEFAULT_TIMEOUT_S) -> None:
+    def __init__(
+        self,
+        config: ConfigPath = None,
+        *,
+        timeout: float = DEFAULT_TIMEOUT_S,
+        front_cache: FrontCache | None = None,
+    ) -> None:
         self._channels: dict[asyncio.AbstractEventLoop, AsyncChannel] = {}
         self._tally = new_tally()
-        super().__init__(config, timeout=timeout)
+        super().__init__(config, timeout=timeout, front_cache=front_cache)
 
     async def get(self, name: Encodable) -> bytes | None:
         """The key's value, or None if it has none."""
+        if self._front:
+            found = self._front.read(encode_key(name))
+            if isinstance(found, Missed):
+                return cast("bytes | None", (await self._run(self._call, [found]))[0])
+            if not self._front.hits[0] % HITS_IN_A_ROW:
+                await asyncio.sleep(0)
+            return found
         key, channel = encode_key(name), self._channel()
         return cast("bytes | None", await channel.run(self._read(next(channel.ids), key)))
 
@@ -50,6 +67,8 @@ class AsyncClient(BaseClient):
         self, keys: Encodable | Iterable[Encodable], *args: Encodable
     ) -> list[bytes | None]:
         """The keys' values, in order. Each read is atomic; the whole is not a snapshot."""
+        if self._front:
+            return await self._do(operations.mget(encode_keys(keys, args)))
         return cast("list[bytes | None]", await self._run(self._read, encode_keys(keys, args)))
 
     async def set(
@@ -97,11 +116,11 @@ class AsyncClient(BaseClient):
 
     def pipeline(self) -> AsyncPipeline:
         """Collects operations to send side by side. It is not a transaction."""
-        return AsyncPipeline(self._run_each, self._config.max_value_bytes)
+        return AsyncPipeline(self._run_wave, self._config.max_value_bytes)
 
     def stats(self) -> dict[str, int]:
         """How many of this client's keys were answered from where, in this process."""
-        return stats_of([self._tally])
+        return stats_of([self._tally], self._front)
 
     async def aclose(self) -> None:
         """Closes this event loop's sockets, which fails its calls. A later call opens new ones."""
@@ -131,16 +150,26 @@ class AsyncClient(BaseClient):
         return channel
 
     async def _do(self, operation: Operation[_T]) -> _T:
-        return operation.finish(await self._run(self._call, operation.requests))
+        if not self._front:
+            return operation.finish(await self._run(self._call, operation.requests))
+        with self._front.trip(operation.requests) as trip:
+            results = trip.finish(await self._run(self._call, trip.requests))
+        return operation.finish(results)
 
     async def _run(self, make: Callable[[int, _T], Call], items: Sequence[_T]) -> list[Result]:
         channel = self._channel()
         return await _side_by_side(lambda item: channel.run(make(next(channel.ids), item)), items)
 
-    async def _run_each(self, requests: list[Request]) -> list[Result | Error]:
+    async def _run_wave(self, requests: list[Request]) -> list[Result | Error]:
+        if not self._front:
+            return await self._run_each(requests)
+        with self._front.trip(requests) as trip:
+            return trip.finish(await self._run_each(trip.requests))
+
+    async def _run_each(self, requests: Sequence[Request | Missed]) -> list[Result | Error]:
         channel = self._channel()
 
-        async def run(request: Request) -> Result | Error:
+        async def run(request: Request | Missed) -> Result | Error:
             try:
                 return await channel.run(self._call(next(channel.ids), request))
             except Error as error:
@@ -152,6 +181,9 @@ class AsyncClient(BaseClient):
 async def _side_by_side(run: Callable[[_T], Awaitable[_R]], items: Sequence[_T]) -> list[_R]:
     if len(items) == 1:
         return [await run(items[0])]
+    if not items:
+        # Or else a task that loops over hits in the front cache would let no other run.
+        await asyncio.sleep(0)
     results: dict[int, _R] = {}
     unstarted = enumerate(items)
 

@@ -11,6 +11,8 @@ from itertools import count
 
 from distcache._call import Call, Command, Inspect, Read
 from distcache._errors import DataError, Unavailable
+from distcache._front.cache import Front, FrontCache, Missed
+from distcache._front.calls import FrontRead
 from distcache._operations import Request
 from distcache._owners import Owners
 from distcache_core.client_config import ClientConfig
@@ -33,6 +35,8 @@ _clients: weakref.WeakSet[BaseClient] = weakref.WeakSet()
 def _after_fork() -> None:
     for client in list(_clients):
         client._start_afresh()
+        if client._front:
+            client._front.start_afresh()
 
 
 os.register_at_fork(after_in_child=_after_fork)
@@ -48,14 +52,14 @@ def new_tally() -> list[int]:
     return [0] * len(Layer)
 
 
-def stats_of(tallies: Iterable[list[int]]) -> dict[str, int]:
+def stats_of(tallies: Iterable[list[int]], front: Front | None) -> dict[str, int]:
     server, spine, leaf = map(sum, zip(new_tally(), *tallies, strict=True))
     return {
         "switch_hits": spine + leaf,
         "spine_hits": spine,
         "leaf_hits": leaf,
         "server_replies": server,
-        "front_hits": 0,
+        "front_hits": front.hits[0] if front else 0,
     }
 
 
@@ -64,10 +68,17 @@ def explain(error: OSError) -> str:
 
 
 class BaseClient:
-    def __init__(self, config: ConfigPath = None, *, timeout: float = DEFAULT_TIMEOUT_S) -> None:
+    def __init__(
+        self,
+        config: ConfigPath = None,
+        *,
+        timeout: float = DEFAULT_TIMEOUT_S,
+        front_cache: FrontCache | None = None,
+    ) -> None:
         """
         `config` is the path of the fabric's client file; by default `$DISTCACHE_CONFIG`.
         `timeout` is the seconds that a call may spend on one key, retries included.
+        `front_cache` answers the hottest keys in this process, with values that may be stale.
         """
         if not isinstance(timeout, int | float) or not 0 < timeout < float("inf"):
             raise DataError(f"timeout must be a positive number of seconds, not {timeout!r}")
@@ -76,6 +87,7 @@ class BaseClient:
         self._id_of = KeyHasher(bytes.fromhex(self._config.key_seed)).id_of
         self._max_frame_bytes = max_frame_bytes(self._config.max_value_bytes)
         self._owners = Owners()
+        self._front = None if front_cache is None else Front(front_cache, self._config, self._id_of)
         _clients.add(self)
 
     def _start_afresh(self) -> None:
@@ -86,7 +98,14 @@ class BaseClient:
         deadline = time.monotonic() + self._timeout_s
         return Read(self._owners, request_id, key, self._id_of(key), deadline)
 
-    def _call(self, request_id: int, request: Request) -> Call:
+    def _call(self, request_id: int, request: Request | Missed) -> Call:
+        if isinstance(request, Missed):
+            assert self._front
+            (key, key_id, ticket, probe), deadline = request, time.monotonic() + self._timeout_s
+            listener = self._front.shared
+            return FrontRead(
+                self._owners, request_id, key, key_id, deadline, listener, ticket, probe
+            )
         key, body = request.key, request.body
         common = self._owners, request_id, key, self._id_of(key), time.monotonic() + self._timeout_s
         if body is None:

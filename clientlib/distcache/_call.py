@@ -122,7 +122,7 @@ class Read(Call):
         return self._header(Op.GET, wire.KEY_OMITTED)
 
     def _on_value(self, header: wire.Query, body: bytes) -> None:
-        if header.op == Op.VALUE:
+        if header.op == Op.VALUE and header.status != Status.INTEGER:
             self._finish(header.status, body)
         elif header.op == Op.HIT and header.layer in (Layer.SPINE, Layer.LEAF):
             if header.value_length == wire.ABSENT:

@@ -21,6 +21,7 @@ from distcache._base import (
 )
 from distcache._call import Call, Result
 from distcache._channel import Channel
+from distcache._front.cache import FrontCache, Missed
 from distcache._operations import Operation, Request
 from distcache._pipeline import Pipeline
 from distcache_core import wire
@@ -34,6 +35,8 @@ _VALUE, _BYTES, _STATUS = int(wire.Op.VALUE), int(wire.Status.BYTES), 29
 _ABSENT = wire.ABSENT
 _HIT = int(wire.Op.HIT)
 _BODY = wire.QUERY.size
+_VERSION = wire.WIRE_VERSION
+_SWITCHES = int(wire.Layer.SPINE), int(wire.Layer.LEAF)
 
 
 class Client(BaseClient):
@@ -46,16 +49,27 @@ class Client(BaseClient):
 
     __module__ = "distcache"
 
-    def __init__(self, config: ConfigPath = None, *, timeout: float = DEFAULT_TIMEOUT_S) -> None:
+    def __init__(
+        self,
+        config: ConfigPath = None,
+        *,
+        timeout: float = DEFAULT_TIMEOUT_S,
+        front_cache: FrontCache | None = None,
+    ) -> None:
         self._lock = threading.Lock()
         self._channels: list[Channel] = []
         self._idle: list[Channel] = []
         self._closed_tallies: list[list[int]] = []
-        super().__init__(config, timeout=timeout)
+        super().__init__(config, timeout=timeout, front_cache=front_cache)
 
     def get(self, name: Encodable) -> bytes | None:
         """The key's value, or None if it has none."""
         key = encode_key(name)
+        if self._front:
+            found = self._front.read(key)
+            if isinstance(found, Missed):
+                return cast("bytes | None", self._run(self._call, [found])[0])
+            return found
         channel = self._take()
         try:
             request_id = next(channel.ids)
@@ -73,7 +87,8 @@ class Client(BaseClient):
                 reply[4:28] == request[4:28]
                 and reply[1] == _HIT
                 and _BODY + reply[3] <= len(reply)
-                and reply[2] < len(channel.tally)
+                and reply[2] in _SWITCHES
+                and reply[0] == _VERSION
             ):
                 channel.tally[reply[2]] += 1
                 return None if reply[3] == wire.ABSENT else reply[_BODY : _BODY + reply[3]]
@@ -84,6 +99,7 @@ class Client(BaseClient):
                 and len(reply) >= _BODY
                 and reply[1] == _VALUE
                 and reply[_STATUS] == _BYTES
+                and reply[0] == _VERSION
             ):
                 channel.tally[0] += 1
                 return reply[_BODY:]
@@ -96,6 +112,8 @@ class Client(BaseClient):
 
     def mget(self, keys: Encodable | Iterable[Encodable], *args: Encodable) -> list[bytes | None]:
         """The keys' values, in order. Each read is atomic; the whole is not a snapshot."""
+        if self._front:
+            return self._do(operations.mget(encode_keys(keys, args)))
         encoded, channel = encode_keys(keys, args), self._take()
         try:
             values: list[bytes | None] = []
@@ -150,12 +168,13 @@ class Client(BaseClient):
 
     def pipeline(self) -> Pipeline:
         """Collects operations to send side by side. It is not a transaction."""
-        return Pipeline(self._run_each, self._config.max_value_bytes)
+        return Pipeline(self._run_wave, self._config.max_value_bytes)
 
     def stats(self) -> dict[str, int]:
         """How many of this client's keys were answered from where, in this process."""
         with self._lock:
-            return stats_of([*self._closed_tallies, *(c.tally for c in self._channels)])
+            tallies = [*self._closed_tallies, *(c.tally for c in self._channels)]
+            return stats_of(tallies, self._front)
 
     def close(self) -> None:
         """Closes the sockets that no call is using. A later call opens new ones."""
@@ -202,17 +221,16 @@ class Client(BaseClient):
             return cast("list[bytes | None]", channel.run(map(self._read, ids, keys)))
         pack, id_of, tally = _GET_HEADER.pack, self._id_of, channel.tally
         requests = [pack(_GET_START, n, id_of(key)) + key for n, key in zip(ids, keys, strict=True)]
-        layers = len(tally)
         values: list[bytes | None] = []
         calls: dict[int, Call] = {}
         for at, reply in enumerate(channel.first_tries(requests)):
-            if len(reply) >= _BODY:
+            if len(reply) >= _BODY and reply[0] == _VERSION:
                 op, size = reply[1], reply[3]
                 if (
                     op == _HIT
                     and size != _ABSENT
                     and _BODY + size <= len(reply)
-                    and reply[2] < layers
+                    and reply[2] in _SWITCHES
                 ):
                     tally[reply[2]] += 1
                     values.append(reply[_BODY : _BODY + size])
@@ -249,12 +267,22 @@ class Client(BaseClient):
             self._idle.append(channel)
 
     def _do(self, operation: Operation[_T]) -> _T:
-        return operation.finish(self._run(self._call, operation.requests))
+        if not self._front:
+            return operation.finish(self._run(self._call, operation.requests))
+        with self._front.trip(operation.requests) as trip:
+            results = trip.finish(self._run(self._call, trip.requests))
+        return operation.finish(results)
 
-    def _run_each(self, requests: list[Request]) -> list[Result | Error]:
+    def _run_wave(self, requests: list[Request]) -> list[Result | Error]:
+        if not self._front:
+            return self._run_each(requests)
+        with self._front.trip(requests) as trip:
+            return trip.finish(self._run_each(trip.requests))
+
+    def _run_each(self, requests: Iterable[Request | Missed]) -> list[Result | Error]:
         channel, calls = self._take(), []
 
-        def start(request: Request) -> Call:
+        def start(request: Request | Missed) -> Call:
             calls.append(self._call(next(channel.ids), request))
             return calls[-1]
 

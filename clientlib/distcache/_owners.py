@@ -25,6 +25,10 @@ class Owners:
         owner = self._by_first.get(firsts[index]) if index >= 0 else None
         return owner if owner and token <= owner.last_token else None
 
+    def addresses(self) -> set[bytes]:
+        """Of the servers that are known to store any keys."""
+        return {owner.address for first in self._firsts if (owner := self._by_first.get(first))}
+
     def learn(self, owner: Owner) -> None:
         if owner.first_token > owner.last_token:
             return

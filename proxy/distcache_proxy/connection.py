@@ -13,7 +13,7 @@ from typing import cast
 from distcache_core import resp
 from distcache_core.errors import Error
 from distcache_proxy.parser import Fault, Parser, only_gets
-from distcache_proxy.reads import BATCH_KEYS, UNANSWERED
+from distcache_proxy.reads import BATCH_KEYS, UNANSWERED, RetriedGet
 from distcache_proxy.routing import Job, failure
 from distcache_proxy.session import Session
 from distcache_proxy.shared import Shared
@@ -171,14 +171,15 @@ class Connection(asyncio.Protocol):
     def _read(self, keys: list[bytes]) -> None:
         self._batch, self._streak = keys, 0
         self._shared.commands += len(keys)
-        self._shared.reads.ask(keys, self._on_batch)
+        self._shared.router.ask(keys, self._on_batch)
 
     def _on_batch(self, replies: list[bytes]) -> None:
         keys, self._batch = self._batch, []
         if self._session.protocol == 3:
             replies = [resp.NULL[3] if reply == resp.NULL[2] else reply for reply in replies]
         if UNANSWERED in replies:
-            items = [reply or [b"GET", key] for key, reply in zip(keys, replies, strict=True)]
+            pairs = zip(keys, replies, strict=True)
+            items = [reply or RetriedGet((b"GET", key)) for key, reply in pairs]
             self._backlog.extendleft(reversed(items))
             self._retries = len(items)
             self._shared.commands -= len(items)

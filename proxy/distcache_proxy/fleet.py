@@ -18,6 +18,7 @@ from distcache import Error, OutcomeUnknown, ResponseError, Unavailable
 from distcache._async_channel import AsyncChannel
 from distcache._base import BaseClient, ConfigPath, new_tally
 from distcache._call import FIRST_RETRY_S, Call, Command, Inspect, Read
+from distcache._owners import Owners
 from distcache_core import resp, wire
 from distcache_core.commands import NOT_IN_MEMCACHED, CommandTable
 from distcache_core.keys import ID_BYTES, TOKENS, token_of
@@ -34,6 +35,7 @@ GOLDEN_STEP = 40503
 NEVER_FAILED = float("-inf")
 
 _T = TypeVar("_T")
+MakeRead = Callable[[Owners, int, bytes, bytes, float], Read]
 
 
 class Turn(Protocol):
@@ -97,10 +99,10 @@ class Fleet(BaseClient):
     def shard_of(self, key_id: bytes) -> Shard:
         return self._by_range[bisect_right(self._firsts, token_of(key_id)) - 1]
 
-    async def get(self, key: bytes, turn: Turn) -> bytes | None:
+    async def get(self, key: bytes, turn: Turn, kind: MakeRead = Read) -> bytes | None:
         key_id = self.id_of(key)
         shard = self.shard_of(key_id)
-        call = Read(self._owners, next(shard.channel.ids), key, key_id, self._deadline())
+        call = kind(self._owners, next(shard.channel.ids), key, key_id, self._deadline())
         if key in self.unanswered:
             self.unanswered.remove(key)
             call.note_sent(monotonic() - FIRST_RETRY_S)

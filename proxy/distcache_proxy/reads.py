@@ -35,7 +35,13 @@ _HEAD = wire.pack_request(wire.Op.GET, 0, bytes(16), 0)[:4]
 _ID_END, _NAME_END, _BODY = 12, 28, wire.QUERY.size
 _STATUS = _NAME_END + 1
 _HIT, _VALUE = int(wire.Op.HIT), int(wire.Op.VALUE)
+_VERSION = wire.WIRE_VERSION
+_SWITCHES = int(wire.Layer.SPINE), int(wire.Layer.LEAF)
 _NULL = resp.NULL[2]
+
+
+class RetriedGet(list[bytes]):
+    """The arguments of a GET that a batch has left unanswered."""
 
 
 @dataclass(slots=True)
@@ -55,6 +61,8 @@ class Reads:
     def __init__(self, fleet: Fleet) -> None:
         self.shared = 0
         """How many GETs took the answer to another's datagram."""
+        self.on_server_answer: Callable[[bytes], None] | None = None
+        """Takes the id of each key that a server, and not a switch, has answered."""
         self._fleet = fleet
         self._loop = asyncio.get_running_loop()
         self._sock = fleet.open_socket()
@@ -141,13 +149,15 @@ class Reads:
                 return
             if len(reply) < _BODY or not (asker := flying.pop(reply[4:_NAME_END], None)):
                 continue
-            op, layer, size = reply[1], reply[2], reply[3]
-            if op == _HIT and layer < len(tally) and size == wire.ABSENT:
+            op, layer, size = reply[0] == _VERSION and reply[1], reply[2], reply[3]
+            if op == _HIT and layer in _SWITCHES and size == wire.ABSENT:
                 answer = _NULL
-            elif op == _HIT and layer < len(tally) and _BODY + size <= len(reply):
+            elif op == _HIT and layer in _SWITCHES and _BODY + size <= len(reply):
                 answer = b"$%d\r\n%b\r\n" % (size, reply[_BODY : _BODY + size])
             elif op == _VALUE and reply[_STATUS] <= wire.Status.NIL:
                 answer, layer = _NULL if reply[_STATUS] else resp.bulk(reply[_BODY:]), 0
+                if self.on_server_answer:
+                    self.on_server_answer(reply[_ID_END:_NAME_END])
             else:
                 asker[0][asker[1]] = UNANSWERED
                 continue

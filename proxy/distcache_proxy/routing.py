@@ -13,7 +13,8 @@ from distcache_core import resp
 from distcache_core.commands import SCRIPTS, Command, Plan, Rejected, wrong_arity
 from distcache_core.wire import Commands
 from distcache_proxy.fleet import Fleet, Shard, Turn
-from distcache_proxy.reads import BATCH_KEYS, Reads
+from distcache_proxy.front import Front
+from distcache_proxy.reads import BATCH_KEYS, Reads, RetriedGet
 
 MAX_MERGED_BYTES = 64 << 20
 """The largest reply that is put together from parts, unless one value may be larger."""
@@ -43,9 +44,11 @@ def failure(error: Error) -> bytes:
 
 
 class Router:
-    def __init__(self, fleet: Fleet, reads: Reads) -> None:
+    def __init__(self, fleet: Fleet, reads: Reads, front: Front | None) -> None:
+        self.ask = (front or reads).ask
+        """The first try of a batch of GETs."""
         self._fleet = fleet
-        self._reads = reads
+        self._front = front
         self._max_merged_bytes = max(MAX_MERGED_BYTES, fleet.max_request_bytes)
 
     def job(self, plan: Plan, arguments: list[bytes], protocol: int) -> Job:
@@ -53,7 +56,7 @@ class Router:
         name, request = command.name, Commands([arguments], protocol)
         run: Callable[[Turn], Awaitable[bytes]]
         if name == b"get":
-            run = partial(self._get, keys[0], protocol)
+            run = partial(self._get, keys[0], protocol, isinstance(arguments, RetriedGet))
         elif name == b"mget":
             run = partial(self._mget, keys, protocol)
         elif len(keys) > 1 and _can_split(command):
@@ -70,15 +73,19 @@ class Router:
             run = partial(self._fleet.relay, self._fleet.shards[0], request, command.writes)
         else:
             run = partial(self._anywhere, request)
+        if self._front and command.writes:
+            run = partial(self._front.write, [plan], run)
         ordered = keys if keys and name not in SCRIPTS else None
         return Job(run, ordered, sum(map(len, arguments)))
 
     def transaction(self, plans: list[Plan], request: Commands, watched: list[bytes]) -> Job:
         keys = [key for plan in plans for key in plan.keys] + watched
         writes = any(plan.command.writes for plan in plans)
-        run = partial(
+        run: Callable[[Turn], Awaitable[bytes]] = partial(
             self._fleet.relay, keys[0] if keys else self._fleet.shards[0], request, writes
         )
+        if self._front and writes:
+            run = partial(self._front.write, plans, run)
         scripted = any(plan.command.name in SCRIPTS for plan in plans)
         size = sum(len(argument) for command in request.commands for argument in command)
         return Job(run, None if scripted else keys, size)
@@ -94,7 +101,9 @@ class Router:
         async with turn.streaming():
             return await self._fleet.relay_anywhere(request)
 
-    async def _get(self, key: bytes, protocol: int, turn: Turn) -> bytes:
+    async def _get(self, key: bytes, protocol: int, retried: bool, turn: Turn) -> bytes:
+        if self._front:
+            return resp.bulk(await self._front.get(key, retried, turn), protocol)
         return resp.bulk(await self._fleet.get(key, turn), protocol)
 
     async def _mget(self, keys: list[bytes], protocol: int, turn: Turn) -> bytes:
@@ -104,7 +113,7 @@ class Router:
         async def read_alone(key: bytes) -> None:
             nonlocal size
             try:
-                replies[key] = await self._get(key, protocol, turn)
+                replies[key] = await self._get(key, protocol, True, turn)
             except ResponseError as error:
                 if not str(error).startswith("WRONGTYPE "):
                     raise
@@ -116,7 +125,7 @@ class Router:
         for start in range(0, len(distinct), BATCH_KEYS):
             batch = distinct[start : start + BATCH_KEYS]
             answered: asyncio.Future[list[bytes]] = asyncio.Future()
-            self._reads.ask(batch, partial(_resolve, answered))
+            self.ask(batch, partial(_resolve, answered))
             for key, reply in zip(batch, await answered, strict=True):
                 replies[key] = resp.NULL[protocol] if reply == resp.NULL[2] else reply
                 size += len(reply)

@@ -62,6 +62,8 @@ async def _serve(settings: Settings) -> None:
             stack.enter_context(closing(MonitoringServer(settings.metrics, shared.health)))
         # Clients that connect meanwhile wait in the backlog, so none is refused for coming early.
         await shared.fleet.learn()
+        if shared.front:
+            shared.front.check_store()
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, stopping.set)
         loop.add_signal_handler(signal.SIGHUP, _reload_certificate, tls, settings)

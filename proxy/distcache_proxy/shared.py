@@ -14,6 +14,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 
 from distcache_core.metrics import labelled_counter
 from distcache_proxy.fleet import Fleet
+from distcache_proxy.front import Front
 from distcache_proxy.reads import Reads
 from distcache_proxy.routing import Router
 from distcache_proxy.settings import Settings
@@ -29,7 +30,9 @@ class Shared:
         self.settings = settings
         self.fleet = Fleet(settings.config, settings.timeout_s)
         self.reads = Reads(self.fleet)
-        self.router = Router(self.fleet, self.reads)
+        front = settings.front_cache
+        self.front = Front(front, self.fleet, self.reads) if front else None
+        self.router = Router(self.fleet, self.reads, self.front)
         self.connections: set[Connection] = set()
         self.connection_ids = count(1)
         self.commands = 0
@@ -80,6 +83,7 @@ class Shared:
                 "shards_up": up,
                 "switch_hits": spine + leaf,
                 "server_replies": server,
+                "front_hits": self.front.store.hits if self.front else 0,
                 "shared_reads": self.reads.shared,
                 "buffered_bytes": self.buffered_bytes,
             },
@@ -98,6 +102,9 @@ class Shared:
         yield CounterMetricFamily("distcache_proxy_commands", "Commands read.", self.commands)
         sources = dict(zip(("server", "spine", "leaf"), self.fleet.tally, strict=True))
         sources["shared"] = self.reads.shared
+        if self.front:
+            sources["front"] = self.front.store.hits
+            yield from self.front.metrics()
         yield labelled_counter("distcache_proxy_answers", "Who answered.", "source", sources)
         yield labelled_counter("distcache_proxy_errors", "Error replies.", "code", self.errors)
         yield labelled_counter(

@@ -6,9 +6,10 @@ from pathlib import Path
 
 import pytest
 
+from distcache_cli.commands.proxy import _front_cache
 from distcache_cli.main import command_parser
 from distcache_cli.rollout.inventory import inventory
-from distcache_core.fabric import PROXY_SOCKET, Endpoint, Proxy, Store
+from distcache_core.fabric import PROXY_SOCKET, Endpoint, FrontCacheSettings, Proxy, Store
 from distcache_core.fabric_file import FabricFileError, dump_fabric, parse_fabric
 from distcache_lab.network.topology import lab_fabric
 
@@ -40,6 +41,9 @@ def test_units_options_are_the_commands():
         ({"cert_file": "/c"}, "TLS off"),
         ({"port": 9394}, "port 9394"),
         ({"bind": "localhost"}, "not an IP address"),
+        ({"front_cache": FrontCacheSettings(1.0)}, "neither a size nor"),
+        ({"front_cache": FrontCacheSettings(1.0, 8, 1.1)}, "both a size and"),
+        ({"front_cache": FrontCacheSettings(0.0, 8)}, "out of range"),
     ],
 )
 def test_mistake_is_named(settings, words):
@@ -52,3 +56,20 @@ def test_stores_are_of_one_kind_and_have_its_port():
     assert (server.store.port, Store().port) == (11211, 6379)
     with pytest.raises(FabricFileError, match="one kind"):
         parse_fabric(dump_fabric(replace(FABRIC, servers=FABRIC.servers | {"server1": server})))
+
+
+@pytest.mark.parametrize(
+    "front", [None, FrontCacheSettings(0.5, 512), FrontCacheSettings(2.0, None, 1.1, 8)]
+)
+def test_front_cache_goes_from_the_file_to_the_proxy(front):
+    fabric = parse_fabric(dump_fabric(with_proxy(front_cache=front)))
+    nodes = inventory(fabric, Path("fabric.yml"), Path("pki"))["_meta"]["hostvars"]
+    options = shlex.split(nodes["client0"]["distcache_node"]["proxy_options"])
+    assert _front_cache(command_parser("proxy").parse_args(options)) == front
+
+
+def test_front_cache_is_refused_before_memcached():
+    fabric = with_proxy(front_cache=FrontCacheSettings(1.0, 8))
+    servers = {name: replace(s, store=Store("memcached")) for name, s in fabric.servers.items()}
+    with pytest.raises(FabricFileError, match="needs Redis"):
+        parse_fabric(dump_fabric(replace(fabric, servers=servers)))
