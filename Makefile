@@ -2,7 +2,7 @@
 
 BIN := .venv/bin
 
-.PHONY: help setup soak fuzz test test-deploy lint demo figures calibrate tofino lock
+.PHONY: help setup soak fuzz test test-deploy lint demo figures front-figures calibrate tofino lock
 .NOTPARALLEL:
 
 help:
@@ -14,6 +14,7 @@ help:
 	@echo "make lint               ruff and mypy"
 	@echo "make setup              install what is missing, and make .venv"
 	@echo "make figures            simulate the papers' experiments, and draw them in docs/figures"
+	@echo "make front-figures      measure the front cache beside LRU, LFU, ARC and LRU-2"
 	@echo "make calibrate          compare the simulator with a rate-limited lab"
 	@echo "make tofino             compile the P4 for Tofino 1 and 2 with the installed compiler"
 	@echo "make lock               renew requirements.lock after a change to pyproject.toml"
@@ -50,6 +51,10 @@ demo:
 figures:
 	@ci/setup.sh lab
 	$(BIN)/python -m distcache_lab.simulator.figures docs/figures
+
+front-figures:
+	@ci/setup.sh lab
+	$(BIN)/python -m distcache_lab.front $(if $(TRACE),--trace "$$TRACE")
 
 calibrate:
 	@ci/setup.sh lab

@@ -1,0 +1,1 @@
+"""The front cache beside other policies, and in a lab."""
