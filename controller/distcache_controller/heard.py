@@ -43,12 +43,15 @@ class Shims:
 
     def outdated(self) -> list[str]:
         """Those of a release that can neither move keys nor read a map with moves."""
-        return [n for n in self.fabric.servers if self.is_heard(n) and not self.report(n)]
+        mute = [n for n in self.fabric.servers if self.is_heard(n) and not self.report(n)]
+        return [name for name in mute if self.heard[name].applied_version]
 
     def unfit(self, name: str) -> str | None:
         """Why a server can neither give keys nor take them."""
         if not self.is_heard(name):
             return f"the shim of {name} is not heard from"
+        if not self.report(name) and not self.heard[name].applied_version:
+            return f"the shim of {name} has no map that it can use"
         if not self.report(name):
             return f"the shim of {name} is of a release that cannot move keys"
         if not (store := self.store(name)):

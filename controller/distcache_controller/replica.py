@@ -10,6 +10,7 @@ from random import Random
 from distcache_controller.changes import plan
 from distcache_controller.detector import Detector
 from distcache_controller.election import Election
+from distcache_controller.founding import MOVED
 from distcache_controller.heard import Heard, Shims
 from distcache_controller.messages import Ack, Announce, Canvass, Message, Relayed, Support
 from distcache_controller.moving import Mover
@@ -73,6 +74,7 @@ class Replica:
         random: Random,
         now: float,
         say: Callable[[str], object] = lambda sentence: None,
+        inherited: FabricMap | None = None,
     ) -> None:
         self.name = name
         self.store = store
@@ -85,7 +87,7 @@ class Replica:
         """Why the last operation on the store failed."""
         self.detector = Detector(fabric, now)
         self.mover = Mover(now)
-        self._file_fabric = fabric
+        self._file_fabric, self._inherited = fabric, inherited
         self._send = send
         self._random = random
         self._say = say
@@ -171,6 +173,8 @@ class Replica:
 
     def follower_has(self, version: int, origin: str) -> None:
         """Followers never go back, so a cluster that was founded anew must overtake them."""
+        if origin.endswith(MOVED):
+            return
         if self.election.leading and version < _MAX_VERSION and self._is_rival(version, origin):
             self._rival = max(self._rival, (version, origin))
 
@@ -269,7 +273,8 @@ class Replica:
             self._resign("the store has been written by another", now)
         self._observe(result, now)
         if standing and self.election.leader(now) is None and self.name in self.fabric.controllers:
-            current = self.map or first_map(self.fabric, f"{self._random.getrandbits(64):016x}")
+            current = self.map or self._inherited
+            current = current or first_map(self.fabric, f"{self._random.getrandbits(64):016x}")
             self._swap(_Write(self._record(current, claim=True), current), now)
 
     def _written(self, write: _Write, stored: Stored, now: float) -> None:

@@ -12,6 +12,7 @@ from pathlib import Path
 from random import SystemRandom
 
 from distcache_controller.etcd_store import EtcdStore
+from distcache_controller.founding import load_inherited, would_strand
 from distcache_controller.messages import Message
 from distcache_controller.paxos.disk import AcceptorFile
 from distcache_controller.paxos.register import PaxosRegister
@@ -32,6 +33,10 @@ _MAX_WAITING_FOLLOWERS = 512
 _MAX_WAIT_S = 5.0
 _SPARE_WORKERS = 32
 _KEPT_DECISIONS = 50
+_STRANDING = (
+    "was founded without the moves of keys that the map of {0} has. Stop the controllers, and "
+    "start each with nothing in its state directory but a copy of the newest node's `map`"
+)
 
 
 class Service:
@@ -53,6 +58,7 @@ class Service:
         self._commanded = threading.Condition(self._lock)
         self._stopped = False
         self._waiting = 0
+        self._stranding: str | None = None
         self._published: tuple[int, str | None] = (-1, None)
         self._decisions: deque[str] = deque(maxlen=_KEPT_DECISIONS)
         self._answering: tuple[str, list[Message]] | None = None
@@ -65,8 +71,10 @@ class Service:
             file = AcceptorFile(state_dir, name)
             state = file.load(random)
             store = PaxosRegister(state, fabric.controllers, file.save, self._send, random)
+        inherited = load_inherited(state_dir, fabric)
+        self._inherited_file = state_dir / "map" if inherited else None
         self._replica = Replica(
-            name, fabric, store, self._send, random, time.monotonic(), self._say
+            name, fabric, store, self._send, random, time.monotonic(), self._say, inherited
         )
         if self._replica.map and self._replica.map.intended != fabric:
             log.warning("The fabric file differs from the map. `distcache apply` changes the map.")
@@ -130,6 +138,10 @@ class Service:
             if state[1] not in (None, self._name, self._published[1]):
                 log.info("%s follows %s.", self._name, state[1])
             self._published = state
+            if replica.map and self._inherited_file:
+                # It would be out of date at any later founding.
+                self._inherited_file.unlink(missing_ok=True)
+                self._inherited_file = None
             controllers = {**self._fabric.controllers, **replica.fabric.controllers}
             self._peers.use({name: node.endpoint for name, node in controllers.items()})
             self._changed.notify_all()
@@ -174,7 +186,12 @@ class Service:
     def _sync(self, request: api.Sync, caller: Identity) -> api.SyncReply:
         self._require_ours(request.fabric)
         replica = self._replica
+        if replica.map and would_strand(request.origin, replica.map):
+            self._stranding = caller.name
+            raise Refused(f"{self._name} {_STRANDING.format(caller.name)}")
         with self._step() as now:
+            if self._stranding == caller.name:
+                self._stranding = None
             # The certificate says who is heard, and only an agent speaks for a switch.
             report = request.report if caller.role == "agent" else None
             if report or caller.role == "shim":
@@ -245,6 +262,8 @@ class Service:
             return False, f"{name} knows no leader: {cause}."
         if replica.map is None or replica.trouble:
             return False, f"{name} cannot read the map: {replica.trouble or 'not yet'}."
+        if self._stranding:
+            return False, f"{name} {_STRANDING.format(self._stranding)}."
         if not replica.is_voting(name):
             return False, (
                 f"{name} has no vote, because it is new or has lost its state. "

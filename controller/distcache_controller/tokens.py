@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import groupby, pairwise
 
+from distcache_controller.founding import MOVED
 from distcache_core.fabric_map import FabricMap, Move, TokenRange, aligned_blocks
 from distcache_core.keys import TOKENS
 
@@ -28,7 +29,12 @@ def begin(current: FabricMap, moves: Sequence[Move], version: int) -> FabricMap:
     """The map, to be stored as `version`, in which the moves are under way."""
     # Moves that begin in one map have different tokens.
     numbered = [replace(move, number=version * TOKENS + move.first) for move in moves]
-    return replace(current, ranges=after(current.ranges, moves), moves=(*current.moves, *numbered))
+    return replace(
+        current,
+        ranges=after(current.ranges, moves),
+        moves=(*current.moves, *numbered),
+        origin=current.origin.removesuffix(MOVED) + MOVED if moves else current.origin,
+    )
 
 
 def tokens_moving(current: FabricMap) -> int:

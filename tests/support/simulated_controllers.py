@@ -77,7 +77,7 @@ class Controllers:
                         report = replace(report, applied_version=self.map.version)
                     listener.hear(switch, report, self.now)
                 for server, report in self.shims.items():
-                    listener.hear(server, None, self.now, shim=report)
+                    listener.hear(server, None, self.now, 1, report)
             for replica in self.replicas.values():
                 replica.tick(self.now)
             self._deliver()
