@@ -158,3 +158,11 @@ def test_two_servers_cannot_share_a_store():
 def test_the_list_of_mistakes_has_a_bound():
     found = mistakes_in(EXAMPLE + "".join(f"key{n}: 1\n" for n in range(5000)))
     assert len(found) == MAX_MISTAKES + 1 and "stopped after" in found[-1].message
+
+
+def test_a_fabric_of_only_spares_is_refused():
+    fabric = lab_fabric(spares=3)
+    assert parse_fabric(dump_fabric(fabric)) == fabric
+    fabric.servers["server0"] = replace(fabric.servers["server0"], spare=True)
+    with pytest.raises(FabricFileError, match="every server is a spare"):
+        parse_fabric(dump_fabric(fabric))

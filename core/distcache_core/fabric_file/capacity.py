@@ -16,7 +16,7 @@ from distcache_core.fabric_file import limits
 from distcache_core.fabric_file.findings import Findings
 from distcache_core.fabric_file.mistakes import quote
 from distcache_core.fabric_file.schema import Path
-from distcache_core.fabric_map import divide_tokens
+from distcache_core.fabric_map import aligned_blocks, divide_tokens
 
 
 def check_capacity(fabric: Fabric, findings: Findings) -> None:
@@ -101,16 +101,6 @@ def _check_ports(name: str, switch: Switch, findings: Findings) -> None:
             )
 
 
-def _prefixes(first: int, last: int) -> int:
-    """How many aligned blocks cover a range."""
-    count = 0
-    while first <= last:
-        size = 1 << (last - first + 1).bit_length() - 1
-        first += min(size, first & -first) if first else size
-        count += 1
-    return count
-
-
 def _check_tables(fabric: Fabric, findings: Findings) -> None:
     for role in ("spine", "storage_leaf", "client_leaf"):
         if len(names := fabric.named(role)) > MAX_SWITCHES_PER_LAYER:
@@ -128,7 +118,9 @@ def _check_tables(fabric: Fabric, findings: Findings) -> None:
             "List clients as prefixes behind a router, or split the fabric.",
         )
         return
-    prefixes = sum(_prefixes(part.first, part.last) for part in divide_tokens(fabric))
+    prefixes = sum(
+        1 for part in divide_tokens(fabric) for _ in aligned_blocks(part.first, part.last)
+    )
     if prefixes > limits.OWNER_PREFIXES:
         findings.add(
             ("servers",),

@@ -25,6 +25,13 @@ class _Wiring:
         for section in ("controllers", "switches", "racks", "servers", "clients"):
             if not getattr(self.fabric, section) and self.findings.complete(section):
                 self.findings.add((section,), f"the fabric has no {section}.", "Add at least one.")
+        spares = [server.spare for server in self.fabric.servers.values()]
+        if spares and all(spares) and self.findings.complete("servers"):
+            self.findings.add(
+                ("servers",),
+                "every server is a spare, so none would hold the keys.",
+                'Remove "spare" from at least one.',
+            )
 
     def _is_switch(self, name: str, role: Role | None, path: Path, user: str) -> bool:
         switch = self.fabric.switches.get(name)
