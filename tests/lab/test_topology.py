@@ -3,7 +3,7 @@ import pytest
 from distcache_core.fabric import pipe_of
 from distcache_core.fabric_file import dump_fabric, parse_fabric
 from distcache_lab.network.errors import LabError
-from distcache_lab.network.topology import lab_fabric
+from distcache_lab.network.topology import lab_fabric, without
 
 
 @pytest.mark.parametrize(
@@ -35,3 +35,17 @@ def test_with_no_spines_the_leaves_are_linked():
 def test_an_impossible_size_is_named(size, cause):
     with pytest.raises(LabError, match=cause):
         lab_fabric(*size)
+
+
+def test_the_last_servers_are_the_spares_and_one_must_hold_the_keys():
+    assert [s.spare for s in lab_fabric(spares=3).servers.values()] == [False, True, True, True]
+    with pytest.raises(LabError, match="0 to 3 spares"):
+        lab_fabric(spares=4)
+
+
+def test_a_rack_is_left_out_with_its_leaf_and_servers():
+    smaller = without(lab_fabric(), ["rack1", "server0"])
+    assert list(smaller.servers) == ["server1"]
+    assert list(smaller.switches["spine0"].ports) == ["leaf0", "edge0"]
+    with pytest.raises(LabError, match='no server or rack "leaf1"'):
+        without(lab_fabric(), ["leaf1"])

@@ -54,6 +54,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         verb(name, _fault, summary).add_argument("node", metavar="NODE", help=target)
     _add_rate_options(verb("limit", _limit, "set both rate limits of a running lab"))
     output.add_json_option(verb("status", _status, "list a lab's daemons and cuts"))
+    verb("fabric", _fabric, "print a lab's fabric file, for `distcache apply`").add_argument(
+        "--without", nargs="+", default=[], metavar="NAME", help="servers and racks to leave out"
+    )
     logs = verb("logs", _logs, "print the end of the daemons' logs")
     logs.add_argument("node", nargs="?", default="", metavar="NODE", help=_DAEMON)
     logs.add_argument("-n", "--lines", type=int, default=50, metavar="N", help="(default: 50)")
@@ -65,6 +68,7 @@ def add_lab_options(parser: argparse.ArgumentParser) -> None:
         ("--spines", 2, "spine switches; 0 needs --racks 1"),
         ("--racks", 2, "storage racks"),
         ("--servers", 2, "servers in each rack"),
+        ("--spares", 0, "how many of all servers, the last ones, start with no keys"),
         ("--controllers", 3, "controllers"),
     ):
         parser.add_argument(
@@ -113,6 +117,7 @@ def lab_from(args: argparse.Namespace, name: str | None = None) -> Lab:
             *(args.spines, args.racks, args.servers, args.engine, tuning, args.controllers),
             name=name,
             store=args.store,
+            spares=args.spares,
             server_rate=args.server_rate,
             switch_rate=args.switch_rate,
             progress=progress,
@@ -245,6 +250,13 @@ def _down(args: argparse.Namespace) -> None:
 
 def _fault(args: argparse.Namespace) -> None:
     getattr(Lab.find(args.name), args.verb)(args.node)
+
+
+def _fabric(args: argparse.Namespace) -> None:
+    from distcache_core.fabric_file import dump_fabric
+    from distcache_lab.network.topology import without
+
+    print(dump_fabric(without(Lab.find(args.name).fabric, args.without)), end="")
 
 
 def _limit(args: argparse.Namespace) -> None:

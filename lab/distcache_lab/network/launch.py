@@ -35,6 +35,7 @@ def start_lab(
     *,
     name: str | None = None,
     store: StoreKind = "redis",
+    spares: int = 0,
     server_rate: float = 0,
     switch_rate: float = 0,
     daemons: bool = True,
@@ -46,7 +47,7 @@ def start_lab(
     there are only the nodes and their cables. The rates are those of `Lab.set_rates`.
     """
     directory = RunDir.named(name or f"run-{secrets.token_hex(4)}")
-    draft = lab_fabric(spines, racks, servers, "user", tuning, controllers)
+    draft = lab_fabric(spines, racks, servers, "user", tuning, controllers, spares=spares)
     try:
         parse_fabric(dump_fabric(draft))
     except FabricFileError as error:
@@ -60,7 +61,7 @@ def start_lab(
     progress("Wiring the fabric")
     orders = {
         "fabric": dump_fabric(
-            lab_fabric(spines, racks, servers, chosen, tuning, controllers, store)
+            lab_fabric(spines, racks, servers, chosen, tuning, controllers, store, spares)
         ),
         "directory": str(directory.path),
         "artefacts": str(engines.artefacts_dir()),

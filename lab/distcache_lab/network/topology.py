@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+from dataclasses import replace
 from ipaddress import IPv4Address, IPv4Network
 
 from distcache_core.fabric import (
@@ -42,13 +44,14 @@ def lab_fabric(
     tuning: Tuning | None = None,
     controllers: int = 3,
     store: StoreKind = "redis",
+    spares: int = 0,
 ) -> Fabric:
     """A fabric with `servers` servers in each rack, and client0 and client1 under edge0.
 
-    A switch's port is named after the node at its other end. Hosts, uplinks and downlinks each
-    take the two pipes in turn.
+    The last `spares` servers are spare. A switch's port is named after the node at its other end.
+    Hosts, uplinks and downlinks each take the two pipes in turn.
     """
-    _check_size(spines, racks, servers, controllers)
+    _check_size(spines, racks, servers, controllers, spares)
     switches: dict[str, Switch] = {}
 
     def add_switch(name: str, role: Role, host: str, address: str) -> None:
@@ -79,6 +82,7 @@ def lab_fabric(
             mac=_mac(address),
             interface=HOST_INTERFACE,
             store=Store(store),
+            spare=number >= racks * servers - spares,
         )
     clients = {
         f"client{number}": ClientHost(
@@ -111,6 +115,25 @@ def lab_fabric(
     )
 
 
+def without(fabric: Fabric, names: Collection[str]) -> Fabric:
+    """A lab's fabric less some servers and racks, with their leaves, links and ports."""
+    for name in names:
+        if name not in fabric.servers and name not in fabric.racks:
+            known = ", ".join([*fabric.racks, *fabric.servers])
+            raise LabError(f'the lab has no server or rack "{name}". It has {known}.')
+    racks = {name: rack for name, rack in fabric.racks.items() if name not in names}
+    servers = {n: s for n, s in fabric.servers.items() if n not in names and s.rack in racks}
+    gone = {rack.leaf for name, rack in fabric.racks.items() if name in names}
+    gone |= fabric.servers.keys() - servers.keys()
+    switches = {
+        name: replace(switch, ports={n: p for n, p in switch.ports.items() if n not in gone})
+        for name, switch in fabric.switches.items()
+        if name not in gone
+    }
+    links = tuple(link for link in fabric.links if gone.isdisjoint((link.a.switch, link.b.switch)))
+    return replace(fabric, switches=switches, links=links, racks=racks, servers=servers)
+
+
 def management_hosts(fabric: Fabric) -> dict[str, str]:
     """Every node of a lab's fabric, with its address on the management network."""
     hosts = {name: node.host for name, node in fabric.controllers.items()}
@@ -123,12 +146,13 @@ def _mac(address: str) -> str:
     return (b"\x02\x00" + IPv4Address(address).packed).hex(":")
 
 
-def _check_size(spines: int, racks: int, servers: int, controllers: int) -> None:
+def _check_size(spines: int, racks: int, servers: int, controllers: int, spares: int) -> None:
     for what, count, least, most in (
         ("spines", spines, 0, _MAX_FAN_OUT),
         ("racks", racks, 1, _MAX_FAN_OUT),
         ("servers a rack", servers, 1, _MAX_FAN_OUT),
         ("controllers", controllers, 1, _MAX_CONTROLLERS),
+        ("spares", spares, 0, racks * servers - 1),
     ):
         if not least <= count <= most:
             raise LabError(f"a lab has {least} to {most} {what}, not {count}.")
