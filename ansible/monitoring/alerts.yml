@@ -75,6 +75,13 @@ groups:
           severity: warning
         annotations:
           summary: "{{ $labels.node }} acts on an old map."
+      - alert: DistCacheMoveStuck
+        expr: max by (fabric) (distcache_controller_move_idle_seconds) > 180
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: "A move of keys makes no progress."
       - alert: DistCacheSpineLeftDrained
         expr: max by (fabric, switch) (distcache_controller_spine_drained) == 1
         for: 1h

@@ -306,3 +306,18 @@ tests:
           - exp_labels: {fabric: f, instance: bad, reason: no_route, severity: warning}
             exp_annotations:
               summary: "bad drops packets: no_route."
+  - interval: 1m
+    input_series:
+      - series: distcache_controller_move_idle_seconds{fabric="f",instance="c"}
+        values: "0+60x90"
+      - series: distcache_controller_move_idle_seconds{fabric="g",instance="c"}
+        values: "1x90"
+    alert_rule_test:
+      - alertname: DistCacheMoveStuck
+        eval_time: 5m
+      - alertname: DistCacheMoveStuck
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {fabric: f, severity: warning}
+            exp_annotations:
+              summary: "A move of keys makes no progress."

@@ -61,6 +61,9 @@ def _gather(fleet: Fleet, key: bytes) -> dict[str, Any]:
         for name, answer in found.items()
     ]
     notes = [f"{error}." for error in (described, *found.values()) if isinstance(error, RpcError)]
+    for move in current.moves:
+        if move.source and move.first <= token_of(key_id) <= move.last:
+            notes.append(f"It is moving, and may still be in the store of {move.source}.")
     if state and all(copy["state"] == "none" for copy in copies):
         notes.append(f"It is not cached: {_why_not(current, state)}.")
     return {

@@ -6,10 +6,15 @@ import argparse
 from dataclasses import asdict
 from typing import Any
 
+from distcache_cli import moves
 from distcache_cli.commands import add_fabric_options
 from distcache_cli.fleet import Fleet, switch_state
 from distcache_cli.output import add_json_option, console, print_json, printable, table
+from distcache_core.fabric_map import FabricMap
+from distcache_core.keys import TOKENS
 from distcache_core.rpc import Unavailable
+
+MOST_MOVES_SHOWN = 20
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -29,9 +34,10 @@ def run(args: argparse.Namespace) -> None:
 
 def gather(fleet: Fleet) -> dict[str, Any]:
     fabric_map, leader, trouble = None, None, None
+    moving = []
     try:
         status = fleet.controllers.status()
-        leader = status.leader
+        leader, moving = status.leader, [moves.as_json(found) for found in status.moves]
         controllers = {name: asdict(replica) for name, replica in status.replicas.items()}
         if status.version:
             fabric_map = fleet.controllers.get_map()
@@ -54,6 +60,7 @@ def gather(fleet: Fleet) -> dict[str, Any]:
         and all(switch.healthy and not switch.ports_down for switch in switches.values())
         and all(server.healthy for server in servers.values())
     )
+    places = _places(fleet, fabric_map)
     return {
         "fabric": fleet.fabric.name,
         "healthy": healthy,
@@ -70,7 +77,21 @@ def gather(fleet: Fleet) -> dict[str, Any]:
             }
             for name, switch in switches.items()
         },
-        "servers": {name: asdict(server) for name, server in servers.items()},
+        "servers": {name: asdict(server) | places[name] for name, server in servers.items()},
+        "moves": moving,
+    }
+
+
+def _places(fleet: Fleet, fabric_map: FabricMap | None) -> dict[str, dict[str, Any]]:
+    counts = fabric_map.token_counts() if fabric_map else {}
+    leaving = fabric_map.leaving() if fabric_map else []
+    return {
+        name: {
+            "token_share": round(counts[name] / TOKENS, 5) if counts else None,
+            "spare": server.spare,
+            "leaving": name in leaving,
+        }
+        for name, server in fleet.fabric.servers.items()
     }
 
 
@@ -91,10 +112,13 @@ def _show(report: dict[str, Any]) -> None:
         )
         for name, s in report["switches"].items()
     )
+    headings: tuple[str, ...]
     headings = ("switch", "role", "engine", "state", "keys", "req/s", "hits", "ports down", "")
     servers = (
         (
             name,
+            "leaving" if s["leaving"] else "spare" if s["spare"] else "-",
+            "-" if s["token_share"] is None else f"{s['token_share']:.1%}",
             s["cached_keys"],
             *(s["events"].get(e, 0) for e in ("reads", "writes")),
             s["sentence"],
@@ -103,5 +127,20 @@ def _show(report: dict[str, Any]) -> None:
     )
     controllers = ((name, c["version"], c["sentence"]) for name, c in report["controllers"].items())
     screen.print(table(headings, switches), "")
-    screen.print(table(("server", "cached keys", "reads", "writes", ""), servers), "")
+    headings = ("server", "role", "share", "cached keys", "reads", "writes", "")
+    screen.print(table(headings, servers), "")
+    if listed := report["moves"]:
+        headings = ("move from", "to", "tokens", "state", "keys", "bytes", "")
+        screen.print(table(headings, map(_move_row, listed[:MOST_MOVES_SHOWN])), "")
+        if len(listed) > MOST_MOVES_SHOWN:
+            screen.print(f"--json lists {len(listed) - MOST_MOVES_SHOWN} more moves.\n")
     screen.print(table(("controller", "map", ""), controllers))
+
+
+def _move_row(move: dict[str, Any]) -> tuple[object, ...]:
+    return (
+        *(move["source"] or "(lost)", move["target"]),
+        f"{move['first_token']}-{move['last_token']}",
+        f"{move['share']:.0%}" if move["begun"] else "planned",
+        *(move["keys"], moves.size(move["bytes"]), move["trouble"] or ""),
+    )

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import argparse
 import sys
+from functools import partial
 
 from distcache_cli.arguments import at_least
 from distcache_cli.commands import add_fabric_options
 from distcache_cli.fleet import Fleet, switch_state
+from distcache_cli.moves import wait_for_moves
 from distcache_cli.output import add_json_option, print_json, printable
 from distcache_core.controller_api import Outcome
 from distcache_core.errors import Error
+from distcache_core.keys import TOKENS
 from distcache_core.rpc import Unavailable
 
 
@@ -27,14 +30,25 @@ def configure(parser: argparse.ArgumentParser) -> None:
         choice = parser.add_mutually_exclusive_group()
         choice.add_argument("-y", "--yes", action="store_true", help="do not ask")
         choice.add_argument("--dry-run", action="store_true", help="only show what would change")
+        parser.add_argument("--no-wait", action="store_true", help="do not wait for keys to move")
+        parser.add_argument(
+            "--lost",
+            action="append",
+            default=[],
+            metavar="SERVER",
+            help="give up the keys of a server that the file lacks, and that is off for good",
+        )
+    stalls = ", and for a move that is held up" if command == "apply" else ""
     parser.add_argument(
         "--timeout",
         type=at_least(0.0),
         default=30.0,
         metavar="SECONDS",
-        help="how long to wait for the switches (default: 30)",
+        help=f"how long to wait for the switches{stalls} (default: 30)",
     )
     parser.epilog = "Returns once every live switch acts on the change. Safe to repeat."
+    if command == "apply":
+        parser.epilog += " It also waits for keys to move; interrupting it stops nothing."
     add_fabric_options(parser)
     add_json_option(parser)
 
@@ -60,7 +74,12 @@ def run(args: argparse.Namespace) -> None:
 
 def _apply(fleet: Fleet, args: argparse.Namespace) -> None:
     unchanged = "The running fabric is as the file describes it."
-    preview = fleet.controllers.apply(fleet.fabric, dry_run=True)
+    apply = partial(fleet.controllers.apply, fleet.fabric, lost=args.lost)
+    if args.lost:
+        running = fleet.controllers.get_map().fabric.servers
+        for name in sorted(set(args.lost) - running.keys()):
+            print(f'The running fabric has no server "{printable(name)}" to lose.', file=sys.stderr)
+    preview = apply(dry_run=True)
     if args.dry_run:
         closing = "This was a dry run: nothing was changed." if preview.sentences else unchanged
         _report(args, preview, [closing], [])
@@ -68,12 +87,17 @@ def _apply(fleet: Fleet, args: argparse.Namespace) -> None:
     if not args.yes:
         if preview.sentences:
             _confirm(preview)
-            if fleet.controllers.apply(fleet.fabric, dry_run=True).sentences != preview.sentences:
+            if _gist(apply(dry_run=True)) != _gist(preview):
                 raise Error("the fabric changed meanwhile, so nothing was applied. Try again.")
         else:
             _finish(fleet, args, preview, unchanged)
             return
-    _finish(fleet, args, fleet.controllers.apply(fleet.fabric), unchanged)
+    _finish(fleet, args, apply(), unchanged)
+
+
+def _gist(outcome: Outcome) -> list[str]:
+    """Without the share of the keys that would move, which each move that begins changes."""
+    return [sentence for sentence in outcome.sentences if "of the keys change" not in sentence]
 
 
 def _confirm(preview: Outcome) -> None:
@@ -98,6 +122,14 @@ def _finish(fleet: Fleet, args: argparse.Namespace, outcome: Outcome, unchanged:
         ) from None
     closing = [] if outcome.sentences else [unchanged]
     closing.append(f"Every live switch acts on map {outcome.version}.")
+    if args.command == "apply" and (outcome.tokens_moving or current.next_fabric):
+        if args.no_wait:
+            closing.append("Keys go on moving. `distcache status` shows how far they are.")
+        else:
+            # The heirs of a lost server wait for one lease.
+            wait_for_moves(fleet.controllers, args.timeout + current.fabric.tuning.lease_s)
+            closing.append("Every key is on its server.")
+            current = fleet.controllers.get_map()
     if current.dead:
         closing.append(f"Not reached, and to follow once back: {', '.join(current.dead)}.")
     if args.command == "undrain" and (state := switch_state(current, args.spine)) != "up":
@@ -122,6 +154,7 @@ def _report(
                 "changes": outcome.sentences,
                 "partitions_moved": outcome.partitions_moved,
                 "not_reached": not_reached,
+                "share_to_move": round(outcome.tokens_moving / TOKENS, 5),
             }
         )
     else:

@@ -25,6 +25,7 @@ from distcache_core.shim_api import SHIM_STATUS, ShimStatus
 
 CERTIFICATE_NOTICE_DAYS = 30
 CATCH_UP_S = 2.0
+STUCK_S = 10.0
 _EXPIRY = re.compile(r"^distcache_certificate_expiry_timestamp_seconds ([\d.e+]+)$", re.MULTILINE)
 
 
@@ -36,7 +37,7 @@ def examine(fleet: Fleet, pki_dir: Path | None) -> tuple[FabricMap | None, list[
     try:
         status = fleet.controllers.status()
         answering |= {name for name, replica in status.replicas.items() if replica.reachable}
-        findings += _controllers(described.name, status)
+        findings += [*_controllers(described.name, status), *_moves(status)]
         if status.version:
             current = fleet.current_map()
     except RpcError as error:
@@ -69,6 +70,17 @@ def _controllers(fabric: str, status: Status) -> Iterator[Finding]:
             yield Finding("controller-down", name, replica.sentence)
         elif status.leader and not replica.voting:
             yield Finding("controller-not-voting", name, replica.sentence)
+
+
+def _moves(status: Status) -> Iterator[Finding]:
+    """One for each cause."""
+    stuck = {
+        found.trouble or "it makes no progress": found.move
+        for found in reversed(status.moves)
+        if found.idle_s > STUCK_S and (found.trouble or found.move.number)
+    }
+    for cause, move in stuck.items():
+        yield Finding("move-stuck", move.target, f"the move of {move} is held up: {cause}")
 
 
 def _switches(
@@ -105,7 +117,7 @@ def _settings(fleet: Fleet, described: Fabric, current: FabricMap) -> Iterator[F
         yield Finding("spine-drained", spine, "it is drained, and carries no traffic")
     if not current.cache_enabled:
         yield Finding("cache-off", name, "the cache is off, so every read goes to a server")
-    if described != current.fabric:
+    if described != current.intended:
         try:
             changes = fleet.controllers.apply(described, dry_run=True).sentences
         except Refused as error:

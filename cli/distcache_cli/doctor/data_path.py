@@ -8,6 +8,7 @@ import secrets
 import socket
 from bisect import bisect_right
 from collections.abc import Iterator
+from dataclasses import replace
 from ipaddress import IPv4Address, IPv4Network
 from itertools import count
 from typing import Any
@@ -29,7 +30,12 @@ def examine(
     fabric: Fabric, current: FabricMap | None, ssh: Ssh | None
 ) -> tuple[str, list[Finding]]:
     """From this machine if it is a client, and over SSH from a client of each other leaf."""
-    plan = _plan(fabric, current.ranges if current else divide_tokens(fabric))
+    ranges = current.ranges if current else divide_tokens(fabric)
+    owners, everyone = {part.server for part in ranges}, fabric.servers
+    # With no map it is not known whether keys have moved, so any server may answer for them.
+    stand_ins = set() if current else {server.address for server in everyone.values()}
+    fabric = replace(fabric, servers={n: server for n, server in everyone.items() if n in owners})
+    plan = _plan(fabric, ranges)
     results, findings = {}, []
     if here := _client_here(fabric):
         results[here] = probe.probe(plan)
@@ -43,9 +49,10 @@ def examine(
             else:
                 results[origins[host]] = result
     for origin, result in results.items():
-        findings += _judge(fabric, origin, result)
+        findings += _judge(fabric, origin, result, stand_ins)
     if results:
-        return f"Data path: from {', '.join(results)} to every server.", findings
+        which = "every server" if len(owners) == len(everyone) else "every server with keys"
+        return f"Data path: from {', '.join(results)} to {which}.", findings
     problem = "this machine is not one of its clients, and none was logged in to"
     return "Data path: not tested.", findings or [Finding("path-untested", fabric.name, problem)]
 
@@ -99,7 +106,9 @@ def _remotely(shell: Shell, plan: dict[str, Any]) -> dict[str, Any]:
     return result
 
 
-def _judge(fabric: Fabric, origin: str, result: dict[str, Any]) -> Iterator[Finding]:
+def _judge(
+    fabric: Fabric, origin: str, result: dict[str, Any], stand_ins: set[str]
+) -> Iterator[Finding]:
     each = 2 + _tries(fabric)
     replies = [reply and bytes.fromhex(reply) for reply in result["replies"]]
     if not any(replies):
@@ -114,7 +123,7 @@ def _judge(fabric: Fabric, origin: str, result: dict[str, Any]) -> Iterator[Find
         elif lost := small.count(None):
             problem = f"from {origin}, {lost} of {len(small)} requests are lost on every try"
             yield Finding("path-lossy", name, problem)
-        elif (address := _answerer(small[0])) != server.address:
+        elif (address := _answerer(small[0])) not in (server.address, *stand_ins):
             yield Finding("path-misrouted", name, f"{address} answers {origin} in its place")
         else:
             if not large:

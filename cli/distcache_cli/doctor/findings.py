@@ -23,6 +23,7 @@ KINDS: dict[str, tuple[str, str]] = {
     "map-behind": ("warning", "Check that {} reaches the controllers, and read its log."),
     "shim-down": ("error", "Check that {} is powered and reachable, and start its shim."),
     "shim-not-serving": ("error", "Check the store on {}, and its settings in the fabric file."),
+    "move-stuck": ("warning", "Mend that cause: the move to {} then goes on by itself."),
     "metrics-unreachable": ("warning", "Open the metrics_port of {} to the management network."),
     "certificate-expiring": ("warning", "Run `distcache certs renew`, and roll the new ones out."),
     "fabric-file-differs": ("warning", "Review the difference: distcache apply --dry-run"),
