@@ -36,6 +36,12 @@
         node_early: true
       tags: apply
 
+    - name: Cut off no server that has keys
+      ansible.builtin.import_role:
+        name: node
+        tasks_from: keep_leavers
+      tags: services
+
 - name: Change the nodes where that disturbs nothing
   hosts: to_start
   become: true

@@ -7,3 +7,4 @@ distcache_bundles: "{{ playbook_dir }}/../build/bundle"
 distcache_health_timeout_s: 90
 distcache_warning_s: 15
 distcache_replace_authority: false
+distcache_uninstall_with_keys: false

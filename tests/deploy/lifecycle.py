@@ -7,10 +7,13 @@ import pytest
 
 from deploy import hosts, mock_sde
 from deploy.site import fabric_of, site
+from distcache_lab.network.topology import without
 
 pytestmark = pytest.mark.timeout(3600)
 
-FABRIC = fabric_of(spines=2, servers=2, controllers=3)
+GROWN = fabric_of(spines=2, servers=3, controllers=2)
+GROWN = replace(GROWN, controllers=fabric_of(spines=2, servers=2, controllers=3).controllers)
+FABRIC = without(GROWN, ["server2"])
 NODES = {*FABRIC.controllers, *FABRIC.switches, *FABRIC.servers, *FABRIC.clients}
 TRACES = (
     "find /etc /opt /var/lib /run -xdev '(' -name '*distcache*' -o -name 'switch-*.service' ')'"
@@ -25,7 +28,8 @@ NEW_PROGRAM = ("p4_tofino/sizes.p4", "GATEWAY_ADDRESSES 512", "GATEWAY_ADDRESSES
 
 @pytest.fixture(scope="module")
 def operator():
-    with site(FABRIC) as operator:
+    with site(GROWN) as operator:
+        operator.describe(FABRIC)
         operator.bundle()
         yield operator
 
@@ -124,6 +128,38 @@ def test_a_second_run_changes_nothing(operator):
     assert operator.playbook("deploy.yml").changed == set()
     assert operator.playbook("deploy.yml", "--check").changed == set()
     assert operator.processes() == before
+
+
+def test_a_server_is_added_and_removed_with_its_keys(operator):
+    def on_client(statement):
+        script = "import distcache; c = distcache.Client(); keys = [f'big{n}' for n in range(40)];"
+        script += f"v = bytes(100_000); assert all({statement} for k in keys)"
+        operator.hosts.run("client0", f'/opt/distcache/bin/python -c "{script}"')
+
+    def shares():
+        servers = operator.distcache("status")["servers"]
+        return [round(its["token_share"], 2) for its in servers.values()]
+
+    on_client("c.set(k, v)")
+    operator.describe(GROWN)
+    with operator.load("growing") as seen:
+        operator.playbook("deploy.yml")
+    assert seen["violation"] is None
+    assert shares() == [0.33] * 3
+    assert operator.hosts.run("server2", "redis-cli --scan --pattern 'big*'")
+    on_client("c.get(k) == v")
+    run = operator.playbook("uninstall.yml", "--limit=server2", succeeds=False)
+    assert "still has keys on server2" in " ".join(run.output.split())
+
+    operator.describe(FABRIC)
+    operator.playbook("deploy.yml")
+    assert shares() == [0.5] * 2
+    assert operator.hosts.run("server2", "redis-cli dbsize") == "0"
+    on_client("c.get(k) == v")
+    operator.describe(GROWN)
+    operator.playbook("uninstall.yml", "--limit=server2")
+    operator.describe(FABRIC)
+    assert "server2" not in traces(operator)
 
 
 def test_a_checkout_without_the_fabrics_authority_is_refused(operator):

@@ -10,12 +10,15 @@ from pathlib import Path
 from typing import Any
 
 from distcache_cli.fleet import Fleet, switch_state
+from distcache_cli.moves import wait_for_moves
 from distcache_cli.output import print_json
+from distcache_cli.rollout import servers
 from distcache_core.agent_api import AGENT_STATUS
 from distcache_core.controller_api import Status
 from distcache_core.errors import Error
 from distcache_core.fabric import Fabric
 from distcache_core.fabric_file import load_fabric
+from distcache_core.fabric_map import FabricMap, divide_tokens
 from distcache_core.identity import CA_CERT, identities
 from distcache_core.rpc import Empty, RpcError, Unavailable
 from distcache_core.shim_api import SHIM_STATUS
@@ -44,14 +47,46 @@ def certify(fabric: Fabric, directory: Path, dry_run: bool) -> list[str]:
 
 
 def preview(fleet: Fleet) -> dict[str, Any]:
-    """What applying the file would change. Raises Refused if the controllers would not have it."""
+    """What applying the file would change. Raises Error if it could not be applied."""
+    found: dict[str, Any] = {"changes": [], "entering": [], "leaving": [], "moving": False}
+    if (current := _led_map(fleet)) is None:
+        return found | {"running": False}
+    outcome = fleet.controllers.apply(fleet.fabric, dry_run=True)
+    if entering := servers.entering(current, fleet.fabric):
+        fleet.controllers.apply(servers.as_spares(fleet.fabric, entering), dry_run=True)
+    return {
+        "running": True,
+        "changes": outcome.sentences,
+        "entering": entering,
+        "leaving": servers.leaving(current, fleet.fabric),
+        "moving": outcome.tokens_moving > 0,
+    }
+
+
+def apply(fleet: Fleet, spares: list[str], wait: bool, timeout_s: float) -> dict[str, bool]:
+    """As `distcache apply`, with some servers as spares for now."""
+    outcome = fleet.controllers.apply(servers.as_spares(fleet.fabric, spares))
+    fleet.controllers.wait_applied(outcome.version, timeout_s=timeout_s)
+    if wait:
+        wait_for_moves(fleet.controllers, timeout_s + fleet.fabric.tuning.lease_s)
+    return {"changed": bool(outcome.sentences)}
+
+
+def require_emptied(fleet: Fleet, names: list[str]) -> None:
+    """Raises Error if the controllers have keys on any of these servers."""
+    current = _led_map(fleet)
+    if full := [name for name in names if current and servers.holds_keys(current, name)]:
+        raise Error(
+            f"the fabric still has keys on {', '.join(full)}. Deploy or apply a fabric file "
+            "without such a server, or with it as a spare, and wait until they have moved."
+        )
+
+
+def _led_map(fleet: Fleet) -> FabricMap | None:
     try:
-        if fleet.controllers.status().leader is not None:
-            changes = fleet.controllers.apply(fleet.fabric, dry_run=True).sentences
-            return {"running": True, "changes": changes}
+        return fleet.controllers.get_map() if fleet.controllers.status().leader else None
     except Unavailable:
-        pass
-    return {"running": False, "changes": []}
+        return None
 
 
 def spare(fleet: Fleet, node: str) -> dict[str, Any]:
@@ -138,6 +173,14 @@ def _answer(args: argparse.Namespace) -> object:
     with Fleet(fabric, args.pki) as fleet:
         if args.gate == "preview":
             return preview(fleet)
+        if args.gate == "apply":
+            return apply(fleet, args.spares, args.wait, args.timeout)
+        if args.gate == "emptied":
+            require_emptied(fleet, args.servers)
+            return "emptied"
+        if args.gate == "keys":
+            current = _led_map(fleet) or FabricMap(0, fabric, {}, divide_tokens(fabric), b"")
+            return servers.probe_keys(current, args.servers)
         if args.gate == "spare":
             return spare(fleet, args.node)
         down = None if args.ports_down is None else set(args.ports_down)
@@ -153,6 +196,12 @@ def main() -> int:
     gates.add_parser("certify").add_argument("--dry-run", action="store_true")
     gates.add_parser("preview")
     gates.add_parser("spare").add_argument("node")
+    for name in ("emptied", "keys"):
+        gates.add_parser(name).add_argument("servers", nargs="*")
+    applying = gates.add_parser("apply")
+    applying.add_argument("--timeout", type=float, required=True)
+    applying.add_argument("--wait", action="store_true")
+    applying.add_argument("--spares", nargs="*", default=[])
     healthy = gates.add_parser("healthy")
     healthy.add_argument("node")
     healthy.add_argument("--timeout", type=float, required=True)

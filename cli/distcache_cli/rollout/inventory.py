@@ -7,7 +7,6 @@ import json
 import re
 import sys
 from dataclasses import asdict
-from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -25,12 +24,8 @@ from distcache_core.fabric import (
     Switch,
 )
 from distcache_core.fabric_file import dump_fabric
-from distcache_core.fabric_map import FabricMap, divide_tokens
-from distcache_core.keys import KeyHasher
 
 FIRST_ROUTING_TABLE = 7390
-MAX_PROBE_KEYS = 32
-_PROBE_SEARCH_KEYS = 200_000
 
 Variables = dict[str, Any]
 
@@ -50,7 +45,7 @@ def inventory(fabric: Fabric, fabric_file: Path, pki: Path) -> dict[str, Any]:
         "to_roll": [],
     }
     _refuse_what_cannot_be_deployed(fabric, clients, {*groups, "nodes", "localhost"})
-    probes = _Probes(fabric, clients)
+    probes = _Probes(clients)
     nodes = {name: _controller(fabric, node) for name, node in fabric.controllers.items()}
     nodes |= {name: _switch(fabric, name, probes) for name in fabric.switches}
     nodes |= {name: _server(fabric, name, probes) for name in fabric.servers}
@@ -136,7 +131,7 @@ def _switch(fabric: Fabric, name: str, probes: _Probes) -> Variables:
         ),
         "driver_settings": _digest(driver),
         "outage": _outage(fabric, name, switch, servers),
-        "probe": probes.through(name, servers or list(fabric.servers)),
+        "probe": probes.through(name, servers),
         "needs": needs,
     }
 
@@ -184,7 +179,7 @@ def _client(fabric: Fabric, name: str, probes: _Probes) -> Variables:
         "host": client.host,
         "network": network,
         "settings": _digest([network, asdict(ClientConfig.for_fabric(fabric))]),
-        "probe": probes.through(name, list(fabric.servers)),
+        "probe": probes.through(name, []),
         "needs": _cabled(client),
     }
     if proxy := client.proxy:
@@ -238,27 +233,17 @@ def _cabled(node: Server | ClientHost) -> Variables:
 
 
 class _Probes:
-    """For each server a key that it owns, so that a client's read shows the path to it."""
+    """Which keys show the path to a server depends on the map, so a gate finds them."""
 
-    def __init__(self, fabric: Fabric, clients: dict[str, ClientHost]) -> None:
+    def __init__(self, clients: dict[str, ClientHost]) -> None:
         self._clients = clients
-        self._keys: dict[str, str] = {}
-        owners = FabricMap(0, fabric, {}, divide_tokens(fabric), b"")
-        id_of = KeyHasher(bytes.fromhex(fabric.key_seed)).id_of
-        for number in count():
-            if len(self._keys) == len(fabric.servers) or number == _PROBE_SEARCH_KEYS:
-                break
-            key = f"distcache-probe-{number}"
-            self._keys.setdefault(owners.server_of(id_of(key.encode())), key)
 
     def through(self, node: str, servers: list[str]) -> Variables | None:
-        """The client host to read from and the keys to read, or None if there is no such host."""
+        """The client host to read from, if there is one, and the servers; none stands for all."""
         near = [name for name, client in self._clients.items() if node in (name, client.leaf)]
-        keys = [self._keys[server] for server in servers if server in self._keys]
-        if not self._clients or not keys:
+        if not self._clients:
             return None
-        spread = keys[:: -(-len(keys) // MAX_PROBE_KEYS)]
-        return {"client": (near or list(self._clients))[0], "keys": spread}
+        return {"client": (near or list(self._clients))[0], "servers": servers}
 
 
 def _daemon_settings(fabric: Fabric, own: object) -> str:

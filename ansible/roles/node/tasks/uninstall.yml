@@ -4,6 +4,20 @@
   vars:
     node_check: false
 
+- name: Check that a fabric which goes on has no keys on these servers
+  ansible.builtin.command:
+    argv: "{{ node_gate + ['emptied'] + ansible_play_hosts | intersect(groups.servers) }}"
+  when:
+    - not distcache_uninstall_with_keys | bool
+    - ansible_play_hosts_all | intersect(groups.servers) | length > 0
+    - groups.controllers | difference(ansible_play_hosts_all) | length > 0
+    - not distcache_fabric.tls or (distcache_fabric.pki ~ '/operator') is directory
+  delegate_to: localhost
+  become: false
+  run_once: true  # noqa: run-once[task]
+  changed_when: false
+  check_mode: false
+
 - name: Aim at nothing
   ansible.builtin.set_fact:
     node_changes: "{{ {'files': {}, 'units': [], 'software': [], 'settings': none} | distcache_changes(node_survey) }}"

@@ -22,4 +22,8 @@ node_daemon_options: >-
 node_can_drain: "{{ inventory_hostname in groups.spines and not distcache_node.outage }}"
 node_warning: >-
   Reloading {{ inventory_hostname }} cuts off {{ distcache_node.outage }} until its program is back.
-node_preview: "{{ node_previewed.stdout | from_json if 'stdout' in node_previewed else {'running': false, 'changes': []} }}"
+node_preview: "{{ node_previewed.stdout | from_json if 'stdout' in node_previewed else node_nothing_runs }}"
+node_nothing_runs: {running: false, changes: [], entering: [], leaving: [], moving: false}
+node_whole_run: >-
+  {{ ansible_play_hosts | length == groups.nodes | length and 'services' not in ansible_skip_tags
+  and ('all' in ansible_run_tags or 'services' in ansible_run_tags) }}
