@@ -225,12 +225,15 @@ class Arrival:
                 self._end_batch(keys[: answer.covered], answer, sweep, began, now)
 
             def stored(now: float) -> None:
-                release = peer_api.Release(self.move.number, tuple(p.key for p in answer.parcels))
+                release = peer_api.Release(self.move.number, keys[: answer.covered])
                 self._call(peer_api.RELEASE, release, released, failed)
 
             self._pull_timeout_s = CALL_TIMEOUT_S
             if answer.parcels:
                 self._store(base.Import(answer.parcels, now - began), stored, failed)
+            elif sweep:
+                # A store may list a key that has expired, and still has to be rid of it.
+                stored(now)
             else:
                 released(Empty(), now)
 

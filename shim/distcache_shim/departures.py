@@ -109,7 +109,6 @@ class Departures:
 
         def discarded(outcome: base.Outcome, now: float) -> None:
             if isinstance(outcome, base.Executed):
-                self._requests.events["keys_moved_out"] += len(release.keys)
                 reply(Empty())
             else:
                 reply(_error(outcome))

@@ -272,23 +272,23 @@ def servers_change(fleet):
 
 
 def _during_moves(fleet, strike):
-    """Calls `strike` with a move under way, again and again. It returns what undoes it."""
-    stop_changing, endings = servers_change(fleet), []
+    """Calls `strike` as each move begins, and again while it lasts. It returns its undoing."""
+    world, strikes_left = fleet.world, [6]
 
-    def turn():
-        while endings:
-            endings.pop()()
-        if fleet.map.moves:
-            endings.append(strike(fleet.world.random.choice(fleet.map.moves)))
+    def turn(move, undo):
+        undo()
+        if move in fleet.map.moves and strikes_left[0]:
+            strikes_left[0] -= 1
+            world.after(world.random.uniform(0, 0.4), turn, move, strike(move))
 
-    stop_striking = _repeat(fleet, 0.12, turn)
-    return lambda: [end() for end in (stop_changing, stop_striking, *endings)]
+    fleet.on_move.append(lambda move: world.after(0, turn, move, lambda: None))
+    return servers_change(fleet)
 
 
 def _kill_soon(fleet, name, role):
     """After any one of its next sends, calls or store commands."""
     server = fleet.nodes[name]
-    server.steps_left = fleet.world.random.randrange(60)
+    server.steps_left = fleet.world.random.randrange(fleet.world.random.choice((6, 40)))
 
     def end():
         fleet.world.seen[role, "killed"] += not server.running

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
-from itertools import count
+from itertools import count, product
 
 from distcache_controller.remap import first_map
 from distcache_core.fabric import Tuning
@@ -50,6 +50,8 @@ class Fleet:
         self.least_size = 0
         self.deaf_to_moves = set()
         """Nodes that the controllers send no map with a move under way."""
+        self.on_move = []
+        """Each is called with every move, as the first node is told of it."""
         self.history = []
         self.down_links = set()
         """Those of the world's cuts that the ports at their ends can see."""
@@ -110,6 +112,10 @@ class Fleet:
         """The newest that any node was sent."""
         return self._maps[max(self._maps)][0]
 
+    @property
+    def has_moved_keys(self):
+        return any(fabric_map.moves for fabric_map, _ in self._maps.values())
+
     def sync(self, node, report, shim=None):
         for controller in self.controllers:
             self.world.call(node.name, controller.name, controller.on_sync, node, report, shim)
@@ -123,6 +129,10 @@ class Fleet:
             if before := self._maps.get(fabric_map.version - 1):
                 gone = before[0].extra_copies.keys() - fabric_map.extra_copies.keys()
                 self.world.seen["extra_copies_ended"] += len(gone)
+            known = {move for earlier, _ in self._maps.values() for move in earlier.moves}
+            for move, listener in product(fabric_map.moves, self.on_move):
+                if move not in known:
+                    listener(move)
             partitions = bytearray(PARTITIONS)
             for partition in (partition_of(self.id_of(key)) for key in self.keys):
                 partitions[partition] = fabric_map.partitions[partition]

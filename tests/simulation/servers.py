@@ -68,9 +68,12 @@ class SimServer:
                 self._begin()
 
     def on_frame(self, _, frame):
-        if self.shim:
-            datagram = parse_udp(frame)
-            assert (datagram.dst, datagram.dst_port) == (self._address, UDP_PORT)
+        datagram = parse_udp(frame)
+        if datagram.dst != self._address:
+            # A leaf that has yet to hear of a move sends a cached key's misses the old way.
+            assert datagram.payload[1] == Op.GET and self.fleet.has_moved_keys
+        elif self.shim:
+            assert datagram.dst_port == UDP_PORT
             peer = datagram.src, datagram.src_port
             known = datagram.src in self.shim.ownership.peers or datagram.payload[1] != Op.FORWARD
             assert self.shim.on_message(datagram.payload, peer, self._clock()) == known

@@ -46,9 +46,14 @@ class SimStore:
                 ahead = sorted((crc32(key), key) for key in self.data if crc32(key) >= cursor)
                 following = ahead[WALK_KEYS][0] if len(ahead) > WALK_KEYS else 0
                 return base.Walked([key for _, key in ahead[:WALK_KEYS]], following, 0.5)
-            case base.Export(keys):
-                keys = keys[: self.world.random.randint(1, len(keys) + 2)]
-                found = [Parcel(k, pickle.dumps(self.data[k])) for k in keys if k in self.data]
+            case base.Export(keys, room):
+                found = []
+                for covered, key in enumerate(keys):
+                    if key in self.data:
+                        content = pickle.dumps(self.data[key])
+                        if (room := room - len(content)) < 0 and found:
+                            return base.Exported(found, covered)
+                        found.append(Parcel(key, content))
                 return base.Exported(found, len(keys))
             case base.Import(parcels):
                 self.data |= {parcel.key: pickle.loads(parcel.content) for parcel in parcels}

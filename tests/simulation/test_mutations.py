@@ -5,8 +5,10 @@ import shutil
 import pytest
 
 from distcache_core.programs import source_dir
+from distcache_shim.arrival import Arrival
 from distcache_shim.coherence import Coherence
 from distcache_shim.receipts import Receipts
+from distcache_shim.replicas import Replicas
 from distcache_shim.requests import Requests
 from simulation.run import simulate
 
@@ -66,3 +68,21 @@ def test_violation_when_repeated_writes_are_not_recognised(monkeypatch):
 def test_violation_when_a_read_may_contradict_a_copy(monkeypatch):
     monkeypatch.setattr(Coherence, "contradicts", lambda self, key_id, value: False)
     assert_some_seed_is_not_linearizable(["store_evicts"])
+
+
+def test_violation_when_a_key_is_served_before_it_has_arrived(monkeypatch):
+    monkeypatch.setattr(Arrival, "has_key", lambda self, key_id: True)
+    assert_some_seed_is_not_linearizable(["servers_change"])
+
+
+def test_violation_when_the_source_keeps_its_copies(monkeypatch):
+    monkeypatch.setattr(Coherence, "give_up", lambda self, leaves, action, now: action())
+    assert_some_seed_is_not_linearizable(["servers_change", "agent_killed"])
+
+
+def test_violation_when_a_replica_ignores_the_digest(monkeypatch):
+    def find(self, key_id, digest, now):
+        return self._by_key[key_id].value if key_id in self._by_key else None
+
+    monkeypatch.setattr(Replicas, "find", find)
+    assert_some_seed_is_not_linearizable(["values_outgrow_the_switches"])

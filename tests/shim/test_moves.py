@@ -1,0 +1,157 @@
+"""A move between two shims, step by step."""
+
+from itertools import count
+
+import pytest
+
+import distcache
+from distcache_core import peer_api
+from distcache_core.rpc import Denied, Unavailable
+from distcache_shim import receipts
+from distcache_shim.stores.base import Import, Refused
+from simulation import stores
+from simulation.stores import NEVER
+from support.shim_pair import NOWHERE, SOURCE, TARGET, Pair
+
+KEYS = [b"key:%d" % number for number in range(12)]
+
+
+def filled(keys=KEYS, value=b"old", **tuning):
+    pair = Pair(**tuning)
+    pair.stores[SOURCE].data = dict.fromkeys(keys, (value, NEVER))
+    return pair
+
+
+def values(pair, name):
+    return {key: value for key, (value, _) in pair.stores[name].data.items()}
+
+
+@pytest.mark.parametrize("victims", [[SOURCE], [TARGET], [SOURCE, TARGET]], ids="+".join)
+def test_nothing_is_lost_or_brought_back_whatever_step_a_shim_is_killed_at(victims):
+    for steps in count(1):
+        pair, expected = filled(), {key: {b"old"} for key in KEYS}
+        pair.begin_move()
+        writes = [pair.begin(KEYS[3], b"SET", b"new"), pair.begin(KEYS[7], b"DEL")]
+        kill_at = pair.steps + steps
+        pair.run(5, lambda: pair.steps >= kill_at or pair.progress.done)  # noqa: B023
+        was_done = pair.progress.done
+        for victim in victims:
+            pair.restart(victim)
+        while True:
+            try:
+                pair.run(5, lambda: pair.progress.done and all(w.done for w in writes))  # noqa: B023
+                break
+            except distcache.OutcomeUnknown:
+                continue
+        pair.finish_move()
+        for write, value in zip(writes, (b"new", None), strict=True):
+            expected[write.key] = {value} if write.done else {value, b"old"}
+        assert not values(pair, SOURCE)
+        assert all(values(pair, TARGET).get(key) in expected[key] for key in KEYS), steps
+        if was_done:
+            break
+    assert steps > 50
+
+
+def unanswered_write(pair):
+    """One that the source has applied, and whose answer was lost."""
+    assert pair.result(pair.begin(KEYS[1], b"DEL")) == 1
+    write = pair.begin(KEYS[0], b"DEL")
+    pair.deliver(SOURCE, write.message(pair.now), NOWHERE)
+    pair.run(1, lambda: KEYS[0] not in pair.stores[SOURCE].data)
+    return write
+
+
+def test_write_that_the_source_applied_is_answered_by_the_target_and_not_applied_again():
+    pair = filled()
+    write = unanswered_write(pair)
+    pair.begin_move()
+    assert pair.result(write) == 1
+
+
+def test_outcome_is_unknown_if_the_source_could_not_hand_its_receipt_over(monkeypatch):
+    monkeypatch.setattr(receipts, "MAX_BEQUEST", 0)
+    pair = filled()
+    write = unanswered_write(pair)
+    pair.begin_move()
+    with pytest.raises(distcache.OutcomeUnknown):
+        pair.result(write)
+
+
+def test_large_write_with_the_sources_pass_finds_the_target():
+    pair = filled()
+    pair.result(pair.begin(KEYS[0], b"DEL"))
+    pair.begin_move()
+    assert pair.result(pair.begin(KEYS[1], b"SET", bytes(5000))) == b"OK"
+    assert values(pair, TARGET)[KEYS[1]] == bytes(5000)
+
+
+@pytest.mark.parametrize("tuning", [{"move_keys_per_s": 100}, {"move_mib_per_s": 0.1}])
+def test_keys_move_at_the_set_rate_but_those_asked_for_at_once(tuning, monkeypatch):
+    keys = [b"key:%d" % number for number in range(300)]
+    pair = filled(keys, bytes(1000), **tuning)
+    monkeypatch.setattr(stores, "WALK_KEYS", 1000)
+    pair.begin_move()
+    began = pair.now
+    pair.run(0.5)
+    waiting = next(iter(pair.stores[SOURCE].data))
+    assert pair.result(pair.begin(waiting)) == bytes(1000) and pair.now - began < 0.55
+    pair.finish_move()
+    assert 2.7 < pair.now - began < 3.9
+
+
+def test_key_that_the_target_refuses_holds_up_no_other_and_stays_at_the_source(monkeypatch):
+    pair = filled()
+    apply = pair.stores[TARGET].apply
+
+    def refusing(operation):
+        refuses = isinstance(operation, Import) and KEYS[5] in [p.key for p in operation.parcels]
+        return Refused("no room for it") if refuses else apply(operation)
+
+    monkeypatch.setattr(pair.stores[TARGET], "apply", refusing)
+    pair.begin_move()
+    with pytest.raises(distcache.Unavailable, match="moving from server0 to server1: no room"):
+        pair.result(pair.begin(KEYS[5], timeout_s=3))
+    assert list(values(pair, SOURCE)) == [KEYS[5]]
+    assert (pair.progress.done, pair.progress.trouble) == (False, "no room for it")
+    monkeypatch.undo()
+    pair.finish_move()
+    assert values(pair, TARGET).keys() == set(KEYS)
+
+
+def test_key_is_not_taken_for_missing_while_the_source_is_down():
+    pair = filled()
+    pair.down.add(SOURCE)
+    pair.begin_move()
+    with pytest.raises(distcache.Unavailable, match="connection refused"):
+        pair.result(pair.begin(KEYS[0], timeout_s=1))
+
+
+def test_lost_servers_tokens_are_served_only_once_its_leases_have_ended():
+    pair = filled(lease_s=2.0)
+    pair.run(2)
+    pair.down.add(SOURCE)
+    pair.begin_move(source="")
+    began = pair.now
+    assert pair.result(pair.begin(KEYS[0])) is None
+    assert pair.now - began >= 2.0 and pair.progress.done
+
+
+def test_late_release_deletes_no_key_that_has_come_back():
+    pair, answers = filled(), []
+    pair.begin_move()
+    pair.finish_move()
+    late = next(call for call in pair.calls if call.method is peer_api.RELEASE)
+    pair.begin_move(TARGET, SOURCE)
+    pair.finish_move()
+    pair.logics[SOURCE].on_call(late.method, late.request, TARGET, answers.append, pair.now)
+    pair.run(0.1)
+    assert isinstance(answers[0], Unavailable) and values(pair, SOURCE).keys() == set(KEYS)
+
+
+def test_only_the_target_may_take_a_moves_keys():
+    pair, answers = filled(), []
+    pair.begin_move()
+    release = peer_api.Release(pair.map.moves[0].number, tuple(KEYS))
+    pair.logics[SOURCE].on_call(peer_api.RELEASE, release, "server9", answers.append, pair.now)
+    assert isinstance(answers[0], Denied)

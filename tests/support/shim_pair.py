@@ -1,0 +1,168 @@
+"""Two shims' logic with nothing between them, run one step at a time."""
+
+from collections import deque
+from dataclasses import replace
+from functools import partial
+from itertools import count
+
+from distcache._call import Command, Read
+from distcache._owners import Owners
+from distcache_controller.remap import first_map
+from distcache_core import peer_api, wire
+from distcache_core.fabric import Tuning
+from distcache_core.fabric_map import Move, TokenRange
+from distcache_core.keys import TOKENS, KeyHasher
+from distcache_core.rpc import Empty, Unavailable
+from distcache_lab.network.topology import lab_fabric
+from distcache_shim.effects import Effects
+from distcache_shim.logic import Logic
+from simulation.stores import SimStore
+from simulation.world import World
+
+NAMES = SOURCE, TARGET = "server0", "server1"
+CLIENT = ("10.2.0.10", 40000)
+NOWHERE = ("10.2.0.10", 1)
+STREAM = 7
+TICK_S = 0.005
+
+
+class Pair:
+    """At first the source has every token."""
+
+    def __init__(self, **tuning):
+        fabric = lab_fabric(0, 1, 2, tuning=Tuning(**{"lease_s": 0.1, **tuning}))
+        self.map = replace(first_map(fabric), ranges=(TokenRange(0, TOKENS - 1, SOURCE),))
+        self.id_of = KeyHasher(bytes.fromhex(fabric.key_seed)).id_of
+        self.world = World(0)
+        self.stores = {name: SimStore(self.world) for name in NAMES}
+        self.logics, self.calls, self.down = {}, [], set()
+        self.owners, self.steps = Owners(), 0
+        self._names = {server.address: name for name, server in fabric.servers.items()}
+        self._effects, self._queue, self._open, self._ids = {}, deque(), {}, count(1)
+        for name in NAMES:
+            self.restart(name)
+        self.run(0.2)
+
+    @property
+    def now(self):
+        return self.world.now
+
+    def restart(self, name):
+        self._effects[name] = Effects()
+        random = self.world.fork()
+        self.logics[name] = Logic(name, self.map, random, self.now, self._effects[name], self.now)
+
+    def publish(self, **changes):
+        self.map = replace(self.map, version=self.map.version + 1, **changes)
+        for logic in self.logics.values():
+            logic.use_map(self.map, self.now)
+
+    def begin_move(self, source=SOURCE, target=TARGET):
+        move = Move(0, TOKENS - 1, source, target, self.map.version + 1)
+        self.publish(ranges=(TokenRange(0, TOKENS - 1, target),), moves=(move,))
+
+    @property
+    def progress(self):
+        return self.logics[self.map.moves[0].target].report.moves[0]
+
+    def finish_move(self):
+        self.run(60, lambda: self.progress.done)
+        assert self.progress.done
+        self.publish(moves=())
+
+    def begin(self, key, *command, timeout_s=5):
+        """Starts a read or, given a command's name and operands, a write."""
+        common = self.owners, next(self._ids), key, self.id_of(key), self.now + timeout_s
+        call = Command(*common, [command[0], key, *command[1:]]) if command else Read(*common)
+        self._open[call.request_id] = call
+        return call
+
+    def result(self, call):
+        self.run(60, lambda: call.done)
+        return call.result
+
+    def deliver(self, name, message, peer=CLIENT):
+        if name not in self.down:
+            assert self.logics[name].requests.on_message(message, peer, self.now)
+
+    def run(self, seconds, until=lambda: False):
+        end = self.now + seconds
+        while self.now < end and not until():
+            self._collect()
+            if self._queue:
+                self.steps += 1
+                self._queue.popleft()()
+                continue
+            self.world.now += TICK_S
+            for logic in self.logics.values():
+                logic.on_time(self.now)
+            for call in list(self._open.values()):
+                if call.due_at <= self.now:
+                    self._send(call)
+
+    def _send(self, call):
+        try:
+            message = call.message(self.now)
+        except Exception:
+            del self._open[call.request_id]
+            raise
+        if call.stream_to:
+            self.deliver(self._names[call.stream_to], message, STREAM)
+        else:
+            self.deliver(self.map.server_of(call.key_id), message)
+
+    def _collect(self):
+        for name, effects in self._effects.items():
+            logic = self.logics[name]
+            for peer, message in effects.take_messages():
+                self._queue.append(partial(self._carry, name, peer, message))
+            for operation, done in effects.take_operations():
+                self._queue.append(partial(self._ask, name, logic, operation, done))
+            for call in effects.take_calls():
+                self.calls.append(call)
+                self._queue.append(partial(self._call, name, logic, call))
+
+    def _carry(self, sender, peer, message):
+        if peer == NOWHERE:
+            return
+        if peer not in (CLIENT, STREAM):
+            address = self.map.fabric.servers[sender].address
+            self.deliver(self._names[peer[0]], message, (address, wire.UDP_PORT))
+        elif call := self._open.get(int.from_bytes(message[4:12])):
+            del self._open[call.request_id]
+            call.receive(message, self.now)
+            if not call.done:
+                self._open[call.request_id] = call
+
+    def _ask(self, name, logic, operation, done):
+        if logic is self.logics[name]:
+            outcome = self.stores[name].apply(operation)
+            self._queue.append(lambda: logic is self.logics[name] and done(outcome, self.now))
+
+    def _call(self, name, logic, call):
+        waiting = [True]
+
+        def answered(answer):
+            if waiting and waiting.pop() and logic is self.logics[name]:
+                call.done(answer, self.now)
+
+        def reply(answer):
+            self._queue.append(lambda: answered(answer))
+
+        if call.server in self.down:
+            reply(Unavailable("connection refused"))
+        elif call.method is peer_api.INTRODUCE:
+            reply(Empty())
+        else:
+            callee = self.logics[call.server]
+            callee.on_call(call.method, call.request, name, reply, self.now)
+            self._watch(lambda: callee is not self.logics[call.server], answered, waiting)
+
+    def _watch(self, has_died, answered, waiting):
+        def look():
+            if has_died():
+                answered(Unavailable("connection reset"))
+            elif waiting:
+                self._watch(has_died, answered, waiting)
+
+        self._queue.append(look)
