@@ -104,6 +104,10 @@ class Front:
                 self.store.note_write(None, monotonic(), settled)
             self.store.note_write(key_ids, monotonic(), settled)
 
+    def forget(self, key: bytes) -> None:
+        """After a WATCH: a transaction that rested on an older value would lose an update."""
+        self.store.note_write([self._fleet.id_of(key)], monotonic(), settled=True)
+
     def on_fill(
         self, ticket: Ticket | None, value: bytes | None, ttl_s: float, by: wire.Owner
     ) -> None:

@@ -275,6 +275,8 @@ class Session:
         async def run(turn: Turn) -> bytes:
             for key in keys:
                 marks[key] = await self._shared.router.mark(key, turn)
+                if self._shared.front:
+                    self._shared.front.forget(key)
             return OK
 
         return Job(run, None)

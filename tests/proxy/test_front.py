@@ -89,6 +89,13 @@ def test_write_is_read_behind_it_in_the_pipeline_and_on_other_connections(
         assert other("GET", "key") == bulk(value)
 
 
+def test_read_behind_a_watch_is_current(wire, solo):
+    wire("SET", "key", "old")
+    heat(wire, "key")
+    solo.redis.direct.set("key", "from another")
+    assert wire.pipeline([["WATCH", "key"], ["GET", "key"]])[1] == bulk(b"from another")
+
+
 def test_replies_are_those_of_one_redis(wire, theirs):
     figure = wire.figure
     wire.figure = lambda name: figure(name.replace("switch", "front"))
