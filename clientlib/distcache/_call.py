@@ -199,12 +199,19 @@ class Command(Call):
             self._body = wire.pack_arguments(request)
         self._owner = owners.find(key_id)
         self._first_sent_at: float | None = None
+        self._lost_touch = False
+
+    def failed(self, cause: str) -> None:
+        """The server may have left the fabric. Who has the key now is asked by datagram."""
+        super().failed(cause)
+        if self.stream_to:
+            self.stream_to, self._lost_touch = None, True
 
     def _build(self, now: float) -> bytes:
         if self._owner is None and self._first_sent_at is None:
             self._owner = self._owners.find(self.key_id)
         owner = self._owner
-        if owner is None:
+        if owner is None or self._lost_touch:
             return self._header(Op.LOCATE)
         if self._first_sent_at is None:
             self._first_sent_at = now
@@ -218,6 +225,9 @@ class Command(Call):
         if status == Status.LOCATED:
             if self._owner is None:
                 self._use(owner, now)
+            elif self._lost_touch:
+                # The pass stays: only a STALE_PASS can show that it is safe to take another.
+                self._owner, self._lost_touch = self._owner._replace(address=owner.address), False
         elif status == Status.STALE_PASS:
             sent_at = now if self._first_sent_at is None else self._first_sent_at
             if owner.memory_us * 1e-6 * (1 - wire.CLOCK_DRIFT) <= now - sent_at:
@@ -233,7 +243,7 @@ class Command(Call):
             super()._on_result(status, owner, payload, now)
 
     def _use(self, owner: Owner, now: float) -> None:
-        self._owner = owner
+        self._owner, self._lost_touch = owner, False
         self.stream_to = None
         self.due_at = now
 

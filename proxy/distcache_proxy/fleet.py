@@ -84,12 +84,17 @@ class Fleet(BaseClient):
         """Keys whose first try has just had no reply, so that the next is marked as a retry."""
         self._firsts: list[int] = []
         self._by_range: list[Shard] = []
-        self._layout = b""
+        self.layout = b""
         self._last_token = randrange(TOKENS)
         self._channel: AsyncChannel | None = None
+        self._spare_channels: list[AsyncChannel] = []
 
     def close(self) -> None:
-        for channel in (self._channel, *(shard.channel for shard in self.shards)):
+        for channel in (
+            self._channel,
+            *self._spare_channels,
+            *(shard.channel for shard in self.shards),
+        ):
             if channel:
                 channel.close()
 
@@ -141,19 +146,22 @@ class Fleet(BaseClient):
         return iter([first, *(shard.token for shard in others)])
 
     async def all_shards(self) -> list[Shard]:
-        """As they are now: a command for the whole fleet must not miss a new one."""
+        """As they are now: a command for the whole fleet must not miss a new one.
+
+        It is the same list for as long as no boundary moves.
+        """
         layout = await self.relay_anywhere(None)
-        if layout != self._layout:
+        if layout != self.layout:
             ranges = list(wire.RANGE.iter_unpack(layout))
             tokens = {number: first for first, number in reversed(ranges)}
-            channels = [shard.channel for shard in self.shards]
+            # A channel that is left over may still have calls under way, so it stays open.
+            channels = self._spare_channels
+            channels += [shard.channel for shard in self.shards]
             shards = {
                 number: Shard(tokens[number], channels.pop() if channels else self._new_channel())
                 for number in sorted(tokens)
             }
-            for channel in channels:
-                channel.close()
-            self.shards, self._layout = list(shards.values()), layout
+            self.shards, self.layout = list(shards.values()), layout
             self._firsts = [first for first, _ in ranges]
             self._by_range = [shards[number] for _, number in ranges]
         return self.shards

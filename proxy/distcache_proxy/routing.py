@@ -4,13 +4,23 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import Awaitable, Callable, Collection, Iterable, Sequence
+from contextlib import suppress
 from functools import partial
 from random import sample
 from typing import NamedTuple
+from zlib import crc32
 
 from distcache import Error, OutcomeUnknown, ResponseError, Unavailable
 from distcache_core import resp
-from distcache_core.commands import SCRIPTS, Command, Plan, Rejected, wrong_arity
+from distcache_core.commands import (
+    CROSS_SHARD,
+    KEYS_MOVING,
+    SCRIPTS,
+    Command,
+    Plan,
+    Rejected,
+    wrong_arity,
+)
 from distcache_core.wire import Commands
 from distcache_proxy.fleet import Fleet, Shard, Turn
 from distcache_proxy.front import Front
@@ -19,7 +29,11 @@ from distcache_proxy.reads import BATCH_KEYS, Reads, RetriedGet
 MAX_MERGED_BYTES = 64 << 20
 """The largest reply that is put together from parts, unless one value may be larger."""
 MAX_CURSOR_DIGITS = 20
+MARKS = 1 << 16
+SCAN_PAUSE_S = 0.2
+REGROUP_PAUSES_S = (0.0, 0.05, 0.2, 0.5, 1.0)
 
+_CROSS_SHARD, _KEYS_MOVING = resp.error(CROSS_SHARD), resp.error(KEYS_MOVING)
 _SPLITS = b"request_policy:multi_shard"
 _SUMS = b"response_policy:agg_sum"
 _ALL_SUCCEED = b"response_policy:all_succeeded"
@@ -138,12 +152,25 @@ class Router:
         (name, *rest), step, fleet = request.commands[0], plan.command.key_step, self._fleet
         if len(rest) % step:
             raise wrong_arity(plan.command.name)
-        parts: dict[int, list[bytes]] = {}
-        for at in range(0, len(rest), step):
-            shard = fleet.shard_of(fleet.id_of(rest[at]))
-            parts.setdefault(shard.token, [name]).extend(rest[at : at + step])
-        sent = [(part[1], request._replace(commands=[part])) for part in parts.values()]
-        replies = await self._each(sent, plan.command.writes, turn)
+        replies: list[bytes] = []
+        for pause_s in (*REGROUP_PAUSES_S, None):
+            parts: dict[int, list[bytes]] = {}
+            for at in range(0, len(rest), step):
+                shard = fleet.shard_of(fleet.id_of(rest[at]))
+                parts.setdefault(shard.token, [name]).extend(rest[at : at + step])
+            sent = [(part[1], request._replace(commands=[part])) for part in parts.values()]
+            answers, rest = await self._each(sent, plan.command.writes, turn), []
+            for part, reply in zip(parts.values(), answers, strict=True):
+                # A boundary has moved, and nothing of this part has been done.
+                if reply == _CROSS_SHARD and pause_s is not None:
+                    rest += part[1:]
+                else:
+                    replies.append(reply)
+            if not rest or pause_s is None:
+                break
+            await asyncio.sleep(pause_s)
+            with suppress(Error):
+                await fleet.all_shards()
         if problem := _problem(plan, replies):
             return problem
         return _sum(replies) if _SUMS in plan.command.tips else replies[0]
@@ -159,14 +186,16 @@ class Router:
             replies = good
         if problem := _problem(plan, replies):
             return problem
+        if name == b"flushdb" and await self._fleet.all_shards() is not shards:
+            return _KEYS_MOVING
         if name == b"script|exists":
             columns = zip(*map(resp.decode, replies), strict=True)
             return resp.encode([min(column) for column in columns])
         return _sum(replies) if name == b"dbsize" else replies[0]
 
     async def _keys(self, request: Commands, turn: Turn) -> bytes:
-        count, bodies = 0, []
-        for shard in await self._fleet.all_shards():
+        count, bodies, shards = 0, [], await self._fleet.all_shards()
+        for shard in shards:
             reply = await self._fleet.relay(shard, request, False, turn)
             if not reply.startswith(b"*"):
                 return reply
@@ -174,21 +203,35 @@ class Router:
             count += int(head[1:])
             bodies.append(body)
             self._check_size(sum(map(len, bodies)))
+        if await self._fleet.all_shards() is not shards:
+            return _KEYS_MOVING
         return b"*%d\r\n%b" % (count, b"".join(bodies))
 
     async def _scan(self, request: Commands, turn: Turn) -> bytes:
-        """The cursor is the store's, times the number of shards, plus the shard's number."""
+        """The cursor holds the store's, the shard's number and a mark of the layout.
+
+        SCAN may repeat keys and may return none. So it starts again when a boundary has moved,
+        and stands still at a shard whose keys are moving.
+        """
         name, text, *options = request.commands[0]
         shards = await self._fleet.all_shards()
-        number = 0
+        mark, cursor, number = crc32(self._fleet.layout) % (MARKS - 1) + 1, 0, 0
         if text.isdigit() and len(text) <= MAX_CURSOR_DIGITS and int(text) < 1 << 64:
-            cursor, number = divmod(int(text), len(shards))
+            if int(text) % MARKS == mark:
+                cursor, number = divmod(int(text) // MARKS, len(shards))
             request = request._replace(commands=[[name, b"%d" % cursor, *options]])
         reply = await self._fleet.relay(shards[number], request, False, turn)
-        if not reply.startswith(b"*2\r\n"):
+        if reply == _KEYS_MOVING:
+            await asyncio.sleep(SCAN_PAUSE_S)
+            keys = resp.array([])
+        elif reply.startswith(b"*2\r\n"):
+            _, _, text, keys = reply.split(b"\r\n", 3)
+            cursor, number = int(text), number + (not int(text))
+        else:
             return reply
-        _, _, text, keys = reply.split(b"\r\n", 3)
-        following = int(text) * len(shards) + number if int(text) else (number + 1) % len(shards)
+        following = (cursor * len(shards) + number) * MARKS + mark
+        if number == len(shards):
+            following = 0 if await self._fleet.all_shards() is shards else mark
         return resp.array([resp.bulk(b"%d" % following), keys])
 
     async def _random_key(self, request: Commands, turn: Turn) -> bytes:

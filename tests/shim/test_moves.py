@@ -78,10 +78,14 @@ def test_outcome_is_unknown_if_the_source_could_not_hand_its_receipt_over(monkey
         pair.result(write)
 
 
-def test_large_write_with_the_sources_pass_finds_the_target():
+@pytest.mark.parametrize("source_has_left", [False, True])
+def test_large_write_with_the_sources_pass_finds_the_target(source_has_left):
     pair = filled()
     pair.result(pair.begin(KEYS[0], b"DEL"))
     pair.begin_move()
+    if source_has_left:
+        pair.finish_move()
+        pair.down.add(SOURCE)
     assert pair.result(pair.begin(KEYS[1], b"SET", bytes(5000))) == b"OK"
     assert values(pair, TARGET)[KEYS[1]] == bytes(5000)
 

@@ -106,7 +106,9 @@ class Pair:
         except Exception:
             del self._open[call.request_id]
             raise
-        if call.stream_to:
+        if call.stream_to and self._names[call.stream_to] in self.down:
+            call.failed("connection refused")
+        elif call.stream_to:
             self.deliver(self._names[call.stream_to], message, STREAM)
         else:
             self.deliver(self.map.server_of(call.key_id), message)
