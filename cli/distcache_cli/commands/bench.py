@@ -25,6 +25,7 @@ from distcache_lab.network.engines import xdp_obstacle
 SUITES = {
     "speed": "beside Redis and twemproxy, 2 minutes",
     "balance": "32 rate-limited servers with the cache on and off, 6 minutes",
+    "servers": "large values on 8 servers, with moving boundaries and replicas, 5 minutes",
     "recovery": "a new hot set, a killed spine and a killed leader, 1 minute",
     "scale": "the agent and the controller at full size, 20 seconds",
     "memory": "ten million distinct keys, 15 minutes or more",
@@ -111,7 +112,7 @@ def _show(title: str, comparisons: list[Comparison], figures: list[Figure]) -> N
             (
                 f.name,
                 f"{f.value:,.{2 if f.value % 1 and f.value < 100 else 0}f} {f.unit}",
-                _verdict(f.at_least or f.at_most, f.met),
+                _verdict(f.at_most if f.at_least is None else f.at_least, f.met),
             )
             for f in figures
         )

@@ -60,7 +60,7 @@ def run(options: Options) -> list[Result]:
                 request._replace(verb="set") if random.random() < write_share else request
                 for request in zipf_requests(SAMPLED_REQUESTS, OBJECTS, exponent)
             ]
-            load_stores(lab, fabric_map, requests)
+            load_stores(lab, fabric_map, requests, VALUE_BYTES)
             scores = []
             for name, enabled in (("cache on", True), ("cache off", False)):
                 control.wait_applied(control.set_cache(enabled).version)
@@ -70,12 +70,12 @@ def run(options: Options) -> list[Result]:
         return results
 
 
-def load_stores(lab: Lab, fabric_map: FabricMap, requests: Sequence[Request]) -> None:
-    """Straight into each Redis, since the servers are limited."""
+def load_stores(lab: Lab, fabric_map: FabricMap, requests: Sequence[Request], size: int) -> None:
+    """Straight into each Redis, which is faster and is not limited."""
     id_of = KeyHasher(bytes.fromhex(lab.fabric.key_seed)).id_of
     shards: dict[str, dict[bytes, bytes]] = defaultdict(dict)
     for key in {request.key for request in requests}:
-        shards[fabric_map.server_of(id_of(key))][key] = value_of(key, 0, VALUE_BYTES)
+        shards[fabric_map.server_of(id_of(key))][key] = value_of(key, 0, size)
     for server, values in shards.items():
         with redis.Redis(unix_socket_path=lab.store_socket(server)) as store:
             store.mset(values)
