@@ -134,7 +134,7 @@ class Fleet:
                 if name not in self.down:
                     node.balancer.on_time(self.now + node.offset)
                     self._send(name, node)
-                    self._consider(node.balancer.proposal)
+                    self._consider(name, node.balancer.proposal)
             # Traffic arrives a tick at a time, so calls that are not late arrive within the tick.
             while self._queue and self._queue[0][0] <= self.now:
                 _, _, action, arguments = heapq.heappop(self._queue)
@@ -195,13 +195,15 @@ class Fleet:
             call.done(answer, self.now + node.offset)
             self._send(name, node)
 
-    def _consider(self, proposal):
+    def _consider(self, proposer, proposal):
         if not proposal or not self.takes_proposals:
             return
         servers = set(proposal.servers)
         if proposal.basis != self.map.basis(servers) or servers & self.map.moving_servers():
             return
-        assert proposal.moves and len(proposal.servers) == len(servers) <= 64
+        assert (
+            proposal.moves and proposer in servers and len(proposal.servers) == len(servers) <= 64
+        )
         assert all(a.last < b.first for a, b in pairwise(proposal.moves))
         for move in proposal.moves:
             assert move.source != move.target and {move.source, move.target} <= servers

@@ -28,9 +28,8 @@ from distcache_core.rpc import Method, Refused
 from distcache_shim.balance.meter import Meter
 from distcache_shim.balance.ring import Ring, unsettled
 from distcache_shim.balance.rounds import Ask, Decision, Steps, run_round
-from distcache_shim.effects import Effects
+from distcache_shim.effects import CALL_TIMEOUT_S, Effects
 
-CALL_TIMEOUT_S = 1.0
 _ATTEMPTS = 4
 _WARM_UP_S = 1.0
 """After a start or a move, while clients send again what was held up."""
@@ -51,10 +50,12 @@ class _Round:
 class Balancer:
     """Counts this server's load, tells it to its neighbours, and now and then leads them.
 
-    balancer = Balancer("server3", fabric_map, effects, Random(), now)
-    balancer.counts[token] += 1     # for each request
-    balancer.on_time(now)           # a few times a second
-    report = ShimReport(facts, proposal=balancer.proposal)
+        balancer = Balancer("server3", fabric_map, effects, Random(), now)
+        balancer.counts[token] += 1     # for each request
+        balancer.on_time(now)           # a few times a second
+        report = ShimReport(facts, proposal=balancer.proposal)
+
+    Calls go out through `effects`, and those of other servers are to be given to `handlers`.
     """
 
     def __init__(
@@ -68,7 +69,7 @@ class Balancer:
         }
         self.proposal: Proposal | None = None
         self.events: Counter[str] = Counter()
-        """How its rounds and its proposals have ended, and `failed_calls`."""
+        """How its rounds and its proposals have ended, and its failed calls."""
         self.load_per_s = 0.0
         self.sentence = _OFF
         self._name = name
@@ -107,7 +108,7 @@ class Balancer:
             under_way = (*fabric_map.moves, *fabric_map.planned)
             spans = {(m.first, m.last) for m in under_way if m.target in targets}
             is_taken = any((move.first, move.last) in spans for move in self.proposal.moves)
-            self.events["taken" if is_taken else "stale"] += 1
+            self._note("taken" if is_taken else "stale")
             self.proposal = None
 
     def on_time(self, now: float) -> None:
@@ -117,7 +118,7 @@ class Balancer:
             self._measured = now, sum(self.counts)
             self.load_per_s = (self._measured[1] - total) / (now - then)
         if self.proposal and now - self._proposed_at > _PROPOSAL_LIFE_S:
-            self.events["expired"] += 1
+            self._note("expired")
             self.sentence = f"The controller did not take this: {self.proposal.sentence}"
             self.proposal = None
         if now >= self._period_ends_at:
@@ -161,7 +162,7 @@ class Balancer:
             if not isinstance(answer, Error):
                 answers[server] = answer
             else:
-                self.events["failed_calls"] += 1
+                self._note("failed_calls")
                 if attempts > 1 and current is self._round and not isinstance(answer, Refused):
                     self._call(current, ask, server, attempts - 1, now)
                     return
@@ -181,9 +182,12 @@ class Balancer:
     def _conclude(self, decision: Decision, now: float) -> None:
         if decision.proposal and not self._is_current(decision.proposal):
             decision = Decision("abandoned", "The map changed while its locality was deciding.")
-        self.events[decision.event] += 1
+        self._note(decision.event)
         self.sentence = decision.sentence
         self.proposal, self._proposed_at = decision.proposal, now
+
+    def _note(self, event: str) -> None:
+        self.events[f"rebalance_{event}"] += 1
 
     def _is_current(self, proposal: Proposal) -> bool:
         servers, fabric = set(proposal.servers), self._map.fabric

@@ -14,12 +14,13 @@ def cut(
 ) -> list[int]:
     """The cell at which each piece begins, and the number of cells. No piece is empty.
 
-    `ranks[n]` is the load before cell n; there must be a cell for each weight. No piece is heavier
-    for its weight than the heaviest must be, or than 1 + `slack` times the mean. Of the places
-    within `slack` of a share from its rank, a boundary takes the one of the greatest merit.
+    `ranks[n]` is the load before cell n; there must be a cell for each weight. The heaviest piece,
+    for its weight, is within `slack` of the least that it can be. Of the places within `slack` of
+    a share from its rank, a boundary takes the one of the greatest merit.
     """
     cells, total, weight_left = len(ranks) - 1, ranks[-1], sum(weights)
-    bound = _least_bound(ranks, weights, total / weight_left * (1 + slack))
+    # Part of the slack is left even where a heavy cell sets the bound, for the sake of merit.
+    bound = _least_bound(ranks, weights, total / weight_left * (1 + slack * 0.75)) * (1 + slack / 4)
     earliest = _earliest_starts(ranks, weights, bound)
     starts = [0]
     for number, weight in enumerate(weights[:-1], 1):
@@ -28,14 +29,12 @@ def cut(
         high = max(bisect_right(ranks, before + bound * weight) - 1, low)
         level = (total - before) / weight_left
         aim = min(max(before + level * weight, ranks[low]), ranks[high])
+        after = bisect_left(ranks, aim, low, high)
+        below, above = ranks[max(after - 1, low)], ranks[after]
+        aim = below if aim - below < above - aim else above
         play = slack * level * min(weight, weights[number])
         first = bisect_left(ranks, aim - play, low, high)
-        near = range(first, bisect_right(ranks, aim + play, low, high + 1))
-        if near:
-            starts.append(max(near, key=merit))
-        else:
-            is_nearer = first > low and aim - ranks[first - 1] < ranks[first] - aim
-            starts.append(first - is_nearer)
+        starts.append(max(range(first, bisect_right(ranks, aim + play, low, high + 1)), key=merit))
         weight_left -= weight
     starts.append(cells)
     if len(set(starts)) == len(starts):

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from itertools import accumulate, pairwise
 from math import sqrt
+from statistics import median
 
 from distcache_core.balance_api import SLICES
 from distcache_core.fabric import Tuning
 
 IDLE_PER_S = 5.0
 """A locality whose busiest server has fewer requests is not worth a move."""
+_STEP_DEVIATIONS = 3.5
 
 
 def tolerance(tuning: Tuning) -> float:
@@ -93,8 +96,25 @@ class Window:
             for name, row in self._slices.items()
         )
 
-    def _deviation(self, name: str) -> float:
+    def has_step(self, tuning: Tuning) -> bool:
+        """Whether a server's part changed inside it, so that a cut by it would fit neither time."""
+        for name in self._slices:
+            errors = self._errors(name)
+            usual = median(abs(a - b) for a, b in pairwise(errors))
+            usual = max(usual, sqrt(self.requests[name] / SLICES))
+            for older, error in enumerate(accumulate(errors[:-2]), 1):
+                rest = 1 - older / SLICES
+                matters = tolerance(tuning) / 4 * self.mean * self._weights[name] * rest
+                if abs(error) > max(_STEP_DEVIATIONS * usual * sqrt(older * rest), matters):
+                    return True
+        return False
+
+    def _errors(self, name: str) -> list[float]:
+        """How far each slice is from the server's part of the whole window."""
         part = self.requests[name] / self.total if self.total else 0.0
         pairs = zip(self._slices[name], self._sums, strict=True)
-        seen = sum((own - part * everyone) ** 2 for own, everyone in pairs) * SLICES / (SLICES - 1)
+        return [own - part * everyone for own, everyone in pairs]
+
+    def _deviation(self, name: str) -> float:
+        seen = sum(error**2 for error in self._errors(name)) * SLICES / (SLICES - 1)
         return sqrt(max(seen, self.requests[name], 1.0))

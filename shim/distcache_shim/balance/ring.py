@@ -8,10 +8,7 @@ from distcache_core.fabric_map import FabricMap
 
 def unsettled(fabric_map: FabricMap) -> set[str]:
     """The servers that have a part in a move, or are leaving the fabric."""
-    names = fabric_map.moving_servers()
-    if fabric_map.next_fabric:
-        names |= fabric_map.fabric.servers.keys() - fabric_map.next_fabric.servers.keys()
-    return names
+    return fabric_map.moving_servers().union(fabric_map.leaving())
 
 
 class Ring:

@@ -93,7 +93,7 @@ def run_round(name: str, ring: Ring, random: Random) -> Steps[Decision]:
     chains = [list(chain) for heard, chain in groupby(members, loads.__contains__) if heard]
     decision = Decision("waited", "Waiting for any server to tell its load.")
     for chain in sorted(chains, key=len):
-        judge = _Judge(ring, chain, loads, is_ring and not silent, random)
+        judge = _Judge(name, ring, chain, loads, is_ring and not silent, random)
         try:
             decision = yield from judge.decide()
         except _Abandoned as error:
@@ -109,8 +109,15 @@ class _Judge:
     """Decides for a chain of servers that have all told their loads."""
 
     def __init__(
-        self, ring: Ring, members: list[str], loads: dict[str, Load], is_ring: bool, random: Random
+        self,
+        separator: str,
+        ring: Ring,
+        members: list[str],
+        loads: dict[str, Load],
+        is_ring: bool,
+        random: Random,
     ) -> None:
+        self._separator = separator
         self._ring = ring
         self._members = members
         self._loads = loads
@@ -143,12 +150,12 @@ class _Judge:
             yield len(members) // 4
             if not window.is_telling(tuning):
                 continue
-            decision = yield from self._weigh(window, self._mean_around(number), deviations)
+            decision = yield from self._weigh(window, number, known, deviations)
             if decision.proposal or window.is_precise(tuning):
                 break
         return decision
 
-    def _weigh(self, window: Window, mean_around: float, deviations: float) -> Steps[Decision]:
+    def _weigh(self, window: Window, number: int, known: int, deviations: float) -> Steps[Decision]:
         tuning = self._tuning
         state = f"{window.busiest} has {window.imbalance:.2f} times its share among {self._who()}"
         capacity = tuning.server_capacity * window.span_s
@@ -157,11 +164,17 @@ class _Judge:
             return larger
         # A server that is no busier than the fleet around it is not relieved, however idle its
         # neighbours are.
-        mean = window.mean if is_full else max(window.mean, mean_around)
+        mean = window.mean if is_full else max(window.mean, self._mean_around(number))
         if not window.shows_overload(tuning.max_imbalance * mean, deviations):
             if is_full:
                 return Decision("full", f"{state}, and no spare relieves it of its overload.")
             return Decision("balanced", f"{state}: no move is needed.")
+        if not is_full and window.has_step(tuning):
+            # Under a load that never stops changing, an overload need only last twice as long.
+            longer = self._window(number + 1) if number + 1 < known else None
+            limit = tuning.max_imbalance * (longer or window).mean
+            if not longer or not longer.shows_overload(limit, deviations):
+                return Decision("waited", f"{state}, but the load has only just changed.")
         plan = yield from self._best((yield from self._locality(window)))
         noise = max(deviations, _GAIN_DEVIATIONS) * window.noise[window.busiest]
         goal = window.loads[window.busiest] - max(noise, self._slack * window.mean)
@@ -183,7 +196,7 @@ class _Judge:
         joining: list[str] = []
         for name in free:
             is_wanted = lacking > 0 or not self._servers[name].spare
-            has_room = len(self._members) + len(joining) < MAX_LOCALITY
+            has_room = len({*self._members, *joining, self._separator}) < MAX_LOCALITY
             if is_wanted and has_room and name in answers and not answers[name].tokens:
                 joining.append(name)
                 self._weights[name] = self._servers[name].weight
@@ -255,7 +268,7 @@ class _Judge:
     def _propose(
         self, event: str, reason: str, plan: Plan, joining: Sequence[str] = ()
     ) -> Decision:
-        servers = (*self._members, *joining)
+        servers = tuple(dict.fromkeys((*self._members, *joining, self._separator)))
         count = len(plan.moves)
         sentence = f"{reason}, in {count} move{'s' * (count != 1)}."
         proposal = Proposal(servers, self._ring.map.basis(set(servers)), plan.moves, sentence)
