@@ -8,12 +8,17 @@ from typing import get_args
 
 from distcache_cli.arguments import at_least
 from distcache_cli.output import add_json_option, print_json
+from distcache_lab.simulator.rebalancing.scenario import Scenario
 from distcache_lab.simulator.settings import (
     ENTRIES_PER_SWITCH,
     OBJECTS,
     Mechanism,
     Settings,
+    SimulationError,
 )
+
+_OF_REBALANCING = ("load_threshold", "low_share", "drift", "intervals")
+_OF_BOTH = ("zipf", "objects", "seed", "json", "rebalancing")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -24,12 +29,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
         ("--spines", 0, 32, "spine switches; 0 needs --racks 1"),
         ("--racks", 1, 32, "storage racks"),
         ("--servers", 1, 32, "servers in each rack"),
-        ("--objects", 1, OBJECTS, "keys"),
         ("--write-ratio", 0.0, 0.0, "the share of requests that are writes"),
         ("--seed", 0, 0, "another seed places the keys differently"),
     ):
         described = f"{meaning} (default: {default})"
         add(option, type=at_least(least), default=default, metavar="N", help=described)
+    add(
+        "--objects",
+        type=at_least(1),
+        metavar="N",
+        help=f"keys (default: {OBJECTS}, or {Scenario.objects} with --rebalancing)",
+    )
     add(
         "--cache-size",
         type=at_least(0),
@@ -38,6 +48,20 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add_capacity_options(parser, "a rack's servers together")
     add_json_option(parser)
+    add = parser.add_argument_group("rebalancing among servers, with no switches").add_argument
+    add(
+        "--rebalancing",
+        action="store_true",
+        help="compare Meezan with consistent hashing, SPORE and APAC over a day",
+    )
+    for option, least, default, meaning in (
+        ("--load-threshold", 1, Scenario.load_threshold, "a server's requests in an interval"),
+        ("--low-share", 0.0, Scenario.low_share, "of that, below which baselines remove a server"),
+        ("--drift", 0.0, Scenario.drift, "the share of popular keys replaced in an interval"),
+        ("--intervals", 1, Scenario.intervals, "in the day"),
+    ):
+        described = f"{meaning} (default: {default})"
+        add(option, type=at_least(least), default=default, metavar="N", help=described)
 
 
 def add_capacity_options(parser: argparse.ArgumentParser, switch_default: str) -> None:
@@ -64,6 +88,41 @@ def add_capacity_options(parser: argparse.ArgumentParser, switch_default: str) -
 
 
 def run(args: argparse.Namespace) -> None:
+    _refuse_options_of_the_other_model(args)
+    if args.rebalancing:
+        _compare_rebalancing(args)
+    else:
+        _simulate_switches(args)
+
+
+def _refuse_options_of_the_other_model(args: argparse.Namespace) -> None:
+    parser = argparse.ArgumentParser()
+    configure(parser)
+    for name, default in vars(parser.parse_args([])).items():
+        is_foreign = name not in _OF_BOTH and (name in _OF_REBALANCING) != args.rebalancing
+        if is_foreign and getattr(args, name) != default:
+            relation = "has no meaning with" if args.rebalancing else "needs"
+            raise SimulationError(f"--{name.replace('_', '-')} {relation} --rebalancing.")
+
+
+def _compare_rebalancing(args: argparse.Namespace) -> None:
+    from distcache_lab.simulator.rebalancing.comparison import compare
+
+    options = {name: getattr(args, name) for name in _OF_REBALANCING}
+    scenario = Scenario(args.zipf, args.objects or Scenario.objects, seed=args.seed, **options)
+    results = compare(scenario)
+    if args.json:
+        print_json(asdict(scenario) | {"policies": {n: asdict(m) for n, m in results.items()}})
+        return
+    print("policy        imbalance  servers  overload  server changes  data moved  replication")
+    for name, m in results.items():
+        print(
+            f"{name:12}  {m.imbalance:9.2f}  {m.servers:7.1f}  {m.overload:8.2%}  "
+            f"{m.server_changes:14.2f}  {m.data_moved:10.2%}  {m.replication_overhead:11.2%}"
+        )
+
+
+def _simulate_switches(args: argparse.Namespace) -> None:
     from distcache_lab.simulator.experiments import simulate_zipf
 
     size = args.cache_size
@@ -72,7 +131,7 @@ def run(args: argparse.Namespace) -> None:
     result = simulate_zipf(
         Settings(args.mechanism, size, args.server_rate, args.switch_rate, args.copy_cost),
         *(args.zipf, args.spines, args.racks, args.servers),
-        *(args.objects, args.write_ratio, args.seed),
+        *(args.objects or OBJECTS, args.write_ratio, args.seed),
     )
     servers = args.racks * args.servers
     if args.json:

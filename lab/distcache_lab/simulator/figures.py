@@ -11,6 +11,7 @@ from pathlib import Path
 
 from distcache_controller.remap import first_map
 from distcache_lab.simulator.experiments import fail_spines, simulate_zipf
+from distcache_lab.simulator.rebalancing import figure as rebalancing
 from distcache_lab.simulator.settings import (
     ENTRIES_PER_SWITCH,
     OBJECTS,
@@ -150,11 +151,15 @@ def save(figure: Figure, folder: Path, name: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--only", action="append", choices=FIGURES, help="default: all")
+    names = [*FIGURES, rebalancing.NAME]
+    parser.add_argument("--only", action="append", choices=names, help="default: all")
     args = parser.parse_args()
     args.folder.mkdir(parents=True, exist_ok=True)
-    for name in args.only or FIGURES:
-        save(FIGURES[name](), args.folder, name)
+    for name in args.only or names:
+        if name == rebalancing.NAME:
+            rebalancing.save(args.folder, STYLES)
+        else:
+            save(FIGURES[name](), args.folder, name)
         print(f"Drew {args.folder / name}.svg.", flush=True)
 
 

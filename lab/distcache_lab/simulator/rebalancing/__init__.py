@@ -1,0 +1,1 @@
+"""The experiment of the Meezan paper, on a synthetic day of traffic."""
