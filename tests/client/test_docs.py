@@ -1,14 +1,17 @@
-"""The examples in the client's page run."""
+"""The examples in the client's pages run."""
 
 import re
 from pathlib import Path
 
-PAGE = Path(__file__).parents[2] / "docs" / "client.md"
+import pytest
+
+DOCS = Path(__file__).parents[2] / "docs"
 
 
-def test_examples_run(solo, monkeypatch):
+@pytest.mark.parametrize(("page", "least"), [("client.md", 2), ("front-cache.md", 1)])
+def test_examples_run(solo, monkeypatch, page, least):
     monkeypatch.setenv("DISTCACHE_CONFIG", str(solo.config))
-    examples = re.findall(r"```python\n(.*?)```", PAGE.read_text(), re.S)
-    assert len(examples) >= 2
+    examples = re.findall(r"```python\n(.*?)```", (DOCS / page).read_text(), re.S)
+    assert len(examples) >= least
     for example in examples:
-        exec(compile(example, str(PAGE), "exec"), {})
+        exec(compile(example, page, "exec"), {})
