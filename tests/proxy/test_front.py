@@ -3,6 +3,7 @@
 import re
 import signal
 import time
+from itertools import islice
 from pathlib import Path
 from random import Random
 from urllib.request import ProxyHandler, build_opener
@@ -12,7 +13,7 @@ import pytest
 from distcache_core.resp import NULL, bulk
 from support.differential import Generator, play
 from support.lab import distcache, eventually
-from support.proxy import running_proxy
+from support.proxy import keys_on, running_proxy
 from support.solo import loopback_address, running_solo
 
 FRONT = ["--front-size", 64, "--front-max-staleness", 3600]
@@ -152,6 +153,21 @@ def test_staleness_is_bounded_and_every_metric_is_documented(solo, tmp_path):
     manual = (Path(__file__).parents[2] / "docs" / "monitoring.md").read_text()
     section = manual.partition("distcache_proxy_front_")[2]
     assert len(names) == 6 and all(f"`{name}`" in section for name in names)
+
+
+def test_elastic_cache_grows_until_it_holds_what_overloads_one_server(lab, tmp_path):
+    keys, value = list(islice(keys_on(lab, "server0"), 8)), bytes(1000)
+    options = "--front-target-imbalance", 1.1, "--front-max-staleness", 3600
+
+    def all_are_hits():
+        hits = wire.figure("front_hits")
+        assert wire.pipeline([["GET", key] for key in keys] * 128) == [bulk(value)] * 1024
+        return wire.figure("front_hits") == hits + 1024
+
+    with running_proxy(tmp_path, *options, lab=lab) as proxy, proxy.connect() as wire:
+        wire.pipeline([["SET", key, value] for key in keys])
+        assert not all_are_hits() and not all_are_hits()
+        eventually(all_are_hits)
 
 
 def test_incomplete_options_are_named(solo, tmp_path):
