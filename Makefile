@@ -2,7 +2,7 @@
 
 BIN := .venv/bin
 
-.PHONY: help setup soak fuzz test test-deploy lint demo figures front-figures calibrate tofino lock
+.PHONY: help setup native soak fuzz test test-deploy lint demo figures front-figures calibrate tofino lock
 .NOTPARALLEL:
 
 help:
@@ -13,6 +13,7 @@ help:
 	@echo "make fuzz [SECONDS=60]  fuzz each parser, guided by coverage (x86-64)"
 	@echo "make lint               ruff and mypy"
 	@echo "make setup              install what is missing, and make .venv"
+	@echo "make native             rebuild the C modules in place, with warnings as errors"
 	@echo "make figures            simulate the papers' experiments, and draw them in docs/figures"
 	@echo "make front-figures      measure the front cache beside LRU, LFU, ARC and LRU-2"
 	@echo "make calibrate          compare the simulator with a rate-limited lab"
@@ -21,6 +22,10 @@ help:
 
 setup:
 	@ci/setup.sh all
+
+native:
+	@test -x $(BIN)/python || ci/setup.sh lab
+	$(BIN)/python ci/native.py --strict
 
 lint: setup
 	$(BIN)/ruff check

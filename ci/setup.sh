@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Installs the Debian packages that are missing, and makes .venv. A second run does nothing.
+# Installs the Debian packages that are missing, makes .venv and builds the C modules.
+# A second run does nothing.
 # Usage: ci/setup.sh lab|all   ("lab" leaves out the packages that only tests need)
 set -euo pipefail
 cd "$(dirname "$0")/.."
@@ -94,3 +95,4 @@ if [[ -z ${DISTCACHE_SETUP_LOCKED:-} ]] && command -v flock >/dev/null; then
 fi
 install_packages
 make_venv
+.venv/bin/python ci/native.py --if-changed

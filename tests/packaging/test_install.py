@@ -106,6 +106,13 @@ def test_a_plain_install_is_the_client_alone(place, wheel):
         assert f"pip install 'distcache[{extra}]'" in result.stderr
 
 
+def test_the_wheel_has_a_working_module_for_each_c_source(with_lab, repository):
+    for source in repository.glob("*/distcache*/_*.c"):
+        code = f"import {source.parent.name}.{source.stem} as module; print(module.__file__)"
+        result = with_lab.use("python", "-c", code)
+        assert result.stdout.endswith(f"/{source.stem}.abi3.so\n"), result.stderr
+
+
 def test_an_ordinary_user_runs_a_lab_from_the_wheel(with_lab):
     script = """
         id -u; distcache set k v >/dev/null

@@ -19,7 +19,8 @@ STAND_INS = {
     "python3": f"""{RECORD}
         case "$*" in *venv*)
             mkdir -p .venv/bin; cp "$0" .venv/bin/python; cp "$0" .venv/bin/distcache
-            echo "$PWD/.venv" >.venv/bin/activate
+            echo "$PWD/.venv" >.venv/bin/activate;;
+        *native*) exit ${{NATIVE_STATUS:-0}}
         esac""",
 }
 
@@ -64,9 +65,17 @@ def test_a_failed_install_stops_the_set_up(setup):
     assert "venv" not in setup("all", ["gcc"], status=100, APT_STATUS="100")
 
 
+def test_the_demo_gets_the_headers_of_python(setup):
+    assert "--no-install-recommends python3-dev\n" in setup("lab", ["python3-dev"])
+
+
+def test_modules_that_cannot_be_built_fail_the_set_up(setup):
+    assert "native.py" in setup("all", status=1, NATIVE_STATUS="1")
+
+
 def test_a_second_run_changes_nothing_and_a_new_lock_keeps_the_environment(setup, tmp_path):
     assert "-m venv" in setup("all")
-    assert setup("all") == "python -c import pip\n"
+    assert setup("all") == "python -c import pip\npython ci/native.py --if-changed\n"
     (tmp_path / "requirements.lock").write_text("six==1.16.0\n")
     calls = setup("all")
     assert "pip install" in calls and "-m venv" not in calls
