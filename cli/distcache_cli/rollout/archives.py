@@ -25,17 +25,28 @@ class Archive:
 
 def provide(path: Path, members: Callable[[Path], Mapping[str, Path]]) -> Archive:
     """The archive at `path`. Unless it is there and whole, it is packed from `members(scratch)`."""
-    note = path.with_name(f"{path.name}.sha256")
-    digest = sha256(path) if path.exists() else None
-    if digest is None or not note.exists() or note.read_text().split()[:1] != [digest]:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=path.parent, prefix=".packing-") as scratch:
-            packed = Path(scratch, path.name)
-            _pack(packed, members(Path(scratch)))
-            digest = sha256(packed)
-            os.replace(packed, path)
-        note.write_text(f"{digest}  {path.name}\n")
+    if archive := find(path):
+        return archive
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".packing-") as scratch:
+        packed = Path(scratch, path.name)
+        _pack(packed, members(Path(scratch)))
+        digest = sha256(packed)
+        os.replace(packed, path)
+    _note_of(path).write_text(f"{digest}  {path.name}\n")
     return Archive(path.stem, str(path), digest, path.stat().st_size)
+
+
+def find(path: Path) -> Archive | None:
+    """The archive at `path`, if it is there and whole."""
+    note = _note_of(path)
+    if path.exists() and note.exists() and note.read_text().split()[:1] == [digest := sha256(path)]:
+        return Archive(path.stem, str(path), digest, path.stat().st_size)
+    return None
+
+
+def _note_of(path: Path) -> Path:
+    return path.with_name(f"{path.name}.sha256")
 
 
 def _pack(path: Path, members: Mapping[str, Path]) -> None:
@@ -59,8 +70,11 @@ def digest_of(*parts: bytes) -> str:
 
 
 def digest_of_trees(base: Path, trees: Iterable[Path]) -> str:
-    """Covers the names and contents of these files, and of those under these directories."""
+    """Covers the names and contents of these files, and of those under these directories.
+
+    Hidden files, bytecode and modules that were compiled in place do not count.
+    """
     found = (path for tree in trees for path in (tree, *tree.rglob("*")) if path.is_file())
-    names = sorted(path.relative_to(base) for path in found)
+    names = sorted(path.relative_to(base) for path in found if path.suffix != ".so")
     kept = [n for n in names if not any(p == "__pycache__" or p[0] == "." for p in n.parts)]
     return digest_of(*(bytes(name) + b"\0" + (base / name).read_bytes() for name in kept))

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import os
 import re
+import runpy
 import subprocess
 import sys
 import tempfile
@@ -23,6 +25,9 @@ PIP_TIMEOUT_S = 900
 # A host need not have pip. This library installs the other wheels, and runs from its own.
 _INSTALLER = "installer"
 _OLDEST_GLIBC_MINOR = 17
+_RELR_GLIBC_MINOR = 36
+# What decides the C modules, beside their sources.
+_RECIPE = ("ci/build_hook.py", "ci/native.py", "ci/include")
 _PLATFORM = re.compile(r"python3\.(\d+)\.(\d+)-(x86_64|aarch64)-glibc2\.(\d{1,2})")
 
 
@@ -82,21 +87,42 @@ class Release:
             )
         settings = tomllib.loads(project.read_text())
         wheel = settings["tool"]["hatch"]["build"]["targets"]["wheel"]
-        trees = [self.checkout / tree for tree in (*wheel["packages"], *wheel["force-include"])]
+        parts = (*wheel["packages"], *wheel["force-include"], *_RECIPE)
+        trees = [self.checkout / part for part in parts]
         digest = archives.digest_of_trees(self.checkout, [project, lock, *trees])
         self.name = f"{settings['project']['version']}-{digest}"
         self._pins = dict(re.findall(r"^([\w.-]+)==(\S+)", lock.read_text(), re.MULTILINE))
 
     def archive(self, platform: Platform) -> archives.Archive:
-        return archives.provide(
-            self._directory / "releases" / f"{self.name}-{platform}.tar",
-            lambda scratch: {wheel.name: wheel for wheel in self._wheels(platform, scratch)},
-        )
+        """With the C modules, if they are packed already or can be built here.
 
-    def _wheels(self, platform: Platform, scratch: Path) -> list[Path]:
+        Otherwise it warns, and the archive has another name, so that neither this machine nor a
+        host keeps it once they can.
+        """
+        path = self._directory / "releases" / f"{self.name}-{platform}.tar"
+        if packed := archives.find(path):
+            return packed
+        target = platform.machine
+        if reason := runpy.run_path(str(self.checkout / "ci/native.py"))["obstacle"](target):
+            print(
+                f"distcache: warning: hosts of {platform} will run more slowly, without the C "
+                f"modules. On this machine, {reason}",
+                file=sys.stderr,
+            )
+            path, target = path.with_stem(f"{path.stem}-pure"), "pure"
+
+        def members(scratch: Path) -> dict[str, Path]:
+            arguments = ("wheel", "--no-deps", "-w", scratch, self.checkout)
+            _pip("build DistCache's wheel", *arguments, DISTCACHE_BUILD_FOR=target)
+            own = next(scratch.glob("distcache-*.whl"))
+            check_glibc(own, platform)
+            return {wheel.name: wheel for wheel in self._wheels(own, platform)}
+
+        return archives.provide(path, members)
+
+    def _wheels(self, own: Path, platform: Platform) -> list[Path]:
         """Follows the requirements itself: pip would judge their markers by this machine."""
-        _pip("build DistCache's wheel", "wheel", "--no-deps", "-w", scratch, self.checkout)
-        wheels = {"distcache": next(scratch.glob("distcache-*.whl"))}
+        wheels = {"distcache": own}
         wanted, seen = {Requirement("distcache[server]"), Requirement(_INSTALLER)}, set()
         while wanted:
             seen |= wanted
@@ -133,6 +159,20 @@ class Release:
         return at_hand()
 
 
+def check_glibc(wheel: Path, platform: Platform) -> None:
+    """Raises Error if a module in the wheel names a version of glibc that the hosts lack."""
+    with zipfile.ZipFile(wheel) as archive:
+        modules = {name: archive.read(name) for name in archive.namelist() if name.endswith(".so")}
+    for name, module in modules.items():
+        versions = re.findall(rb"\0GLIBC_(?:2\.(\d+)|ABI_DT_RELR)", module)
+        needed = max((int(minor or _RELR_GLIBC_MINOR) for minor in versions), default=0)
+        if needed > platform.glibc_minor:
+            raise Error(
+                f"{name}, as built here, needs glibc 2.{needed}, which hosts of {platform} lack. "
+                "Deploy from a machine whose glibc is no newer than theirs."
+            )
+
+
 def _requirements(wheel: Path) -> list[Requirement]:
     try:
         with zipfile.ZipFile(wheel) as archive:
@@ -143,13 +183,17 @@ def _requirements(wheel: Path) -> list[Requirement]:
     return [Requirement(line) for line in metadata.get_all("Requires-Dist", [])]
 
 
-def _pip(purpose: str, *arguments: str | Path) -> None:
+def _pip(purpose: str, *arguments: str | Path, **variables: str) -> None:
     command = [sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check", "--no-input"]
     try:
         result = subprocess.run(
-            [*command, *arguments], capture_output=True, text=True, timeout=PIP_TIMEOUT_S
+            [*command, *arguments],
+            env=os.environ | variables,
+            capture_output=True,
+            text=True,
+            timeout=PIP_TIMEOUT_S,
         )
     except subprocess.TimeoutExpired:
         raise Error(f"pip did not {purpose} within {PIP_TIMEOUT_S} s.") from None
     if result.returncode:
-        raise Error(f"pip cannot {purpose}:\n{result.stderr.strip()[-1500:]}")
+        raise Error(f"pip cannot {purpose}:\n{result.stderr.strip()[-4000:]}")
