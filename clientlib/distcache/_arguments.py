@@ -37,7 +37,8 @@ def encode_keys(keys: Encodable | Iterable[Encodable], more: Iterable[Encodable]
     if (
         type(keys) is list
         and not more
-        and all(type(key) is bytes and len(key) <= MAX_KEY_BYTES for key in keys)
+        and set(map(type, keys)) == {bytes}
+        and max(map(len, keys)) <= MAX_KEY_BYTES
     ):
         return keys
     if isinstance(keys, Encodable) or not isinstance(keys, Iterable):
@@ -48,7 +49,7 @@ def encode_keys(keys: Encodable | Iterable[Encodable], more: Iterable[Encodable]
 def set_command(
     key: Encodable, value: Encodable, ex: Expiry | None, px: Expiry | None, max_value_bytes: int
 ) -> list[bytes]:
-    encoded = encode(value, "value")
+    encoded = value if type(value) is bytes else encode(value, "value")
     if len(encoded) > max_value_bytes:
         raise DataError(
             f"a value of {len(encoded)} bytes is over this fabric's max_value_bytes, "

@@ -42,9 +42,9 @@ def _after_fork() -> None:
 os.register_at_fork(after_in_child=_after_fork)
 
 
-def request_ids() -> Iterator[int]:
-    """Consecutive numbers from a random start, so that no two senders share one."""
-    return count(int.from_bytes(os.urandom(8)) >> 1)
+def request_ids(step: int = 1) -> Iterator[int]:
+    """Numbers from a random start, so that no two senders share one."""
+    return count(int.from_bytes(os.urandom(8)) >> 1, step)
 
 
 def new_tally() -> list[int]:
@@ -84,7 +84,8 @@ class BaseClient:
             raise DataError(f"timeout must be a positive number of seconds, not {timeout!r}")
         self._config = ClientConfig.load(config)
         self._timeout_s = timeout
-        self._id_of = KeyHasher(bytes.fromhex(self._config.key_seed)).id_of
+        self._hasher = KeyHasher(bytes.fromhex(self._config.key_seed))
+        self._id_of = self._hasher.id_of
         self._max_frame_bytes = max_frame_bytes(self._config.max_value_bytes)
         self._owners = Owners()
         self._front = None if front_cache is None else Front(front_cache, self._config, self._id_of)

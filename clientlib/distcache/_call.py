@@ -55,6 +55,10 @@ class Call:
         self.due_at = min(now + wait_s, self.deadline)
         self._attempts += 1
 
+    def take_up(self, owner: Owner | None, sent_at: float) -> None:
+        """Goes on from a first try that was sent without it, under this owner's pass if any."""
+        self.note_sent(sent_at)
+
     def receive(self, reply: bytes, now: float) -> None:
         """Takes any datagram or frame; one that does not answer this call is passed over."""
         try:
@@ -200,6 +204,10 @@ class Command(Call):
         self._owner = owners.find(key_id)
         self._first_sent_at: float | None = None
         self._lost_touch = False
+
+    def take_up(self, owner: Owner | None, sent_at: float) -> None:
+        super().take_up(owner, sent_at)
+        self._owner, self._first_sent_at = owner, sent_at
 
     def failed(self, cause: str) -> None:
         """The server may have left the fabric. Who has the key now is asked by datagram."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import select
 import socket
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from itertools import islice
 from time import monotonic
 
@@ -17,21 +17,27 @@ from distcache._base import (
     new_tally,
     request_ids,
 )
-from distcache._call import FIRST_RETRY_S, Call, Result
+from distcache._call import Call, Result
 from distcache._errors import ResponseError
+from distcache._first_tries import first_tries
+from distcache._owners import Owners
 from distcache_core.bursts import BurstSender
 from distcache_core.errors import Error
+from distcache_core.keys import KeyHasher
 from distcache_core.wire import LENGTH, STREAM_PORT
 
-# The request id and the key id, by which a reply is matched to its request.
-_NAME = slice(4, 28)
+ID_STEP = CALLS_IN_FLIGHT + 1
+"""Room for a burst of first tries. It is odd, so that single calls take every path in turn."""
 
 
 class Channel:
-    def __init__(self, sock: socket.socket, max_frame_bytes: int) -> None:
+    def __init__(
+        self, sock: socket.socket, max_frame_bytes: int, hasher: KeyHasher, owners: Owners
+    ) -> None:
         self.sock = sock
-        self.ids = request_ids()
+        self.ids = request_ids(step=ID_STEP)
         self.tally = new_tally()
+        self.try_each = first_tries(sock, hasher, owners, self.tally)
         self._max_frame_bytes = max_frame_bytes
         self._bursts = BurstSender(sock)
         self._datagrams: list[bytes] = []
@@ -44,43 +50,28 @@ class Channel:
         while self._streams:
             self._streams.popitem()[1].close()
 
-    def await_reply(self) -> bytes:
-        """The next datagram, or b"" if none comes before a first retry is due."""
-        try:
-            return self.sock.recv(RECEIVE_BYTES) if self._poll.poll(FIRST_RETRY_S * 1000) else b""
-        except OSError:
-            return b""
-
-    def first_tries(self, requests: list[bytes]) -> list[bytes]:
-        """Sends a few datagrams at once, and returns the reply to each, or b"" where none came
-        before a retry is due. No call is set up, which is most of the cost of a quick answer."""
-        self._bursts.send(requests)
-        replies = [b""] * len(requests)
-        awaited = {request[_NAME]: at for at, request in enumerate(requests)}
-        recv, due_at = self.sock.recv, monotonic() + FIRST_RETRY_S
-        while awaited:
-            try:
-                reply = recv(RECEIVE_BYTES)
-                replies[awaited.pop(reply[_NAME])] = reply
-            except (OSError, KeyError):
-                wait_s = due_at - monotonic()
-                if wait_s <= 0 or not self._poll.poll(wait_s * 1000):
-                    break
-        return replies
-
-    def run(self, calls: Iterable[Call], keep_errors: bool = False) -> list[Result]:
+    def run(
+        self,
+        calls: Iterable[Call],
+        keep_errors: bool = False,
+        replies: Mapping[Call, bytes | None] | None = None,
+    ) -> list[Result]:
         """Runs the calls side by side, and returns their results in order.
 
-        The first error ends them all, unless each call is to keep its own.
+        The first error ends them all, unless each call is to keep its own. `replies` have come
+        already, for first tries.
         """
         waiting = iter(calls)
         started: list[Call] = []
         flying: dict[int, Call] = {}
         while True:
+            before = len(started)
             for call in islice(waiting, CALLS_IN_FLIGHT - len(flying)):
                 flying[call.request_id] = call
                 started.append(call)
-            if not flying:
+                if replies and (reply := replies.get(call)):
+                    self._step(call, reply, flying, keep_errors)
+            if not flying and len(started) == before:
                 return [call.result for call in started]
             now, datagrams = monotonic(), self._datagrams
             try:

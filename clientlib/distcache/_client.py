@@ -3,40 +3,29 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterable
-from itertools import islice
-from struct import Struct
+from collections.abc import Iterable, Sequence
+from itertools import chain
 from time import monotonic
-from typing import Self, TypeVar, cast
+from typing import Any, Self, TypeVar, cast
 
 from distcache import _operations as operations
 from distcache._arguments import Encodable, Expiry, encode_key, encode_keys
 from distcache._base import (
     CALLS_IN_FLIGHT,
     DEFAULT_TIMEOUT_S,
-    RECEIVE_BYTES,
     BaseClient,
     ConfigPath,
     stats_of,
 )
 from distcache._call import Call, Result
 from distcache._channel import Channel
+from distcache._first_tries import Plain
 from distcache._front.cache import FrontCache, Missed
 from distcache._operations import Operation, Request
 from distcache._pipeline import Pipeline
-from distcache_core import wire
 from distcache_core.errors import Error
 
 _T = TypeVar("_T")
-# A first try's header, of which only the two ids vary.
-_GET_HEADER = Struct(f"!4sQ16s{wire.QUERY.size - 28}x")
-_GET_START = wire.pack_request(wire.Op.GET, 0, bytes(16), 0)[:4]
-_VALUE, _BYTES, _STATUS = int(wire.Op.VALUE), int(wire.Status.BYTES), 29
-_ABSENT = wire.ABSENT
-_HIT = int(wire.Op.HIT)
-_BODY = wire.QUERY.size
-_VERSION = wire.WIRE_VERSION
-_SWITCHES = int(wire.Layer.SPINE), int(wire.Layer.LEAF)
 
 
 class Client(BaseClient):
@@ -68,60 +57,16 @@ class Client(BaseClient):
         if self._front:
             found = self._front.read(key)
             if isinstance(found, Missed):
-                return cast("bytes | None", self._run(self._call, [found])[0])
+                return cast("bytes | None", self._run_calls([found])[0])
             return found
-        channel = self._take()
-        try:
-            request_id = next(channel.ids)
-            if len(key) > wire.MAX_INLINE_KEY_BYTES:
-                return cast("bytes | None", channel.run([self._read(request_id, key)])[0])
-            # A switch on this machine has answered by the time `send` returns. Looking once
-            # before setting up a call with its timers halves the cost of such a hit.
-            request = _GET_HEADER.pack(_GET_START, request_id, self._id_of(key)) + key
-            try:
-                channel.sock.send(request)
-                reply = channel.sock.recv(RECEIVE_BYTES)
-            except OSError:
-                reply = b""
-            if (
-                reply[4:28] == request[4:28]
-                and reply[1] == _HIT
-                and _BODY + reply[3] <= len(reply)
-                and reply[2] in _SWITCHES
-                and reply[0] == _VERSION
-            ):
-                channel.tally[reply[2]] += 1
-                return None if reply[3] == wire.ABSENT else reply[_BODY : _BODY + reply[3]]
-            sent_at = monotonic()
-            reply = reply or channel.await_reply()
-            if (
-                reply[4:28] == request[4:28]
-                and len(reply) >= _BODY
-                and reply[1] == _VALUE
-                and reply[_STATUS] == _BYTES
-                and reply[0] == _VERSION
-            ):
-                channel.tally[0] += 1
-                return reply[_BODY:]
-            call = self._resume(channel, request_id, key, reply, sent_at)
-            if not call.done:
-                channel.run([call])
-            return cast("bytes | None", call.result)
-        finally:
-            self._idle.append(channel)
+        value: bytes | None = self._try_each([key])[0]
+        return value
 
     def mget(self, keys: Encodable | Iterable[Encodable], *args: Encodable) -> list[bytes | None]:
         """The keys' values, in order. Each read is atomic; the whole is not a snapshot."""
         if self._front:
             return self._do(operations.mget(encode_keys(keys, args)))
-        encoded, channel = encode_keys(keys, args), self._take()
-        try:
-            values: list[bytes | None] = []
-            for at in range(0, len(encoded), CALLS_IN_FLIGHT):
-                values += self._read_some(channel, encoded[at : at + CALLS_IN_FLIGHT])
-            return values
-        finally:
-            self._idle.append(channel)
+        return self._try_each(encode_keys(keys, args))
 
     def set(
         self,
@@ -209,85 +154,80 @@ class Client(BaseClient):
         try:
             return self._idle.pop()
         except IndexError:
-            channel = Channel(self._open_socket(), self._max_frame_bytes)
+            channel = Channel(
+                self._open_socket(), self._max_frame_bytes, self._hasher, self._owners
+            )
             with self._lock:
                 self._channels.append(channel)
             return channel
 
-    def _read_some(self, channel: Channel, keys: list[bytes]) -> list[bytes | None]:
-        """Takes the plain answers that come at once, and leaves the rest to calls."""
-        began, ids = monotonic(), list(islice(channel.ids, len(keys)))
-        if max(map(len, keys)) > wire.MAX_INLINE_KEY_BYTES:
-            return cast("list[bytes | None]", channel.run(map(self._read, ids, keys)))
-        pack, id_of, tally = _GET_HEADER.pack, self._id_of, channel.tally
-        requests = [pack(_GET_START, n, id_of(key)) + key for n, key in zip(ids, keys, strict=True)]
-        values: list[bytes | None] = []
-        calls: dict[int, Call] = {}
-        for at, reply in enumerate(channel.first_tries(requests)):
-            if len(reply) >= _BODY and reply[0] == _VERSION:
-                op, size = reply[1], reply[3]
-                if (
-                    op == _HIT
-                    and size != _ABSENT
-                    and _BODY + size <= len(reply)
-                    and reply[2] in _SWITCHES
-                ):
-                    tally[reply[2]] += 1
-                    values.append(reply[_BODY : _BODY + size])
-                    continue
-                if op == _VALUE and reply[_STATUS] == _BYTES:
-                    tally[0] += 1
-                    values.append(reply[_BODY:])
-                    continue
-            values.append(None)
-            calls[at] = self._resume(channel, ids[at], keys[at], reply, began)
-        if calls:
-            channel.run(call for call in calls.values() if not call.done)
-            for at, call in calls.items():
-                values[at] = cast("bytes | None", call.result)
-        return values
+    def _do(self, operation: Operation[_T]) -> _T:
+        return operation.finish(self._run_wave(operation.requests, keep_errors=False))
 
-    def _resume(
-        self, channel: Channel, request_id: int, key: bytes, reply: bytes, sent_at: float
-    ) -> Call:
-        """The call for a read whose first try has been sent, and has had this reply or none."""
-        call = self._read(request_id, key)
-        call.note_sent(sent_at)
-        if reply:
-            call.receive(reply, monotonic())
-        if call.done:
-            channel.tally[call.layer] += 1
-        return call
+    def _run_wave(self, requests: list[Request], keep_errors: bool = True) -> list[Result | Error]:
+        if not self._front:
+            return self._try_each([body or key for key, body, _ in requests], requests, keep_errors)
+        with self._front.trip(requests) as trip:
+            return trip.finish(self._run_calls(trip.requests, keep_errors))
 
-    def _run(self, make: Callable[[int, _T], Call], items: Iterable[_T]) -> list[Result]:
-        channel = self._take()
+    def _try_each(
+        self,
+        plain: Sequence[Plain],
+        requests: list[Request] | None = None,
+        keep_errors: bool = False,
+    ) -> list[Any]:
+        """First tries alone, for as long as they all get plain answers; then calls.
+
+        Without `requests`, they are all GETs.
+        """
+        channel, done, some = self._take(), 0, plain
         try:
-            return channel.run(make(next(channel.ids), item) for item in items)
+            results: list[Any] = []
+            while True:
+                began, first_id = monotonic(), next(channel.ids)
+                taken, odd = channel.try_each(some, first_id)
+                results += taken
+                if not odd and len(results) == len(plain):
+                    return results
+                if odd or len(taken) < CALLS_IN_FLIGHT:
+                    break
+                done = len(results)
+                some = plain[done : done + CALLS_IN_FLIGHT]
+            requests = requests or [Request(cast("bytes", key)) for key in plain]
+            begun = {}
+            for at, reply, owner in odd:
+                call = self._call(first_id + at, requests[done + at])
+                call.take_up(owner, began)
+                begun[call] = reply
+            rest = self._run_on(channel, begun, requests[len(results) :], keep_errors)
+            for (at, _, _), result in zip(odd, rest, strict=False):
+                results[done + at] = result
+            return results + rest[len(odd) :]
         finally:
             self._idle.append(channel)
 
-    def _do(self, operation: Operation[_T]) -> _T:
-        if not self._front:
-            return operation.finish(self._run(self._call, operation.requests))
-        with self._front.trip(operation.requests) as trip:
-            results = trip.finish(self._run(self._call, trip.requests))
-        return operation.finish(results)
+    def _run_calls(
+        self, requests: Iterable[Request | Missed], keep_errors: bool = False
+    ) -> list[Result | Error]:
+        channel = self._take()
+        try:
+            return self._run_on(channel, {}, requests, keep_errors)
+        finally:
+            self._idle.append(channel)
 
-    def _run_wave(self, requests: list[Request]) -> list[Result | Error]:
-        if not self._front:
-            return self._run_each(requests)
-        with self._front.trip(requests) as trip:
-            return trip.finish(self._run_each(trip.requests))
-
-    def _run_each(self, requests: Iterable[Request | Missed]) -> list[Result | Error]:
-        channel, calls = self._take(), []
+    def _run_on(
+        self,
+        channel: Channel,
+        begun: dict[Call, bytes | None],
+        requests: Iterable[Request | Missed],
+        keep_errors: bool,
+    ) -> list[Result | Error]:
+        """`begun` has calls whose first try has been sent, each with its reply if one came."""
+        calls = list(begun)
 
         def start(request: Request | Missed) -> Call:
             calls.append(self._call(next(channel.ids), request))
             return calls[-1]
 
-        try:
-            channel.run(map(start, requests), keep_errors=True)
-        finally:
-            self._idle.append(channel)
+        channel.run(chain(begun, map(start, requests)), keep_errors, begun)
         return [call.error or call.result for call in calls]

@@ -23,7 +23,7 @@ class Request(NamedTuple):
     writes: bool = False
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Operation(Generic[_T]):
     requests: list[Request]
     finish: Callable[[list[Any]], _T]
@@ -49,8 +49,13 @@ def store(
     if nx and xx:
         raise DataError("give nx or xx, not both")
     command = set_command(name, value, ex, px, max_value_bytes)
-    command += [b"NX"] if nx else [b"XX"] if xx else []
-    return Operation([Request(command[1], command, True)], lambda got: got == [b"OK"] or None)
+    if nx or xx:
+        command.append(b"NX" if nx else b"XX")
+    return Operation([Request(command[1], command, True)], _stored)
+
+
+def _stored(results: list[Any]) -> bool | None:
+    return results[0] == b"OK" or None
 
 
 def delete(names: Iterable[Encodable]) -> Operation[int]:

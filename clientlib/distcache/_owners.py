@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from bisect import bisect_right
 
-from distcache_core.keys import token_of
 from distcache_core.wire import Owner
 
 
@@ -20,7 +19,7 @@ class Owners:
         self._by_first: dict[int, Owner] = {}
 
     def find(self, key_id: bytes) -> Owner | None:
-        token, firsts = token_of(key_id), self._firsts
+        token, firsts = key_id[0] << 8 | key_id[1], self._firsts
         index = bisect_right(firsts, token) - 1
         owner = self._by_first.get(firsts[index]) if index >= 0 else None
         return owner if owner and token <= owner.last_token else None

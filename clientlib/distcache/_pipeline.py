@@ -76,24 +76,21 @@ class _Queue:
         """Yields the first request for each key, then the second for each, and so on."""
         queued, self._operations = self._operations, []
         requests = [request for operation in queued for request in operation.requests]
-        waves: dict[int, list[int]] = {}
-        seen: Counter[bytes] = Counter()
-        for index, request in enumerate(requests):
-            waves.setdefault(seen[request.key], []).append(index)
-            seen[request.key] += 1
-        results: Results = [Unavailable(_SKIPPED)] * len(requests)
-        stopped: dict[bytes, Error] = {}
-        for wave in waves.values():
-            live = [index for index in wave if requests[index].key not in stopped]
-            for index, result in zip(live, (yield [requests[i] for i in live]), strict=True):
-                results[index] = result
-                if isinstance(result, Unavailable | OutcomeUnknown):
-                    stopped[requests[index].key] = result
-        rest = iter(results)
-        outcomes = [_finish(each, [next(rest) for _ in each.requests]) for each in queued]
-        for outcome in outcomes:
-            if raise_on_error and isinstance(outcome, Error):
-                raise outcome
+        if len({request.key for request in requests}) == len(requests):
+            results = (yield requests) if requests else []
+        else:
+            results = yield from _in_waves(requests)
+        outcomes, at = [], 0
+        failed = any(issubclass(kind, Error) for kind in set(map(type, results)))
+        for operation in queued:
+            own = results[at : (at := at + len(operation.requests))]
+            try:
+                outcomes.append((failed and _worst(own)) or operation.finish(own))
+            except Error as error:
+                outcomes.append(error)
+                failed = True
+        if failed and raise_on_error:
+            raise next(outcome for outcome in outcomes if isinstance(outcome, Error))
         return outcomes
 
 
@@ -155,12 +152,24 @@ class AsyncPipeline(_Queue):
         self._operations = []
 
 
-def _finish(operation: Operation[Any], results: Results) -> Any:
+def _in_waves(requests: list[Request]) -> Generator[list[Request], Results, Results]:
+    waves: dict[int, list[int]] = {}
+    seen: Counter[bytes] = Counter()
+    for index, request in enumerate(requests):
+        waves.setdefault(seen[request.key], []).append(index)
+        seen[request.key] += 1
+    results: Results = [Unavailable(_SKIPPED)] * len(requests)
+    stopped: set[bytes] = set()
+    for wave in waves.values():
+        live = [index for index in wave if requests[index].key not in stopped]
+        for index, result in zip(live, (yield [requests[i] for i in live]), strict=True):
+            results[index] = result
+            if isinstance(result, Unavailable | OutcomeUnknown):
+                stopped.add(requests[index].key)
+    return results
+
+
+def _worst(results: Results) -> Error | None:
     # A write that may have happened outranks an error that says that nothing did.
     errors = [result for result in results if isinstance(result, Error)]
-    if errors:
-        return min(errors, key=lambda error: not isinstance(error, OutcomeUnknown))
-    try:
-        return operation.finish(results)
-    except Error as error:
-        return error
+    return min(errors, key=lambda error: not isinstance(error, OutcomeUnknown), default=None)

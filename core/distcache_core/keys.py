@@ -17,13 +17,13 @@ class KeyHasher:
     """
 
     def __init__(self, seed: bytes) -> None:
-        self._keyed = blake2b(key=seed, digest_size=ID_BYTES)
+        self.keyed = blake2b(key=seed, digest_size=ID_BYTES)
 
     def id_of(self, key: bytes) -> bytes:
-        state = self._keyed.copy()
+        state = self.keyed.copy()
         state.update(key)
         if _OPENING_BRACE in key and (tag := tag_of(key)):
-            tagged = self._keyed.copy()
+            tagged = self.keyed.copy()
             tagged.update(tag)
             return tagged.digest()[:2] + state.digest()[2:]
         return state.digest()

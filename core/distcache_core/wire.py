@@ -85,6 +85,9 @@ RANGE = Struct("!HH")
 UPDATE = Struct("!BBBBIHHBxHII")
 FORWARD = Struct("!BB?x4sHH16s")
 
+NO_SPAN = RANGE.pack(1, 0)
+"""In an owner block, for a key that is not the shim's. It teaches a client nothing."""
+
 MAX_INLINE_KEY_BYTES = MAX_DATAGRAM_BYTES - QUERY.size - MAX_CACHED_BYTES
 
 
@@ -193,7 +196,10 @@ def unpack_owner(message: bytes) -> tuple[Owner, bytes]:
 
 
 def pack_arguments(arguments: Sequence[bytes]) -> bytes:
-    return b"".join([part for item in arguments for part in (LENGTH.pack(len(item)), item)])
+    parts: list[bytes] = []
+    for item in arguments:
+        parts += len(item).to_bytes(LENGTH.size), item
+    return b"".join(parts)
 
 
 def unpack_command(message: bytes) -> tuple[int, int, list[bytes]]:

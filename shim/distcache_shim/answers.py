@@ -36,12 +36,14 @@ class Answers:
         self._incarnation = incarnation
         self._effects = effects
 
-    def result(self, peer: Peer, query: Query, status: int, payload: bytes, now: float) -> None:
-        first, last = self._ownership.span_of(token_of(query.key_id))
-        stamp_us = self._receipts.stamp_us(now)
+    def owner_block(self, span: bytes, now: float) -> bytes:
+        stamp_us, address = self._receipts.stamp_us(now), self._ownership.address
         memory_us = max(stamp_us - self._receipts.horizon_us - 1, 0)
-        address = self._ownership.address
-        owner = wire.OWNER.pack(first, last, address, self._incarnation, stamp_us, memory_us)
+        block = wire.OWNER.pack(0, 0, address, self._incarnation, stamp_us, memory_us)
+        return span + block[len(span) :]
+
+    def result(self, peer: Peer, query: Query, status: int, payload: bytes, now: float) -> None:
+        owner = self.owner_block(self._ownership.span_of(token_of(query.key_id)), now)
         if len(owner) + len(payload) > INLINE_VALUE_BYTES and not isinstance(peer, int):
             status, payload = Status.USE_STREAM, b""
         self._effects.send(peer, wire.pack_reply(query, _RESULT, status) + owner + payload)

@@ -18,7 +18,7 @@ from distcache_core.peer_api import Claim, Handover, Listed, Listing, Pull, Pull
 from distcache_core.rpc import Denied, Empty, Refused, Unavailable
 from distcache_shim.copies import NEVER
 from distcache_shim.effects import CALL_TIMEOUT_S, Effects
-from distcache_shim.requests import Requests
+from distcache_shim.parts import Parts
 from distcache_shim.stores import base
 from distcache_shim.sweeps import TAG_WALK_KEYS, WALK_KEYS
 
@@ -42,8 +42,8 @@ class _Departure:
 
 
 class Departures:
-    def __init__(self, requests: Requests, effects: Effects) -> None:
-        self._requests = requests
+    def __init__(self, parts: Parts, effects: Effects) -> None:
+        self._parts = parts
         self._effects = effects
         self._by_number: dict[int, _Departure] = {}
 
@@ -52,11 +52,11 @@ class Departures:
         return min([d.introduce_at for d in self._by_number.values()], default=NEVER)
 
     def use_map(self, fabric_map: FabricMap, now: float) -> None:
-        """Call it after `Requests` has the map, and so takes no more requests for the tokens."""
+        """Call it after `Parts` has the map, and so takes no more requests for the tokens."""
         self._by_number = {
             move.number: self._by_number.get(move.number) or self._begin(move, now)
             for move in fabric_map.moves
-            if move.source == self._requests.name
+            if move.source == self._parts.name
         }
 
     def on_time(self, now: float) -> None:
@@ -65,15 +65,15 @@ class Departures:
                 self._introduce(departure)
 
     def claim(self, claim: Claim, caller: str, reply: Reply[Handover], now: float) -> None:
-        departure, requests = self._find(claim.move, caller), self._requests
+        departure, parts = self._find(claim.move, caller), self._parts
         departure.introduce_at = NEVER
-        if not departure.quiet or now < requests.open_at:
-            raise Unavailable(f"{requests.name} waits for its copies' leases to end")
+        if not departure.quiet or now < parts.gate.open_at:
+            raise Unavailable(f"{parts.name} waits for its copies' leases to end")
 
         # The store keeps order, so by this answer every earlier write has its receipt.
         def surveyed(outcome: base.Outcome, now: float) -> None:
             if isinstance(outcome, base.Surveyed):
-                receipts, memory_s = requests.receipts.bequeath(departure.covers, now)
+                receipts, memory_s = parts.receipts.bequeath(departure.covers, now)
                 reply(Handover(receipts, memory_s, outcome.code))
             else:
                 reply(_error(outcome))
@@ -81,7 +81,7 @@ class Departures:
         self._effects.ask_store(base.Survey(with_code=True), surveyed)
 
     def list_keys(self, listing: Listing, caller: str, reply: Reply[Listed], now: float) -> None:
-        departure, id_of = self._find(listing.move, caller), self._requests.id_of
+        departure, id_of = self._find(listing.move, caller), self._parts.id_of
 
         def walked(outcome: base.Outcome, now: float) -> None:
             if isinstance(outcome, base.Walked):
@@ -121,7 +121,7 @@ class Departures:
         def quiet() -> None:
             departure.quiet = True
 
-        self._requests.coherence.give_up(departure.covers, quiet, now)
+        self._parts.coherence.give_up(departure.covers, quiet, now)
         return departure
 
     def _introduce(self, departure: _Departure) -> None:
@@ -130,7 +130,7 @@ class Departures:
                 departure.introduce_at = now + RETRY_S
 
         departure.introduce_at = NEVER
-        introduction = peer_api.Introduction(encode_map(self._requests.map))
+        introduction = peer_api.Introduction(encode_map(self._parts.map))
         self._effects.call(
             departure.move.target, peer_api.INTRODUCE, introduction, CALL_TIMEOUT_S, answered
         )
@@ -139,13 +139,13 @@ class Departures:
         """A late call for a move that is over must not touch keys that have since come back."""
         departure = self._by_number.get(number)
         if departure is None:
-            raise Unavailable(f"the map that {self._requests.name} has lacks this move")
+            raise Unavailable(f"the map that {self._parts.name} has lacks this move")
         if departure.move.target != caller:
             raise Denied(f"{caller} is not the move's target")
         return departure
 
     def _check_keys(self, departure: _Departure, keys: tuple[bytes, ...]) -> None:
-        if not all(departure.covers(self._requests.id_of(key)) for key in keys):
+        if not all(departure.covers(self._parts.id_of(key)) for key in keys):
             raise Denied("a key is not among those that move")
 
 

@@ -12,6 +12,7 @@ from distcache_shim.stores.base import Operation, Outcome
 CALL_TIMEOUT_S = 1.0
 
 Address = tuple[str, int]
+Datagram = tuple[bytes, Address]
 Peer = Address | int
 """A datagram's address, or the number of a stream."""
 

@@ -15,6 +15,7 @@ from distcache_shim.balance import Balancer
 from distcache_shim.departures import Departures
 from distcache_shim.effects import Effects
 from distcache_shim.insertions import Insertions
+from distcache_shim.parts import Parts
 from distcache_shim.requests import Requests
 from distcache_shim.stores.base import Outcome, Survey, Surveyed
 
@@ -40,13 +41,12 @@ class Logic:
         effects: Effects,
         now: float,
     ) -> None:
-        """`started_at` must be no earlier than the moment this shim took over the server's port."""
         self.balancer = Balancer(name, fabric_map, effects, random, now)
-        self.requests = Requests(
-            name, fabric_map, random, started_at, effects, self.balancer.counts, now
-        )
-        self.insertions = Insertions(self.requests, random)
-        self._departures = departures = Departures(self.requests, effects)
+        incarnation, loads = random.getrandbits(64), self.balancer.counts
+        self.parts = Parts(name, fabric_map, incarnation, started_at, effects, loads)
+        self.requests = Requests(self.parts, random, now)
+        self.insertions = Insertions(self.parts, random)
+        self._departures = departures = Departures(self.parts, effects)
         self._effects = effects
         self._store: StoreFacts | None = None
         self._chores_at = self._survey_at = now
@@ -61,15 +61,15 @@ class Logic:
 
     @property
     def wake_at(self) -> float:
-        requests = self.requests
-        wake_at = min(self._chores_at, requests.coherence.wake_at)
-        if requests.map.moves:
-            return min(wake_at, requests.arrivals.wake_at, self._departures.wake_at)
+        parts = self.parts
+        wake_at = min(self._chores_at, parts.coherence.wake_at)
+        if parts.map.moves:
+            return min(wake_at, parts.arrivals.wake_at, self._departures.wake_at)
         return wake_at
 
     @property
     def report(self) -> ShimReport:
-        return ShimReport(self._store, self.requests.arrivals.progress, self.balancer.proposal)
+        return ShimReport(self._store, self.parts.arrivals.progress, self.balancer.proposal)
 
     def use_map(self, fabric_map: FabricMap, now: float) -> None:
         self.requests.use_map(fabric_map, now)
@@ -77,15 +77,15 @@ class Logic:
         self.balancer.use_map(fabric_map, now)
 
     def on_time(self, now: float) -> None:
-        requests = self.requests
-        requests.coherence.on_time(now)
-        if requests.map.moves:
-            requests.arrivals.on_time(now)
+        parts = self.parts
+        parts.coherence.on_time(now)
+        if parts.map.moves:
+            parts.arrivals.on_time(now)
             self._departures.on_time(now)
         if now >= self._chores_at:
             self._chores_at = now + CHORE_PERIOD_S
-            requests.popular.trim(now)
-            requests.replicas.trim(now)
+            self.requests.reads.popular.trim(now)
+            self.requests.reads.replicas.trim(now)
             self.balancer.on_time(now)
             if now >= self._survey_at:
                 self._survey_at = float("inf")
@@ -106,7 +106,7 @@ class Logic:
     def _give_value(
         self, wanted: peer_api.ValueWanted, caller: str, reply: Reply, now: float
     ) -> None:
-        line = self.requests.coherence.lines.get(wanted.key_id)
+        line = self.parts.coherence.lines.get(wanted.key_id)
         reply(peer_api.ValueGiven(line.value if line and isinstance(line.value, bytes) else None))
 
     def _surveyed(self, outcome: Outcome, now: float) -> None:

@@ -24,7 +24,7 @@ from distcache_core.shim_api import (
 )
 from distcache_shim.coherence import Line
 from distcache_shim.copies import NOTHING, Copy
-from distcache_shim.requests import Requests
+from distcache_shim.parts import Parts
 from distcache_shim.server import ShimServer
 
 MAX_KEPT_OUT = 1 << 16
@@ -81,9 +81,9 @@ class OperatorCalls:
 
     def _describe(self, asked: Describe) -> KeyStates:
         with self._shim.logic() as logic:
-            requests, now = logic.requests, monotonic()
-            lines = requests.coherence.lines
-            switches = {s.address: name for name, s in requests.map.fabric.switches.items()}
+            parts, now = logic.parts, monotonic()
+            lines = parts.coherence.lines
+            switches = {s.address: name for name, s in parts.map.fabric.switches.items()}
             longest_reported = heapq.nsmallest(
                 min(asked.uncached, MAX_BATCH),
                 (
@@ -94,14 +94,12 @@ class OperatorCalls:
                 ),
             )
             return KeyStates(
-                tuple(self._state(requests, k, switches, now) for k in asked.key_ids[:MAX_BATCH]),
-                tuple(self._state(requests, k, switches, now) for _, k in longest_reported),
+                tuple(self._state(parts, k, switches, now) for k in asked.key_ids[:MAX_BATCH]),
+                tuple(self._state(parts, k, switches, now) for _, k in longest_reported),
             )
 
-    def _state(
-        self, requests: Requests, key_id: bytes, switches: dict[str, str], now: float
-    ) -> KeyState:
-        line, recent = requests.coherence.lines.get(key_id), requests.recents.find(key_id)
+    def _state(self, parts: Parts, key_id: bytes, switches: dict[str, str], now: float) -> KeyState:
+        line, recent = parts.coherence.lines.get(key_id), parts.recents.find(key_id)
         state = KeyState(key_id, None, kept_out_s=self._kept_out_s(key_id, now))
         if known := line or recent:
             state = replace(

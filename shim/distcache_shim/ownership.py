@@ -23,8 +23,9 @@ class Ownership:
         """The answer to a LAYOUT."""
         self.peers: dict[str, str] = {}
         """The servers' names, by their addresses."""
+        self.own_spans = b""
         self._firsts: list[int] = []
-        self._spans: list[tuple[int, int]] = []
+        self._spans: list[bytes] = []
         self._addresses: list[str] = []
 
     def use_map(self, fabric_map: FabricMap) -> None:
@@ -34,8 +35,11 @@ class Ownership:
         self.layout = b"".join([wire.RANGE.pack(r.first, numbers[r.server]) for r in ranges])
         self.peers = {server.address: name for name, server in servers.items()}
         self._firsts = [r.first for r in ranges]
-        # A key that is not ours gets an empty range, which teaches a client nothing.
-        self._spans = [(r.first, r.last) if r.server == self.name else (1, 0) for r in ranges]
+        self._spans = [
+            wire.RANGE.pack(r.first, r.last) if r.server == self.name else wire.NO_SPAN
+            for r in ranges
+        ]
+        self.own_spans = b"".join([span for span in self._spans if span != wire.NO_SPAN])
         self._addresses = [servers[r.server].address for r in ranges]
         for r in ranges:
             self.mark(r.first, r.last, SERVED if r.server == self.name else FOREIGN)
@@ -43,8 +47,8 @@ class Ownership:
     def mark(self, first: int, last: int, state: int) -> None:
         self.states[first : last + 1] = bytes([state]) * (last - first + 1)
 
-    def span_of(self, token: int) -> tuple[int, int]:
-        """The first and last token of our range around it."""
+    def span_of(self, token: int) -> bytes:
+        """The first and last token of our range around it, as an owner block has them."""
         return self._spans[bisect_right(self._firsts, token) - 1]
 
     def address_of(self, token: int) -> str:

@@ -48,19 +48,25 @@ class Popular:
     def __len__(self) -> int:
         return len(self._rooms)
 
+    def count(self, key_id: bytes, recent: Recent, now: float) -> int:
+        """Counts a read, and returns its salt. A key that gets one has its value followed."""
+        if recent.first_tries < LEAST_READS or recent.value_bytes > MAX_VALUE_BYTES:
+            return 0
+        if recent.salts is None:
+            recent.salts = Salts(self._random)
+        salt = recent.salts.pick(now, self.reads_per_s)
+        if not salt or recent.writes_per_s(now) * self.reads_per_write > self.reads_per_s:
+            return 0
+        self._keep(key_id, recent, now)
+        return salt
+
     def choose(
         self, request_id: int, key_id: bytes, recent: Recent, now: float
     ) -> tuple[int, str, bytes] | None:
         """Counts a read. Returns the salted token, its server's address and the value's digest;
         or None if the store is to answer."""
-        if recent.first_tries < LEAST_READS or recent.value_bytes > MAX_VALUE_BYTES:
+        if not (salt := self.count(key_id, recent, now)):
             return None
-        if recent.salts is None:
-            recent.salts = Salts(self._random)
-        salt = recent.salts.pick(now, self.reads_per_s)
-        if not salt or recent.writes_per_s(now) * self.reads_per_write > self.reads_per_s:
-            return None
-        self._keep(key_id, recent, now)
         token = salted_token(key_id, salt)
         address = self._ownership.address_of(token)
         digest = self._coherence.current_digest(key_id, now)

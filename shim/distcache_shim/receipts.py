@@ -11,6 +11,8 @@ from distcache_shim.effects import Peer
 
 MAX_RECEIPTS = 1 << 17
 MAX_PAYLOAD_BYTES = 32 << 20
+SMALL_PAYLOAD_BYTES = 16
+"""These do not count, so that the lane's receipts need not be weighed."""
 MAX_BEQUEST = 1 << 13
 MAX_BEQUEST_BYTES = 4 << 20
 
@@ -33,28 +35,28 @@ class Receipts:
         self.horizon_us = 0
         """Every command taken after this time is still here."""
         self._started_at = started_at
-        self._receipts: OrderedDict[bytes, Receipt] = OrderedDict()
+        self.by_name: OrderedDict[bytes, Receipt] = OrderedDict()
         self._payload_bytes = 0
 
     def stamp_us(self, now: float) -> int:
         return int((now - self._started_at) * 1e6) + 1
 
     def find(self, name: bytes) -> Receipt | None:
-        return self._receipts.get(name)
+        return self.by_name.get(name)
 
     def open(self, name: bytes, receipt: Receipt) -> None:
-        self._receipts[name] = receipt
-        self._trim()
+        self.by_name[name] = receipt
+        self.trim()
 
     def settle(self, name: bytes, receipt: Receipt, status: int, payload: bytes) -> None:
         receipt.asker, receipt.status, receipt.payload = None, status, payload
-        if self._receipts.get(name) is receipt:
-            self._payload_bytes += len(payload)
-            self._trim()
+        if self.by_name.get(name) is receipt:
+            self._payload_bytes += _weight(payload)
+            self.trim()
 
     def void(self, name: bytes) -> None:
         """The command never reached the store, so a repeat is to be taken as new."""
-        self._receipts.pop(name, None)
+        self.by_name.pop(name, None)
 
     def bequeath(
         self, moves: Callable[[bytes], bool], now: float
@@ -62,7 +64,7 @@ class Receipts:
         """The latest for the key ids that move, and for how many seconds back they are all."""
         found: list[Bequest] = []
         size, horizon_us = 0, self.horizon_us
-        for name, receipt in reversed(self._receipts.items()):
+        for name, receipt in reversed(self.by_name.items()):
             if moves(name[8:]):
                 size += len(receipt.payload)
                 if len(found) == MAX_BEQUEST or size > MAX_BEQUEST_BYTES:
@@ -76,19 +78,21 @@ class Receipts:
         stamp_us = self.stamp_us(now)
         self.horizon_us = max(self.horizon_us, stamp_us - int(memory_s * 1e6) - 1)
         for name, status, payload in receipts:
-            if name not in self._receipts:
-                self._receipts[name] = Receipt(stamp_us, None, status, payload)
-                self._payload_bytes += len(payload)
-        self._trim()
+            if name not in self.by_name:
+                self.by_name[name] = Receipt(stamp_us, None, status, payload)
+                self._payload_bytes += _weight(payload)
+        self.trim()
 
-    def _trim(self) -> None:
+    def trim(self) -> None:
         # The last one stays whatever its size: its client is about to fetch it over a stream.
-        while len(self._receipts) > (
-            MAX_RECEIPTS if self._payload_bytes <= MAX_PAYLOAD_BYTES else 1
-        ):
-            _, oldest = self._receipts.popitem(last=False)
-            self._payload_bytes -= len(oldest.payload)
+        while len(self.by_name) > (MAX_RECEIPTS if self._payload_bytes <= MAX_PAYLOAD_BYTES else 1):
+            _, oldest = self.by_name.popitem(last=False)
+            self._payload_bytes -= _weight(oldest.payload)
             self.horizon_us = max(self.horizon_us, oldest.taken_us)
+
+
+def _weight(payload: bytes) -> int:
+    return len(payload) if len(payload) > SMALL_PAYLOAD_BYTES else 0
 
 
 def name_of(query: Query) -> bytes:

@@ -22,9 +22,9 @@ class Recent:
     _writes: float = 0.0
     _written_at: float = 0.0
 
-    def note_write(self, now: float) -> None:
-        self._writes = self.writes_per_s(now) + 1 / WRITE_MEMORY_S
-        self._written_at = now
+    def note_write(self, now: float, value_bytes: int) -> None:
+        self._writes = (self._writes and self.writes_per_s(now)) + 1 / WRITE_MEMORY_S
+        self._written_at, self.value_bytes = now, value_bytes
 
     def writes_per_s(self, now: float) -> float:
         return self._writes and self._writes * math.exp((self._written_at - now) / WRITE_MEMORY_S)

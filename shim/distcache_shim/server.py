@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import os
+import select
 import selectors
 import socket
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from queue import Empty, SimpleQueue
 from random import Random
 from time import monotonic
@@ -21,10 +22,11 @@ from distcache_core.fabric_map import FabricMap
 from distcache_core.identity import Identity
 from distcache_core.shim_api import ShimStatus
 from distcache_shim.arrival import LONGEST_PULL_S
-from distcache_shim.effects import Address, Effects, PeerCall
+from distcache_shim.effects import Address, Datagram, Effects, OnOutcome, PeerCall
+from distcache_shim.lane import IS_BUILT, Lane
 from distcache_shim.logic import Logic
 from distcache_shim.peers import Peers
-from distcache_shim.stores.base import Store
+from distcache_shim.stores.base import Operation, Outcome, Store
 from distcache_shim.streams import Streams
 
 BATCH_DATAGRAMS = 256
@@ -47,40 +49,52 @@ class ShimServer:
         self._effects = Effects()
         self._lock = threading.Lock()
         self._logic: Logic | None = None
-        self._selector = selectors.DefaultSelector()
+        self._lane: Lane | None = None
+        self._selector = selectors.EpollSelector()
         # Holding the port shows that the shim before this one has ended.
         self._datagrams = _bind(socket.SOCK_DGRAM, address, wire.UDP_PORT)
         self._bursts = BurstSender(self._datagrams)
         self._listener = _bind(socket.SOCK_STREAM, address, wire.STREAM_PORT)
         self._listener.listen(128)
-        self._started_at = self._chores_at = monotonic()
+        self._started_at = self._chores_at = self._wake_at = monotonic()
         self._bell = os.eventfd(0, os.EFD_NONBLOCK)
-        self._selector.register(self._bell, selectors.EVENT_READ, self._on_bell)
-        self._selector.register(self._datagrams, selectors.EVENT_READ, self._on_datagrams)
         self._streams = Streams(self._listener, self._selector, self._on_frame)
+        self._handlers = {
+            self._bell: self._on_bell,
+            self._datagrams.fileno(): self._on_datagrams,
+            self._selector.fileno(): self._on_streams,
+        }
+        self._epoll = select.epoll()
+        for descriptor in self._handlers:
+            self._epoll.register(descriptor, select.EPOLLIN)
 
     def close(self) -> None:
         self._streams.close()
+        self._epoll.close()
         for closable in (self._peers, self._datagrams, self._listener, self._selector, self._store):
             if closable:
                 closable.close()
 
     def use_map(self, fabric_map: FabricMap) -> None:
-        with self._lock:
+        with self._locked():
             if self._logic:
                 self._logic.use_map(fabric_map, monotonic())
             else:
                 self._logic = Logic(
                     self._name, fabric_map, Random(), self._started_at, self._effects, monotonic()
                 )
+                if IS_BUILT:
+                    descriptors = self._datagrams.fileno(), self._bell, self._selector.fileno()
+                    self._lane = Lane(self._logic, self._lock, descriptors)
             max_value_bytes = fabric_map.fabric.tuning.max_value_bytes
+            self._logic.requests.commands.table = self._store.table
             self._streams.max_frame_bytes = wire.max_frame_bytes(max_value_bytes)
             os.eventfd_write(self._bell, 1)
 
     @contextlib.contextmanager
     def logic(self) -> Iterator[Logic]:
         """For other threads than the loop's."""
-        with self._lock:
+        with self._locked():
             if self._logic is None:
                 raise rpc.Unavailable(f"{self._name} has no map yet")
             wake_at, effects = self._logic.wake_at, self._effects
@@ -106,93 +120,137 @@ class ShimServer:
             return self._logic.report if self._logic else None
 
     def status(self) -> ShimStatus:
-        with self._lock:
+        with self._locked():
             if self._logic is None:
                 return ShimStatus(False, "Waiting for the controllers' map.")
-            requests, balancer = self._logic.requests, self._logic.balancer
+            parts, reads = self._logic.parts, self._logic.requests.reads
             trouble = self._store.trouble
-            if not trouble and monotonic() < requests.open_at:
+            if not trouble and monotonic() < parts.gate.open_at:
                 trouble = "Waiting for earlier leases to end"
             return ShimStatus(
                 not trouble,
                 f"{(trouble or 'Serving').rstrip('.')}.",
-                requests.map.version,
-                requests.coherence.cached_keys,
+                parts.map.version,
+                parts.coherence.cached_keys,
                 {
                     "reads": 0,
                     "writes": 0,
-                    **requests.events,
-                    **requests.coherence.events,
-                    **balancer.events,
+                    **parts.events,
+                    **parts.coherence.events,
+                    **self._logic.balancer.events,
                 },
-                len(requests.popular),
-                len(requests.replicas),
+                len(reads.popular),
+                len(reads.replicas),
             )
 
     def turn(self) -> None:
         """Waits for something to do, at most until the next chores, and does it."""
-        with self._lock:
-            wake_at = min(self._chores_at, self._logic.wake_at) if self._logic else self._chores_at
-        ready = self._selector.select(0 if self._effects.operations else wake_at - monotonic())
+        effects, lane = self._effects, self._lane
         with self._lock:
             now = monotonic()
-            if self._logic:
-                self._logic.requests.table = self._store.table
-            for key, _ in ready:
-                handle: Callable[[float], None] = key.data
-                handle(now)
-            if self._logic:
-                self._logic.on_time(now)
-            self._flush(now)
-            operations = self._effects.take_operations()
+            is_idle = not (effects.operations or effects.messages or effects.calls)
+            wait_s = max(self._wake_at - now, 0) if is_idle else 0
+            # The lane's commands must not overtake any that the logic has asked for.
+            by_lane = is_idle and lane and lane.prepare(self._store.descriptor, now)
+        others = self._run_lane(lane) if lane and by_lane else None
+        ready = self._epoll.poll(wait_s if others is None else 0, len(self._handlers))
+        with self._lock:
+            if lane:
+                lane.settle()
+            self._take(others or ())
+            for descriptor, _ in ready:
+                if others is None or descriptor != self._datagrams.fileno():
+                    self._handlers[descriptor]()
+            now = monotonic()
             if chores_due := now >= self._chores_at:
                 self._chores_at = now + CHORE_PERIOD_S
                 self._streams.expire(now)
+            if self._logic and now >= self._wake_at:
+                self._logic.on_time(now)
+            operations = effects.take_operations()
+            self._flush(now)
         # With nothing to ask, a round with the store still tells whether it is there.
-        if operations or chores_due:
-            outcomes = self._store.run([operation for operation, _ in operations])
-            for outcome, (_, done) in zip(outcomes, operations, strict=True):
-                with self._lock:
-                    now = monotonic()
-                    done(outcome, now)
-                    # Replies leave in bursts, but a stream's may be too large to keep waiting.
-                    messages = self._effects.messages
-                    if len(messages) >= MAX_SEGMENTS or (messages and type(messages[-1][0]) is int):
-                        self._flush(now)
+        if operations or (chores_due and not self._logic):
+            self._finish(operations, self._store.run([operation for operation, _ in operations]))
+
+    def _run_lane(self, lane: Lane) -> list[Datagram]:
+        others, unanswered, replies, error = lane.run(self._wake_at)
+        if unanswered or replies or error:
+            with self.logic() as logic:
+                now = monotonic()
+                adopted = [logic.requests.adopt(*datagram, now) for datagram in unanswered]
+            self._finish(adopted, self._store.resume([sent for sent, _ in adopted], replies, error))
+        return others
+
+    def _finish(
+        self, operations: Sequence[tuple[Operation, OnOutcome]], outcomes: Iterator[Outcome]
+    ) -> None:
+        effects, left = self._effects, len(operations)
+        for outcome, (_, done) in zip(outcomes, operations, strict=True):
+            left -= 1
             with self._lock:
-                self._flush(monotonic())
+                now = monotonic()
+                done(outcome, now)
+                # Replies leave in bursts, but a stream's may be too large to keep waiting.
+                waiting = len(effects.messages)
+                streamed = waiting and type(effects.messages[-1][0]) is int
+                if not left or streamed or waiting >= MAX_SEGMENTS:
+                    self._flush(now)
+        if self._logic:
+            self._logic.requests.commands.table = self._store.table
 
     def _on_answer(self, call: PeerCall, answer: object) -> None:
         with self.logic():
             call.done(answer, monotonic())
 
     def _flush(self, now: float) -> None:
-        if self._effects.calls and self._logic and self._peers:
+        """Sends what the logic wants sent, and notes when it next wants the time."""
+        if messages := self._effects.take_messages():
+            by_peer: dict[Address, list[bytes]] = {}
+            for peer, message in messages:
+                if isinstance(peer, int):
+                    self._streams.send(peer, message, now)
+                elif peer in by_peer:
+                    by_peer[peer].append(message)
+                else:
+                    by_peer[peer] = [message]
+            for peer, burst in by_peer.items():
+                self._bursts.send(burst, peer)
+        logic = self._logic
+        self._wake_at = min(self._chores_at, logic.wake_at) if logic else self._chores_at
+        if self._effects.calls and logic and self._peers:
             for call in self._effects.take_calls():
-                self._peers.start(call, self._logic.requests.map.fabric, self._on_answer)
-        if not self._effects.messages:
-            return
-        by_peer: dict[Address, list[bytes]] = {}
-        for peer, message in self._effects.take_messages():
-            if isinstance(peer, int):
-                self._streams.send(peer, message, now)
-            else:
-                by_peer.setdefault(peer, []).append(message)
-        for peer, messages in by_peer.items():
-            self._bursts.send(messages, peer)
+                self._peers.start(call, logic.parts.map.fabric, self._on_answer)
 
-    def _on_bell(self, now: float) -> None:
+    def _on_bell(self) -> None:
         os.eventfd_read(self._bell)
 
-    def _on_datagrams(self, now: float) -> None:
-        for _ in range(BATCH_DATAGRAMS):
-            try:
-                message, peer = self._datagrams.recvfrom(RECEIVE_BYTES)
-            except OSError:
-                return
-            if self._logic:
-                # The clock is read after the receipt: an acknowledgement's time must not be early.
-                self._logic.requests.on_message(message, peer, monotonic())
+    def _on_streams(self) -> None:
+        for key, _ in self._selector.select(0):
+            key.data(monotonic())
+
+    def _on_datagrams(self) -> None:
+        datagrams, receive = [], self._datagrams.recvfrom
+        try:
+            for _ in range(BATCH_DATAGRAMS):
+                datagrams.append(receive(RECEIVE_BYTES))
+        except OSError:
+            pass
+        self._take(datagrams)
+
+    def _take(self, datagrams: Sequence[Datagram]) -> None:
+        if self._logic:
+            # The clock is read after the receipt: an acknowledgement's time must not be early.
+            now, on_message = monotonic(), self._logic.requests.on_message
+            for message, peer in datagrams:
+                on_message(message, peer, now)
+
+    @contextlib.contextmanager
+    def _locked(self) -> Iterator[None]:
+        with self._lock:
+            if self._lane:
+                self._lane.settle()
+            yield
 
     def _on_frame(self, frame: bytes, stream: int, now: float) -> bool:
         logic = self._logic

@@ -57,7 +57,7 @@ def _header(op):
 )
 def shim_message(data):
     bench = Bench()
-    assert bench.shim.on_message(data, CLIENT, bench.now) or bench.shim.events["malformed"]
+    assert bench.shim.on_message(data, CLIENT, bench.now) or bench.parts.events["malformed"]
 
 
 @target(wire.pack_commands(wire.Commands([[b"INCR", b"key"], [b"GET", b"key"]], transaction=True)))

@@ -30,7 +30,7 @@ def read(pair, seconds):
 
 
 def events(pair, name):
-    return pair.logics[name].requests.events
+    return pair.logics[name].parts.events
 
 
 @pytest.mark.parametrize("size", [129, 1000, 100_000])
@@ -68,8 +68,8 @@ def test_dead_replica_costs_a_retry_now_and_then():
 def test_values_are_let_go_when_the_reads_end():
     pair = popular(bytes(200))
     pair.run(31)
-    assert not pair.logics[HOME].requests.coherence.lines
-    assert not len(pair.logics[OTHER].requests.replicas)
+    assert not pair.logics[HOME].parts.coherence.lines
+    assert not len(pair.logics[OTHER].requests.reads.replicas)
 
 
 def test_only_a_server_may_pass_a_request_on():

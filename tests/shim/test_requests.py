@@ -10,10 +10,12 @@ from distcache_core import wire
 from distcache_core.keys import TOKENS, KeyHasher
 from distcache_core.shim_api import Inquiry, Placement
 from distcache_core.wire import Op, Place, Status
-from distcache_shim import receipts, requests
+from distcache_shim import gate, receipts
 from distcache_shim.coherence import UPKEEP_PER_TURN
 from distcache_shim.effects import Effects
 from distcache_shim.insertions import Insertions
+from distcache_shim.parts import Parts
+from distcache_shim.requests import Requests
 from simulation.stores import SimStore
 from simulation.world import World
 from support.solo import solo_map
@@ -22,7 +24,7 @@ MAP = solo_map(lease_s=2.0)
 CLIENT = ("10.2.0.10", 40000)
 SWITCH = (MAP.fabric.switches["leaf0"].address, wire.UDP_PORT)
 PLACE = Place(ticket=7, entry=1, slot=2, arrays=0b11, home_port=8)
-INCARNATION = Random(0).getrandbits(64)
+INCARNATION = 99
 id_of = KeyHasher(bytes.fromhex(MAP.fabric.key_seed)).id_of
 
 
@@ -30,16 +32,15 @@ class Bench:
     def __init__(self, now=10.0):
         self.now = now
         self.effects = Effects()
-        self.shim = requests.Requests(
-            "server0", MAP, Random(0), 0.0, self.effects, [0.0] * TOKENS, now
-        )
-        self.insertions = Insertions(self.shim, Random(0))
+        self.parts = Parts("server0", MAP, INCARNATION, 0.0, self.effects, [0.0] * TOKENS)
+        self.shim = Requests(self.parts, Random(0), now)
+        self.insertions = Insertions(self.parts, Random(0))
         self.store = SimStore(World(0))
         self.updates = []
 
     def settle(self):
         """Runs the store, keeps what was sent to the switch, and returns the replies' statuses."""
-        self.shim.coherence.on_time(self.now)
+        self.parts.coherence.on_time(self.now)
         while operations := self.effects.take_operations():
             for operation, done in operations:
                 done(self.store.apply(operation), self.now)
@@ -100,7 +101,7 @@ def test_refusal_ends_the_copy_and_the_wait():
     bench.command(1, b"DEL", b"key")
     assert bench.acknowledge(Op.REFUSED) == [Status.INTEGER]
     assert bench.insertions.audit("leaf0", bench.now).tickets == ()
-    assert not bench.shim.coherence.lines
+    assert not bench.parts.coherence.lines
 
 
 def test_lease_ends_before_the_keys_ttl():
@@ -137,14 +138,14 @@ def test_upkeep_of_many_copies_is_paced_and_holds_up_no_write():
     bench = Bench().cache()
     for number in range(100, 2100):
         key, place = b"%d" % number, PLACE._replace(ticket=number)
-        assert bench.shim.coherence.attach(key, id_of(key), SWITCH[0], place, bench.now)
+        assert bench.parts.coherence.attach(key, id_of(key), SWITCH[0], place, bench.now)
     bench.updates.clear()
     assert bench.command(1, b"SET", b"key", b"new") == []
     assert len(bench.updates) == 1 + UPKEEP_PER_TURN
     bench.now += 2.01
     assert bench.settle() == [Status.BYTES]
     assert len(bench.updates) <= 3 + 2 * UPKEEP_PER_TURN
-    assert bench.shim.coherence.wake_at <= bench.now
+    assert bench.parts.coherence.wake_at <= bench.now
 
 
 def test_new_shim_serves_values_at_once_and_writes_after_one_lease():
@@ -184,7 +185,7 @@ def test_command_that_is_not_about_its_key_never_reaches_the_store(arguments):
 
 
 def test_writes_that_wait_are_bounded(monkeypatch):
-    monkeypatch.setattr(requests, "MAX_PENDING", 3)
+    monkeypatch.setattr(gate, "MAX_PENDING", 3)
     bench = Bench().cache()
     statuses = [bench.command(number, b"DEL", b"key") for number in range(5)]
     assert statuses == [[], [], [], [Status.BUSY], [Status.BUSY]]
@@ -206,4 +207,4 @@ def test_any_datagram_is_answered_or_counted(message):
     if bench.shim.on_message(message, CLIENT, bench.now):
         assert len(bench.settle()) == 1 or message[1] in (Op.ACCEPTED, Op.REFUSED)
     else:
-        assert bench.shim.events["malformed"] == 1 and bench.settle() == []
+        assert bench.parts.events["malformed"] == 1 and bench.settle() == []

@@ -76,7 +76,7 @@ class SimServer:
             assert datagram.dst_port == UDP_PORT
             peer = datagram.src, datagram.src_port
             known = datagram.src in self.shim.ownership.peers or datagram.payload[1] != Op.FORWARD
-            assert self.shim.on_message(datagram.payload, peer, self._clock()) == known
+            assert self.logic.requests.on_message(datagram.payload, peer, self._clock()) == known
             self.flush()
 
     def on_call(self, switch, request):
@@ -146,10 +146,10 @@ class SimServer:
     def _begin(self):
         random, now = self.world.fork(), self._clock()
         self.logic = Logic(self.name, self.map, random, self._started_at, self._effects, now)
-        self.shim = self.logic.requests
-        self.shim.table = TABLE
+        self.shim = self.logic.parts
+        self.logic.requests.commands.table = TABLE
         # The keys are written far more often than one that is worth replicating.
-        self.shim.popular.reads_per_write = 0
+        self.logic.requests.reads.popular.reads_per_write = 0
         self.flush()
 
     def _survives_step(self):

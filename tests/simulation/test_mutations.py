@@ -7,9 +7,9 @@ import pytest
 from distcache_core.programs import source_dir
 from distcache_shim.arrival import Arrival
 from distcache_shim.coherence import Coherence
+from distcache_shim.gate import Gate
 from distcache_shim.receipts import Receipts
 from distcache_shim.replicas import Replicas
-from distcache_shim.requests import Requests
 from simulation.run import simulate
 
 SEEDS = 150
@@ -56,7 +56,7 @@ def test_violation_without_the_switchs(safeguard, tmp_path):
 
 
 def test_violation_when_a_restarted_shim_does_not_wait(monkeypatch):
-    monkeypatch.setattr(Requests, "_check_open", lambda self, now: None)
+    monkeypatch.setattr(Gate, "check_open", lambda self, now: None)
     assert_some_seed_is_not_linearizable(["shim_killed"])
 
 

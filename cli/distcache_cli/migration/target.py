@@ -40,7 +40,7 @@ class Target(distcache.Client):
         """Raises the client's error when the fabric fails."""
         whole = [entry for entry in entries if self._fits(entry)]
         requests = [Request(e.key, Commands([self._command_for(e)]), True) for e in whole]
-        replies = dict(zip((e.key for e in whole), self._run_each(requests), strict=True))
+        replies = dict(zip((e.key for e in whole), self._run_wave(requests), strict=True))
         for entry in entries:
             try:
                 yield entry.key, self._conclude(entry, replies.get(entry.key), source)
@@ -117,7 +117,7 @@ class Target(distcache.Client):
     def _send(self, *commands: list[bytes]) -> Any:
         """Several commands make a transaction."""
         request = Request(commands[0][1], Commands(commands, transaction=len(commands) > 1), True)
-        return _decoded(self._run_each([request])[0])
+        return _decoded(self._run_wave([request])[0])
 
 
 def _decoded(reply: object) -> Any:

@@ -144,6 +144,14 @@ class Store(Protocol):
     """Why the last batch failed, or None if it did not."""
     table: CommandTable | None
     """The commands that it can relay, once it has been reached."""
+    descriptor: int | None
+    """A connection that speaks plain RESP and awaits no reply, which the lane may use."""
+
+    def resume(
+        self, operations: Sequence[Fetch | Execute], replies: bytes, error: int
+    ) -> Iterator[Outcome]:
+        """`run`, for operations that the lane has sent. It has read so much of their replies, and
+        the connection has failed with this errno unless it is 0."""
 
     def run(self, operations: Sequence[Operation]) -> Iterator[Outcome]:
         """Yields one outcome for each operation, in order, and waits only for a bounded time.

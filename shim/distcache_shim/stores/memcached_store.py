@@ -43,6 +43,7 @@ class MemcachedStore:
 
     def __init__(self, options: fabric.Store) -> None:
         self.trouble: str | None = None
+        self.descriptor: int | None = None
         self.table: CommandTable | None = TABLE
         self._where = options.socket or f"{options.host}:{options.port}"
         self._link = Link(options)
@@ -52,6 +53,11 @@ class MemcachedStore:
     def close(self) -> None:
         self._transfer.close()
         self._link.close()
+
+    def resume(
+        self, operations: Sequence[Fetch | Execute], replies: bytes, error: int
+    ) -> Iterator[Outcome]:
+        raise AssertionError("the lane cannot have used a store that has no descriptor")
 
     def run(self, operations: Sequence[Operation]) -> Iterator[Outcome]:
         answered, changes = 0, self._link.changes

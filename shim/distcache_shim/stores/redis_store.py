@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import logging
+import os
 import select
 import socket
+import ssl
 import time
 from collections.abc import Iterator, Sequence
+from struct import Struct
 from typing import Any, cast, get_args
 
 import redis
@@ -40,6 +43,7 @@ RECONNECT_PAUSE_S = 0.1
 # Redis keeps expiry times in whole milliseconds.
 TTL_ROUNDING_S = 0.001
 NO_EXPIRY, NO_KEY = -1, -2
+_TIMEVAL = Struct("ll")
 _FAILURES = (Refused, Failed)
 _TRANSFERS = frozenset(get_args(Transfer))
 
@@ -57,6 +61,7 @@ class RedisStore:
 
     def __init__(self, options: fabric.Store, connection_name: str) -> None:
         self.trouble: str | None = None
+        self.descriptor: int | None = None
         self.table: CommandTable | None = None
         self._protocol = 2
         self._has_transactions = False
@@ -68,7 +73,27 @@ class RedisStore:
 
     def close(self) -> None:
         self._connection.disconnect()
-        self._connected = False
+        self._connected, self.descriptor = False, None
+
+    def resume(
+        self, operations: Sequence[Fetch | Execute], replies: bytes, error: int
+    ) -> Iterator[Outcome]:
+        answered = 0
+        try:
+            if error and not operations:
+                self.close()
+                self._ensure_connected()
+                return
+            if error:
+                raise OSError(error, os.strerror(error))
+            self._replies.begin_with(replies)
+            for operation in operations:
+                outcome = self._outcome(operation, 0)
+                answered += 1
+                yield outcome
+        except (redis.RedisError, OSError, ValueError) as failure:
+            self._give_up(failure)
+        yield from [Failed(str(self.trouble), True)] * (len(operations) - answered)
 
     def run(self, operations: Sequence[Operation]) -> Iterator[Outcome]:
         answered = sent = 0
@@ -154,16 +179,19 @@ class RedisStore:
             preludes.append(len(commands) - before - 1)
         self._sock.sendall(b"".join([pack_command(tuple(command)) for command in commands]))
         for operation, prelude in zip(operations, preludes, strict=True):
-            if isinstance(operation, Relay):
-                yield self._relayed(operation, prelude)
-            elif isinstance(operation, Execute):
-                reply = self._read()
-                yield reply if isinstance(reply, _FAILURES) else Executed(reply)
-            else:
-                yield self._fetched(operation)
+            yield self._outcome(operation, prelude)
+
+    def _outcome(self, operation: Fetch | Execute | Relay, prelude: int) -> Outcome:
+        if isinstance(operation, Relay):
+            return self._relayed(operation, prelude)
+        if isinstance(operation, Execute):
+            reply = self._read()
+            return reply if isinstance(reply, _FAILURES) else Executed(reply)
+        return self._fetched(operation)
 
     def _give_up(self, error: Exception) -> None:
-        trouble = f"Redis at {self._where} is unavailable: {error}"
+        cause = "timed out" if isinstance(error, BlockingIOError) else error
+        trouble = f"Redis at {self._where} is unavailable: {cause}"
         if trouble != self.trouble:
             log.warning("%s", trouble)
         self.trouble = trouble
@@ -184,6 +212,13 @@ class RedisStore:
         self._fence()
         self._read_table()
         self._sock = self._connection._sock
+        if not isinstance(self._sock, ssl.SSLSocket):
+            # The kernel keeps the time: for the lane, and so that Python need not poll first.
+            limit = _TIMEVAL.pack(*divmod(int(REPLY_TIMEOUT_S * 1e6), 1_000_000))
+            for option in (socket.SO_RCVTIMEO, socket.SO_SNDTIMEO):
+                self._sock.setsockopt(socket.SOL_SOCKET, option, limit)
+            self._sock.settimeout(None)
+            self.descriptor = self._sock.fileno()
         self._readable = select.poll()
         self._readable.register(self._sock, select.POLLIN)
         self._replies, self._protocol = Replies(self._sock), 2

@@ -23,6 +23,10 @@ class Replies:
         self._buffer = b""
         self._at = 0
 
+    def begin_with(self, read: bytes) -> None:
+        """Takes what another reader of the connection has left over."""
+        self._buffer, self._at = read, 0
+
     def take_string(self) -> bytes | None:
         """The next reply's content, if it is a string and has come whole. Otherwise `take` it."""
         buffer, at = self._buffer, self._at

@@ -1,0 +1,135 @@
+"""Sends GETs, SETs and DELs without setting up calls, which are most of a quick answer's cost.
+
+Only a plain answer to the first try is taken here. Any other request goes on as a call.
+"""
+
+from __future__ import annotations
+
+import select
+import socket
+from collections.abc import Callable, Sequence
+from functools import partial
+from time import monotonic
+
+from distcache._base import CALLS_IN_FLIGHT, RECEIVE_BYTES
+from distcache._call import FIRST_RETRY_S, Result
+from distcache._owners import Owners
+from distcache_core import wire
+from distcache_core.bursts import BurstSender
+from distcache_core.keys import KeyHasher
+from distcache_core.wire import Commands, Layer, Op, Owner, Status
+
+try:
+    from distcache import _burst
+except ImportError:
+    IS_BUILT = False
+else:
+    IS_BUILT = True
+
+Plain = bytes | list[bytes] | Commands
+"""A GET's key, or a COMMAND's arguments. Redis commands are not tried here."""
+Tried = tuple[list[Result], list[tuple[int, bytes | None, Owner | None]]]
+"""A result for each request that was sent. Then, for each of those that has none yet: its position,
+the reply if one came, and the owner whose pass it showed."""
+TryEach = Callable[[Sequence[Plain], int], Tried]
+"""Takes a list of requests, and the first of `CALLS_IN_FLIGHT` unused request ids. It sends up to
+that many, stops before one that cannot go as a datagram now, and waits until a retry is due."""
+
+_BODY, _PAYLOAD, _STATUS = wire.QUERY.size, wire.QUERY.size + wire.OWNER.size, 29
+# The request id and the key id, by which a reply is matched to its request.
+_NAME = slice(4, 28)
+_GET = int(Op.GET)
+_RESULT, _VALUE = (bytes([wire.WIRE_VERSION, op]) for op in (Op.RESULT, Op.VALUE))
+_HITS = {bytes([wire.WIRE_VERSION, Op.HIT, n]): int(n) for n in (Layer.SPINE, Layer.LEAF)}
+_NIL, _INTEGER = int(Status.NIL), int(Status.INTEGER)
+
+
+def first_tries(
+    sock: socket.socket, hasher: KeyHasher, owners: Owners, tally: list[int]
+) -> TryEach:
+    """For one thread at a time."""
+    # A socket that gevent or eventlet has replaced must do its own waiting.
+    if not IS_BUILT or type(sock).__module__ != "socket":
+        return _InPython(sock, hasher, owners, tally).try_each
+    space = bytearray(_burst.WORKSPACE_BYTES)
+    fixed = space, sock.fileno(), hasher.keyed, owners.find, tally, FIRST_RETRY_S
+    return partial(_burst.try_each, *fixed)
+
+
+class _InPython:
+    def __init__(
+        self, sock: socket.socket, hasher: KeyHasher, owners: Owners, tally: list[int]
+    ) -> None:
+        self._sock, self._id_of, self._owners, self._tally = sock, hasher.id_of, owners, tally
+        self._bursts = BurstSender(sock)
+        self._poll = select.poll()
+        self._poll.register(sock, select.POLLIN)
+
+    def try_each(self, requests: Sequence[Plain], first_id: int) -> Tried:
+        messages, shown = self._pack(requests[:CALLS_IN_FLIGHT], first_id)
+        self._bursts.send(messages)
+        results: list[Result] = [None] * len(messages)
+        odd: dict[int, bytes | None] = {}
+        awaited = {message[_NAME]: at for at, message in enumerate(messages)}
+        due_at = monotonic() + FIRST_RETRY_S
+        while awaited:
+            try:
+                reply = self._sock.recv(RECEIVE_BYTES)
+            except OSError:
+                reply = b""
+            if len(reply) >= _BODY and (at := awaited.pop(reply[_NAME], None)) is not None:
+                layer, results[at] = _result_of(reply) if shown[at] else _value_of(reply)
+                if layer is None:
+                    odd[at] = reply
+                else:
+                    self._tally[layer] += 1
+            elif (wait_s := due_at - monotonic()) <= 0 or not self._poll.poll(wait_s * 1000):
+                break
+        if awaited or odd:
+            odd |= dict.fromkeys(awaited.values())
+            return results, [(at, odd[at], shown[at]) for at in sorted(odd)]
+        return results, []
+
+    def _pack(
+        self, requests: Sequence[Plain], first_id: int
+    ) -> tuple[list[bytes], list[Owner | None]]:
+        messages: list[bytes] = []
+        shown: list[Owner | None] = []
+        for request_id, request in enumerate(requests, first_id):
+            owner = None
+            if isinstance(request, bytes) and len(request) <= wire.MAX_INLINE_KEY_BYTES:
+                message = wire.pack_request(_GET, request_id, self._id_of(request), 0) + request
+            elif isinstance(request, list):
+                if not (owner := self._owners.find(key_id := self._id_of(request[1]))):
+                    break
+                message = wire.pack_request(Op.COMMAND, request_id, key_id, 0)
+                message += wire.PASS.pack(owner.incarnation, owner.stamp_us)
+                message += wire.pack_arguments(request)
+                if len(message) > wire.MAX_DATAGRAM_BYTES:
+                    break
+            else:
+                break
+            messages.append(message)
+            shown.append(owner)
+        return messages, shown
+
+
+def _value_of(reply: bytes) -> tuple[int | None, Result]:
+    """The layer that answered, or None if the answer is not plain; and the value."""
+    if layer := _HITS.get(reply[:3]):
+        if reply[3] == wire.ABSENT:
+            return layer, None
+        if (end := _BODY + reply[3]) <= len(reply):
+            return layer, reply[_BODY:end]
+    elif reply[:2] == _VALUE and reply[_STATUS] <= _NIL:
+        return 0, None if reply[_STATUS] else reply[_BODY:]
+    return None, None
+
+
+def _result_of(reply: bytes) -> tuple[int | None, Result]:
+    if reply[:2] == _RESULT and len(reply) >= _PAYLOAD:
+        if reply[_STATUS] <= _NIL:
+            return 0, None if reply[_STATUS] else reply[_PAYLOAD:]
+        if reply[_STATUS] == _INTEGER and len(reply) == _PAYLOAD + 8:
+            return 0, int.from_bytes(reply[_PAYLOAD:], signed=True)
+    return None, None
