@@ -32,6 +32,8 @@ WRITE_BYTES = 64 << 10
 STALLED_S = 60.0
 STREAK_GETS = 8
 """After this many GETs in a row, it pays to let the jobs end and read the rest as a batch."""
+EXPRESS_AFTER_GETS = 16
+"""After this many GETs in a row that came alone and were answered at once, more are likely."""
 
 _Item = list[bytes] | Fault | bytes
 """A command, a fault in the input, or a reply that is ready."""
@@ -81,6 +83,9 @@ class Connection(asyncio.Protocol):
         self._retries = 0
         """How many of the backlog's first items come from a batch, and are not for another."""
         self._streak = 0
+        self._lone_gets = 0
+        self._lent: int | None = None
+        """The socket's descriptor, while `Express` has it."""
         self._moved: asyncio.Event | None = None
         self._idle = self._reading = True
         self._paused = self._input_ended = self._lost = False
@@ -104,6 +109,7 @@ class Connection(asyncio.Protocol):
             if self._may_batch() and (keys := only_gets(data)) and len(keys) <= BATCH_KEYS:
                 self._read(keys)
                 return
+        self._lone_gets = 0
         self._parser.feed(data)
         self._pump()
 
@@ -127,11 +133,13 @@ class Connection(asyncio.Protocol):
 
     def finish(self) -> None:
         """Starts no more commands, and closes once those under way are answered."""
+        self._recall()
         self._session.ended, self._idle = True, False
         self._pump()
 
     def abort(self, limit: str) -> None:
         log.warning("ending connection %d, which met the limit: %s", self._session.id, limit)
+        self._recall()
         self._shared.dropped[limit] += 1
         self._session.ended = self._lost = True
         self._parser = Parser(0)
@@ -189,8 +197,32 @@ class Connection(asyncio.Protocol):
                 self._backlog or self._input_ended or self._session.ended
             ):
                 self._idle = True
+                self._lone_gets = self._lone_gets + 1 if len(keys) == 1 else 0
+                if self._lone_gets >= EXPRESS_AFTER_GETS:
+                    self._lend()
                 return
+        self._lone_gets = 0
         self._pump()
+
+    def _lend(self) -> None:
+        transport, express, self._lone_gets = self._transport, self._shared.express, 0
+        is_plain = not (transport.is_closing() or transport.get_extra_info("sslcontext"))
+        if express and is_plain and self._reading and not transport.get_write_buffer_size():
+            descriptor = transport.get_extra_info("socket").fileno()
+            if express.seat(descriptor, self._session.protocol, self._take_back):
+                self._lent = descriptor
+                transport.pause_reading()
+
+    def _take_back(self, unsent: bytes, unread: bytes) -> None:
+        self._lent = None
+        self._transport.resume_reading()
+        self._write(unsent)
+        if unread:
+            self.data_received(unread)
+
+    def _recall(self) -> None:
+        if self._lent is not None and self._shared.express:
+            self._shared.express.recall(self._lent)
 
     def _pump(self) -> None:
         """Starts all that may start, sends all that is ready, and sets the flow of input."""

@@ -69,7 +69,7 @@ class Shard:
 class Fleet(BaseClient):
     def __init__(self, config: ConfigPath, timeout_s: float) -> None:
         super().__init__(config, timeout=timeout_s)
-        self.id_of = self._id_of
+        self.id_of, self.keyed = self._id_of, self._hasher.keyed
         self.open_socket = self._open_socket
         self.max_request_bytes = self._max_frame_bytes - wire.MAX_DATAGRAM_BYTES
         self.tally = new_tally()

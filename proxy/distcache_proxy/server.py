@@ -51,6 +51,8 @@ async def _serve(settings: Settings) -> None:
     with ExitStack() as stack:
         stack.enter_context(closing(shared.fleet))
         stack.enter_context(closing(shared.reads))
+        if shared.express:
+            stack.enter_context(closing(shared.express))
         listeners: list[tuple[socket.socket, ssl.SSLContext | None]] = [
             *((stack.enter_context(_bind(at, settings)), None) for at in settings.listen),
             *((stack.enter_context(_bind(at, settings)), tls) for at in settings.tls_listen),

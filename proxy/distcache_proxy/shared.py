@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from distcache_core.metrics import labelled_counter
+from distcache_proxy.express import IS_BUILT, Express
 from distcache_proxy.fleet import Fleet
 from distcache_proxy.front import Front
 from distcache_proxy.reads import Reads
@@ -32,6 +33,7 @@ class Shared:
         self.reads = Reads(self.fleet)
         front = settings.front_cache
         self.front = Front(front, self.fleet, self.reads) if front else None
+        self.express = Express(self.fleet) if IS_BUILT and not front else None
         self.router = Router(self.fleet, self.reads, self.front)
         self.connections: set[Connection] = set()
         self.connection_ids = count(1)
@@ -72,7 +74,7 @@ class Shared:
             },
             "Persistence": {"loading": 0},
             "Stats": {
-                "total_commands_processed": self.commands,
+                "total_commands_processed": self._all_commands(),
                 "total_error_replies": self.errors.total(),
                 "rejected_connections": self.dropped["connections"],
             },
@@ -99,7 +101,9 @@ class Shared:
             ("buffered_bytes", "Requests and unread replies held.", self.buffered_bytes),
         ):
             yield GaugeMetricFamily(f"distcache_proxy_{name}", meaning, value)
-        yield CounterMetricFamily("distcache_proxy_commands", "Commands read.", self.commands)
+        yield CounterMetricFamily(
+            "distcache_proxy_commands", "Commands read.", self._all_commands()
+        )
         sources = dict(zip(("server", "spine", "leaf"), self.fleet.tally, strict=True))
         sources["shared"] = self.reads.shared
         if self.front:
@@ -110,6 +114,9 @@ class Shared:
         yield labelled_counter(
             "distcache_proxy_dropped", "Connections ended at a limit.", "limit", self.dropped
         )
+
+    def _all_commands(self) -> int:
+        return self.commands + (self.express.answered if self.express else 0)
 
     def _shards(self) -> tuple[int, int]:
         shards = self.fleet.shards

@@ -86,16 +86,6 @@ static int parse(struct lane *lane, const uint8_t *message, size_t size, struct 
     return count > 2 && is_word(found[0], "SET") && found[2].size <= (size_t)lane->max_value_bytes ? count : 0;
 }
 
-static uint8_t *put_count(uint8_t *at, char kind, size_t count) {
-    *at++ = kind;
-    for (size_t unit = 1000; unit; unit /= 10)
-        if (count >= unit || unit == 1)
-            *at++ = '0' + count / unit % 10;
-    *at++ = '\r';
-    *at++ = '\n';
-    return at;
-}
-
 static void put_command(struct lane *lane, const struct argument *arguments, int count) {
     uint8_t *start = lane->space->commands, *at = put_count(start + lane->commands_size, '*', count);
     for (int i = 0; i < count; i++) {

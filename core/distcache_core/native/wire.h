@@ -35,6 +35,17 @@ static inline void write_number(uint8_t *at, int bytes, uint64_t number) {
         at[bytes] = (uint8_t)number;
 }
 
+// The line that begins a RESP array or string, for a count under 10,000. Returns its end.
+static inline uint8_t *put_count(uint8_t *at, char kind, size_t count) {
+    *at++ = kind;
+    for (size_t unit = 1000; unit; unit /= 10)
+        if (count >= unit || unit == 1)
+            *at++ = '0' + count / unit % 10;
+    *at++ = '\r';
+    *at++ = '\n';
+    return at;
+}
+
 // The clock of time.monotonic.
 static inline double monotonic(void) {
     struct timespec now;
