@@ -112,10 +112,10 @@ static bool exchange(struct burst *burst, double wait_s) {
         Py_BEGIN_ALLOW_THREADS
         // A switch on this machine has answered by the time that the send returns.
         send_datagrams(burst->fd, &burst->space->out);
-        if (!(count = receive_datagrams(burst->fd, in, burst->missing))) {
+        if (!(count = receive_datagrams(burst->fd, in, 0, burst->missing))) {
             until = until ? until : monotonic() + wait_s;
             poll(&readable, 1, milliseconds_until(until));
-            count = receive_datagrams(burst->fd, in, burst->missing);
+            count = receive_datagrams(burst->fd, in, 0, burst->missing);
         }
         Py_END_ALLOW_THREADS
         for (int i = 0; i < count; i++)

@@ -128,7 +128,7 @@ static PyObject *run_turn(PyObject *Py_UNUSED(module), PyObject *arguments) {
         sound = !seat || take_request(&turn, seat);
     }
     send_datagrams(datagrams, &turn.space->out);
-    for (int count = receive_datagrams(datagrams, in, BATCH), i = 0; sound && i < count; i++)
+    for (int count = receive_datagrams(datagrams, in, 0, BATCH), i = 0; sound && i < count; i++)
         sound = take_reply(&turn, in->data[i], in->headers[i].msg_len);
     if (!sound || !add_to_tally(tally, turn.tally))
         return NULL;

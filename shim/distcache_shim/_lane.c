@@ -1,17 +1,22 @@
 // Serves plain GETs, SETs and DELs from the socket to Redis and back, without the interpreter.
 //
-// It decides nothing. A request is plain if no check in the Python would stop it and no copy is
-// involved, by the tables that the Python keeps. Any other request, and any reply of Redis but the
-// usual ones, goes back to the Python. lane.py has the other half.
+// It decides nothing. A request is plain if, by the tables that the Python keeps, no check would
+// stop it and no switch can serve its key. For a write to a cached key the Python names the
+// invalidations, and the write is plain if they are all acknowledged at once. Any other request, and
+// any reply of Redis but the usual ones, goes back to the Python. lane.py has the other half.
 #include "datagrams.h"
 
 #include <arpa/inet.h>
 #include <poll.h>
+#include <sched.h>
 
 enum { SERVED = 1, TOKENS = 1 << 16, MOST_ARGUMENTS = 6, PASS_BYTES = 16, OWNER_BYTES = 32, SPAN_BYTES = 4 };
 enum { INLINE_VALUE_BYTES = MAX_DATAGRAM_BYTES - AT_BODY, NAME_BYTES = AT_ATTEMPT - AT_REQUEST_ID };
 // The journal's length at which the Python gets its turn.
 enum { JOURNAL_ENTRIES = 256 };
+// An update has no more than its header if it invalidates. Its acknowledgement repeats the middle.
+enum { OP_ACCEPTED = 0x30, UDP_PORT = 7390, UPDATE_BYTES = 24, AT_TICKET = 4, AT_TIME = 20, ADDRESS_BYTES = 4 };
+static const double ACKNOWLEDGEMENTS_S = 200e-6;
 enum { FD_DATAGRAMS, FD_STORE, FD_BELL, FD_STREAMS, FDS };
 enum { UNDER_WAY, STORED, NONE_DELETED, ONE_DELETED, RECEIPTS };
 
@@ -26,11 +31,19 @@ struct request {
     PyObject *key, *key_id, *name;
 };
 
+struct invalidation {
+    struct sockaddr_in to;
+    uint8_t update[UPDATE_BYTES];
+    // That of the write which waits for it, or -1 once it is acknowledged.
+    int datagram;
+};
+
 struct workspace {
     // Another thread clears it as it takes the lock, since what the lane was told may then change.
     volatile uint8_t undisturbed;
     struct inbox in;
     struct outbox out;
+    struct invalidation invalidations[BATCH];
     // RESP takes at most 16 bytes more than the wire for each argument.
     uint8_t commands[BATCH * (RECEIVE_BYTES + 16 * MOST_ARGUMENTS)];
     uint8_t replies[BATCH * (INLINE_VALUE_BYTES + 16)];
@@ -39,13 +52,15 @@ struct workspace {
 struct lane {
     struct workspace *space;
     struct pollfd fds[FDS];
-    PyObject *lock, *keyed, *lines, *oversized, *receipts, *results[RECEIPTS], *reads, *writes;
+    PyObject *lock, *keyed, *revoke, *lines, *oversized, *receipts, *results[RECEIPTS], *reads, *writes;
     const uint8_t *states, *spans, *owner;
     Py_ssize_t spans_size, max_value_bytes;
     unsigned long long incarnation, horizon_us;
 
     struct request taken[BATCH];
-    int count, answered, error;
+    int received, count, answered, error, invalidations;
+    // A bit for each datagram whose key's copies the Python has begun to take out of service.
+    uint64_t revoked;
     size_t commands_size, replies_size, replies_at;
     PyObject *others;
 };
@@ -103,12 +118,15 @@ static void release(struct request *request) {
 
 // Whether the Python's tables let the request pass; or -1 with an exception set.
 static int is_plain(struct lane *lane, const uint8_t *message, struct request *request) {
+    bool is_out_of_service = lane->revoked >> request->datagram & 1;
+    for (int i = 0; i < lane->invalidations; i++)
+        is_out_of_service &= lane->space->invalidations[i].datagram != request->datagram;
     uint8_t id[ID_BYTES];
     if (!request->key || !request->key_id || PyErr_Occurred() || !id_of(lane->keyed, request->key, id))
         return -1;
     if (memcmp(id, message + AT_KEY_ID, ID_BYTES) || lane->states[read_number(id, 2)] != SERVED)
         return 0;
-    int found = PyDict_Contains(lane->lines, request->key_id);
+    int found = is_out_of_service ? 0 : PyDict_Contains(lane->lines, request->key_id);
     if (!found)
         found = request->name ? PyDict_Contains(lane->receipts, request->name)
                               : PySet_Contains(lane->oversized, request->key_id);
@@ -141,18 +159,77 @@ static bool admit(struct lane *lane, int index) {
                                                    (Py_ssize_t)(count > 2 ? arguments[2].size : 0))));
 }
 
-static bool admit_all(struct lane *lane, int count) {
+// Has the Python begin to invalidate the key of a write, if that is cached. The lock is held.
+static bool revoke_copies(struct lane *lane, int index) {
+    struct workspace *space = lane->space;
+    const uint8_t *message = space->in.data[index];
+    struct argument arguments[MOST_ARGUMENTS];
+    if (!space->undisturbed || message[AT_OP] != OP_COMMAND || !parse(lane, message, space->in.headers[index].msg_len, arguments))
+        return true;
+    PyObject *key_id = PyBytes_FromStringAndSize((const char *)message + AT_KEY_ID, ID_BYTES), *updates = NULL;
+    if (key_id && PyDict_Contains(lane->lines, key_id) > 0)
+        updates = PyObject_CallFunction(lane->revoke, "Oi", key_id, BATCH - lane->invalidations);
+    if (updates && PyBytes_Check(updates)) {
+        const uint8_t *at = (const uint8_t *)PyBytes_AsString(updates);
+        Py_ssize_t count = PyBytes_Size(updates) / (ADDRESS_BYTES + UPDATE_BYTES);
+        for (; count && lane->invalidations < BATCH; count--, at += ADDRESS_BYTES + UPDATE_BYTES) {
+            struct invalidation *next = &space->invalidations[lane->invalidations++];
+            *next = (struct invalidation){{.sin_family = AF_INET, .sin_port = htons(UDP_PORT)}, .datagram = index};
+            memcpy(&next->to.sin_addr, at, ADDRESS_BYTES);
+            memcpy(next->update, at + ADDRESS_BYTES, UPDATE_BYTES);
+        }
+        lane->revoked |= (uint64_t)!count << index;
+    }
+    Py_XDECREF(key_id);
+    Py_XDECREF(updates);
+    return !PyErr_Occurred();
+}
+
+// Sends the invalidations, and looks for their acknowledgements for a moment. Whatever comes joins
+// the batch, so the Python sees the acknowledgements too. Needs no GIL.
+static void invalidate(struct lane *lane) {
+    struct workspace *space = lane->space;
+    int fd = lane->fds[FD_DATAGRAMS].fd, missing = lane->invalidations;
+    struct invalidation *first = space->invalidations, *end = first + missing;
+    for (struct invalidation *each = first; each < end; each++)
+        sendto(fd, each->update, UPDATE_BYTES, MSG_DONTWAIT, (struct sockaddr *)&each->to, sizeof each->to);
+    for (double until = monotonic() + ACKNOWLEDGEMENTS_S; missing && lane->received < BATCH && monotonic() < until;) {
+        int at = lane->received;
+        for (lane->received += receive_datagrams(fd, &space->in, at, BATCH - at); at < lane->received; at++) {
+            const uint8_t *ack = space->in.data[at];
+            if (space->in.headers[at].msg_len < UPDATE_BYTES || ack[0] != WIRE_VERSION || ack[AT_OP] != OP_ACCEPTED)
+                continue;
+            for (struct invalidation *each = first; each < end; each++)
+                if (each->datagram >= 0 && each->to.sin_addr.s_addr == space->in.peers[at].sin_addr.s_addr &&
+                    !memcmp(each->update + AT_TICKET, ack + AT_TICKET, AT_TIME - AT_TICKET))
+                    each->datagram = -1, missing--;
+        }
+    }
+}
+
+static bool for_each_datagram(struct lane *lane, bool step(struct lane *, int)) {
     PyObject *locked = PyObject_CallMethodObjArgs(lane->lock, NAME("acquire"), NULL), *type, *value, *trace;
     if (!locked)
         return false;
     Py_DECREF(locked);
     bool sound = true;
-    for (int index = 0; sound && index < count; index++)
-        sound = admit(lane, index);
+    for (int index = 0; sound && index < lane->received; index++)
+        sound = step(lane, index);
     PyErr_Fetch(&type, &value, &trace);
     Py_XDECREF(PyObject_CallMethodObjArgs(lane->lock, NAME("release"), NULL));
     PyErr_Restore(type, value, trace);
     return sound;
+}
+
+static bool admit_all(struct lane *lane) {
+    if (PyDict_Size(lane->lines) && !for_each_datagram(lane, revoke_copies))
+        return false;
+    if (lane->invalidations) {
+        Py_BEGIN_ALLOW_THREADS
+        invalidate(lane);
+        Py_END_ALLOW_THREADS
+    }
+    return for_each_datagram(lane, admit);
 }
 
 enum reply { INCOMPLETE, UNUSUAL, VALUE, NIL, OK, ZERO, ONE };
@@ -274,7 +351,7 @@ static bool answer_all(struct lane *lane) {
 static void end_batch(struct lane *lane) {
     while (lane->count)
         release(&lane->taken[--lane->count]);
-    lane->answered = 0;
+    lane->answered = lane->invalidations = lane->revoked = 0;
     lane->commands_size = lane->replies_size = lane->replies_at = 0;
 }
 
@@ -285,20 +362,25 @@ static bool serve(struct lane *lane, double until) {
     for (bool goes_on = true;;) {
         int count = 0;
         Py_BEGIN_ALLOW_THREADS
+        bool has_answered = space->out.count;
         send_datagrams(fds[FD_DATAGRAMS].fd, &space->out);
+        // A client on this processor need not wait for the Python's turn to end.
+        if (has_answered && !goes_on)
+            sched_yield();
         // A store that has something to say unasked has hung up, and must not be sent a write.
         if (goes_on && poll(fds, FDS, milliseconds_until(until)) > 0) {
             if (fds[FD_STORE].revents)
                 lane->error = ECONNRESET;
             else if (fds[FD_DATAGRAMS].revents)
-                count = receive_datagrams(fds[FD_DATAGRAMS].fd, &space->in, BATCH);
+                count = receive_datagrams(fds[FD_DATAGRAMS].fd, &space->in, 0, BATCH);
             goes_on = !fds[FD_BELL].revents && !fds[FD_STREAMS].revents && monotonic() < until;
         }
         Py_END_ALLOW_THREADS
         if (!count)
             return true;
         end_batch(lane);
-        if (!admit_all(lane, count))
+        lane->received = count;
+        if (!admit_all(lane))
             return false;
         if (lane->count) {
             Py_BEGIN_ALLOW_THREADS
@@ -307,7 +389,7 @@ static bool serve(struct lane *lane, double until) {
             if (!answer_all(lane))
                 return false;
         }
-        goes_on &= lane->answered == lane->count && !PyList_Size(lane->others) &&
+        goes_on &= lane->answered == lane->count && !lane->revoked && !PyList_Size(lane->others) &&
                    PyList_Size(lane->reads) + PyList_Size(lane->writes) < JOURNAL_ENTRIES;
     }
 }
@@ -317,8 +399,8 @@ static PyObject *run(PyObject *Py_UNUSED(module), PyObject *arguments) {
     PyObject *space, *states, **results = lane.results;
     Py_ssize_t owner_size;
     double until;
-    if (!PyArg_ParseTuple(arguments, "(OiiiOOOO!O!O!O!O!K)id(OOOO)Ky#y#n", &space, &lane.fds[FD_DATAGRAMS].fd,
-                          &lane.fds[FD_BELL].fd, &lane.fds[FD_STREAMS].fd, &lane.lock, &lane.keyed, &states,
+    if (!PyArg_ParseTuple(arguments, "(OiiiOOOOO!O!O!O!O!K)id(OOOO)Ky#y#n", &space, &lane.fds[FD_DATAGRAMS].fd,
+                          &lane.fds[FD_BELL].fd, &lane.fds[FD_STREAMS].fd, &lane.lock, &lane.keyed, &lane.revoke, &states,
                           &PyDict_Type, &lane.lines, &PySet_Type, &lane.oversized, &PyDict_Type, &lane.receipts,
                           &PyList_Type, &lane.reads, &PyList_Type, &lane.writes, &lane.incarnation,
                           &lane.fds[FD_STORE].fd, &until, &results[0], &results[1], &results[2], &results[3],

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from socket import inet_aton
 from threading import Lock
 from time import monotonic
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from distcache_core import wire
 from distcache_core.wire import Status
-from distcache_shim.effects import Datagram
+from distcache_shim.effects import Address, Datagram
 from distcache_shim.logic import Logic
 from distcache_shim.receipts import Receipt
+from distcache_shim.recents import Sighting
 
 try:
     from distcache_shim import _lane
@@ -40,11 +42,11 @@ class Lane:
         """The descriptors are the datagram socket's, and two that end a run when readable."""
         self._requests, self._parts = logic.requests, (parts := logic.parts)
         self._workspace = bytearray(_lane.WORKSPACE_BYTES)
-        self._reads: list[tuple[bytes, bytes, int, int]] = []
+        self._reads: list[Sighting] = []
         self._writes: list[tuple[bytes, bytes, int]] = []
         self._receipts = _new_receipts()
         self._tables = (
-            *(self._workspace, *descriptors, lock, parts.hasher.keyed),
+            *(self._workspace, *descriptors, lock, parts.hasher.keyed, self._revoke),
             *(parts.ownership.states, parts.coherence.lines, logic.requests.reads.oversized),
             *(parts.receipts.by_name, self._reads, self._writes, parts.incarnation),
         )
@@ -81,6 +83,20 @@ class Lane:
             self._receipts = _new_receipts()
             self._requests.commands.book(self._writes, now)
             self._writes.clear()
+
+    def _revoke(self, key_id: bytes, most: int) -> bytes | None:
+        """Takes a cached key out of service, as for a write. Returns each invalidation behind its
+        switch's address, for the loop to send; or None if the write is to be left to the Python.
+
+        The key is fetched again only after the run, and so after the write.
+        """
+        coherence, effects = self._parts.coherence, self._parts.effects
+        line = coherence.lines[key_id]
+        if line.blocked or len(line.copies) > most or any(copy.waiting for copy in line.copies):
+            return None
+        coherence.exclusively(key_id, lambda: None, monotonic())
+        sent = cast("list[tuple[Address, bytes]]", effects.take_messages())
+        return b"".join([inet_aton(address) + update for (address, _), update in sent])
 
 
 def _new_receipts() -> tuple[Receipt, ...]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from functools import partial
 from random import Random
 
@@ -15,7 +15,7 @@ from distcache_shim.effects import Address, OnOutcome, Peer
 from distcache_shim.ownership import ARRIVING, FOREIGN
 from distcache_shim.parts import Parts
 from distcache_shim.popular import Popular
-from distcache_shim.recents import GENERATION_KEYS, Recent
+from distcache_shim.recents import GENERATION_KEYS, Recent, Sighting
 from distcache_shim.replicas import Replicas
 from distcache_shim.stores.base import Failed, Fetch, Fetched, Outcome
 
@@ -89,21 +89,17 @@ class Reads:
             self._parts.effects.send(stream, wire.pack_reply(query, _VALUE, _BYTES) + value)
         return bool(value)
 
-    def book(self, answered: Iterable[tuple[bytes, bytes, int, int]], now: float) -> None:
-        """Takes the id, key and value size of each read that the lane has answered, and whether it
-        was a first try."""
-        parts, count = self._parts, 0
-        touch, loads = parts.recents.touch, parts.loads
-        least_bytes = wire.MAX_CACHED_BYTES if self.popular.reads_per_s else INLINE_VALUE_BYTES
-        for key_id, key, value_bytes, is_first_try in answered:
-            recent = touch(key_id, key)
-            recent.first_tries += is_first_try
-            recent.value_bytes = value_bytes
+    def book(self, answered: Sequence[Sighting], now: float) -> None:
+        """Takes the reads that the lane has answered."""
+        parts, loads = self._parts, self._parts.loads
+        parts.events["reads"] += len(answered)
+        for key_id, _, _, _ in answered:
             loads[key_id[0] << 8 | key_id[1]] += 1
-            count += 1
-            if value_bytes > least_bytes and is_first_try:
-                self.popular.count(key_id, recent, now)
-        parts.events["reads"] += count
+        repeated = parts.recents.note_reads(answered)
+        if self.popular.reads_per_s:
+            for (key_id, _, value_bytes, is_first_try), recent in repeated:
+                if value_bytes > wire.MAX_CACHED_BYTES and is_first_try:
+                    self.popular.count(key_id, recent, now)
 
     def adopt(self, query: Query, message: bytes, peer: Address) -> tuple[Fetch, OnOutcome]:
         """Takes over a read that the lane has sent to the store."""

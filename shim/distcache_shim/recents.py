@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from distcache_shim.balance import Salts
@@ -30,23 +31,50 @@ class Recent:
         return self._writes and self._writes * math.exp((self._written_at - now) / WRITE_MEMORY_S)
 
 
+Sighting = tuple[bytes, bytes, int, int]
+"""A read: the key's id, the key, the value's size, and whether it was a first try."""
+
+
 class Recents:
-    """Two generations: when the young one is full, the old one is forgotten whole."""
+    """Two generations: when the young one is full, the old one is forgotten whole.
+
+    Most keys are seen once, and for those the sighting itself is kept.
+    """
 
     def __init__(self) -> None:
-        self._young: dict[bytes, Recent] = {}
-        self._old: dict[bytes, Recent] = {}
+        self._young: dict[bytes, Recent | Sighting] = {}
+        self._old: dict[bytes, Recent | Sighting] = {}
         self._young_bytes = 0
 
     def find(self, key_id: bytes) -> Recent | None:
-        return self._young.get(key_id) or self._old.get(key_id)
+        found = self._young.get(key_id) or self._old.get(key_id)
+        return Recent(*found[1:]) if isinstance(found, tuple) else found
 
     def touch(self, key_id: bytes, key: bytes) -> Recent:
         recent = self._young.get(key_id)
-        if recent is None:
-            recent = self._old.get(key_id) or Recent(key)
-            if len(self._young) >= GENERATION_KEYS or self._young_bytes >= GENERATION_KEY_BYTES:
-                self._old, self._young, self._young_bytes = self._young, {}, 0
-            self._young[key_id] = recent
-            self._young_bytes += len(key)
+        if type(recent) is not Recent:
+            self._young_bytes += 0 if recent else len(key)
+            recent = self._young[key_id] = self.find(key_id) or Recent(key)
+            self._age()
         return recent
+
+    def note_reads(self, sightings: Iterable[Sighting]) -> list[tuple[Sighting, Recent]]:
+        """Returns those of keys that had been seen before."""
+        young, old, known, size = self._young, self._old, [], 0
+        for sighting in sightings:
+            if (key_id := sighting[0]) in young or key_id in old:
+                known.append(sighting)
+            else:
+                young[key_id] = sighting
+                size += len(sighting[1])
+        self._young_bytes += size
+        self._age()
+        pairs = [(sighting, self.touch(*sighting[:2])) for sighting in known]
+        for (_, _, value_bytes, is_first_try), recent in pairs:
+            recent.value_bytes = value_bytes
+            recent.first_tries += is_first_try
+        return pairs
+
+    def _age(self) -> None:
+        if len(self._young) >= GENERATION_KEYS or self._young_bytes >= GENERATION_KEY_BYTES:
+            self._old, self._young, self._young_bytes = self._young, {}, 0

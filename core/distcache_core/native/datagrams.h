@@ -29,15 +29,15 @@ struct outbox {
     uint8_t data[BATCH * MAX_DATAGRAM_BYTES];
 };
 
-// Takes up to `most` of those that have come, and returns how many.
-static inline int receive_datagrams(int fd, struct inbox *in, int most) {
-    for (int i = 0; i < most; i++) {
+// Takes up to `most` of those that have come, into the places from `first` on. Returns how many.
+static inline int receive_datagrams(int fd, struct inbox *in, int first, int most) {
+    for (int i = first; i < first + most; i++) {
         in->parts[i] = (struct iovec){in->data[i], RECEIVE_BYTES};
         in->headers[i].msg_hdr = (struct msghdr){
             .msg_name = &in->peers[i], .msg_namelen = sizeof in->peers[i],
             .msg_iov = &in->parts[i], .msg_iovlen = 1};
     }
-    int count = recvmmsg(fd, in->headers, most, MSG_DONTWAIT, NULL);
+    int count = recvmmsg(fd, in->headers + first, most, MSG_DONTWAIT, NULL);
     return count < 0 ? 0 : count;
 }
 
