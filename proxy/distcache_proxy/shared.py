@@ -87,6 +87,7 @@ class Shared:
                 "server_replies": server,
                 "front_hits": self.front.store.hits if self.front else 0,
                 "shared_reads": self.reads.shared,
+                "express_reads": self.express.answered if self.express else 0,
                 "buffered_bytes": self.buffered_bytes,
             },
         }

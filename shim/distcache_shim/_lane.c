@@ -410,6 +410,7 @@ static PyObject *run(PyObject *Py_UNUSED(module), PyObject *arguments) {
         return NULL;
     if (owner_size != OWNER_BYTES || lane.spans_size % SPAN_BYTES)
         return PyErr_Format(PyExc_ValueError, "the owner block or the spans have a wrong length");
+    lane.space->in.wants_peers = true;
     for (int i = 0; i < FDS; i++)
         lane.fds[i].events = POLLIN;
     PyObject *unanswered = PyList_New(0), *result = NULL;

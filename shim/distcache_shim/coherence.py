@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import heapq
-import math
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator
 from itertools import count
@@ -18,7 +17,7 @@ MAX_COPIES = 1 << 18
 MAX_KEY_BYTES_HELD = 32 << 20
 SILENT_LEASES = 3
 """After this many leases with no acknowledgement a copy is given up."""
-RENEWAL_STEPS = 20
+RENEWAL_STEPS = 8
 """Renewals fall on this many instants a lease, so that they reach the store in batches."""
 STORE_RETRY_S = 0.2
 UPKEEP_PER_TURN = 48
@@ -68,6 +67,7 @@ class Coherence:
         self._effects = effects
         self._first_lease_at = first_lease_at
         """No key is fetched for its copies before this time."""
+        self._phase = first_lease_at
         self._holds: Counter[bytes | None] = Counter()
         """Keys that must not be refilled while an action waits for others. None stands for all."""
         self._all_out = False
@@ -336,7 +336,8 @@ class Coherence:
             self.exclusively(line.key_id, lambda: None, now)
             return
         step_s = self.lease_s / RENEWAL_STEPS
-        line.fetch_at = math.ceil((asked_at + self.lease_s / 2) / step_s) * step_s
+        due_at = asked_at + self.lease_s / 2
+        line.fetch_at = due_at + (self._phase - due_at) % step_s
         line.value_bytes = size_of(outcome)
         if isinstance(outcome, Fetched) and line.value_bytes <= line.max_value_bytes:
             if line.value is NOTHING:

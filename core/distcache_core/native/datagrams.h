@@ -12,6 +12,7 @@
 enum { BATCH = 64, MAX_BURST_BYTES = 60000 };
 
 struct inbox {
+    bool wants_peers;
     struct mmsghdr headers[BATCH];
     struct iovec parts[BATCH];
     struct sockaddr_in peers[BATCH];
@@ -34,7 +35,7 @@ static inline int receive_datagrams(int fd, struct inbox *in, int first, int mos
     for (int i = first; i < first + most; i++) {
         in->parts[i] = (struct iovec){in->data[i], RECEIVE_BYTES};
         in->headers[i].msg_hdr = (struct msghdr){
-            .msg_name = &in->peers[i], .msg_namelen = sizeof in->peers[i],
+            .msg_name = in->wants_peers ? &in->peers[i] : NULL, .msg_namelen = sizeof in->peers[i],
             .msg_iov = &in->parts[i], .msg_iovlen = 1};
     }
     int count = recvmmsg(fd, in->headers + first, most, MSG_DONTWAIT, NULL);

@@ -11,7 +11,6 @@ from random import Random
 import redis
 
 from distcache_core.controller_api import ControllerClient
-from distcache_core.fabric import Tuning
 from distcache_core.fabric_map import FabricMap
 from distcache_core.identity import OPERATOR, Credentials
 from distcache_core.keys import KeyHasher
@@ -24,9 +23,9 @@ from distcache_lab.workloads.request import Request
 from distcache_lab.workloads.zipf import zipf_requests
 
 RACKS, SERVERS_PER_RACK = 4, 8
-SERVER_RATE = 100
-# The servers are scaled down a thousandfold, and a key's reads a second with them.
-TUNING = Tuning(hot_threshold=2)
+SERVER_RATE = 250
+"""Any lower, and keys that matter are read too seldom to be found hot. Any higher, and two
+processors do not keep up."""
 OBJECTS = 1_000_000
 SAMPLED_REQUESTS = 400_000
 MAX_FAILED_SHARE = 0.001
@@ -47,7 +46,7 @@ def controllers_of(lab: Lab) -> ControllerClient:
 
 
 def run(options: Options) -> list[Result]:
-    shape = {"racks": RACKS, "servers": SERVERS_PER_RACK, "controllers": 1, "tuning": TUNING}
+    shape = {"racks": RACKS, "servers": SERVERS_PER_RACK, "controllers": 1}
     with options.enter_lab(**shape, server_rate=SERVER_RATE) as lab, controllers_of(lab) as control:
         fabric_map = control.get_map()
         sender = OpenLoop(fabric_map)
@@ -92,8 +91,7 @@ def _highest_rate(
     low, high = 0.0, float("inf")
     rate = 4.0 * SERVER_RATE
     while high > RESOLUTION * low and rate > SERVER_RATE / 10:
-        if high == float("inf"):
-            sender.offer(requests, rate, WARM_UP_S)
+        sender.offer(requests, rate, WARM_UP_S)
         before_s = busy_s()
         offered = sender.offer(requests, rate, seconds)
         if offered.failed_share < MAX_FAILED_SHARE:

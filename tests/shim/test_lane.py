@@ -1,0 +1,220 @@
+"""The loop in C answers as the Python does, and leaves the store and the books the same."""
+
+import signal
+import socket
+import time
+from contextlib import closing, contextmanager
+from random import Random
+
+import pytest
+
+from distcache_core import wire
+from distcache_core.keys import KeyHasher
+from distcache_core.wire import Op, Status
+from distcache_shim import lane, server
+from support.lab import eventually
+from support.solo import loopback_address, running_solo
+
+PLACE = wire.Place(ticket=7, entry=1, slot=2, arrays=1, home_port=8)
+KEYS = [b"", b"k", b"{tag}a", b"{tag}b", b"{}x", b"}{", b"a\r\nb", b"long" * 200, b"list"]
+VALUES = [b"", b"OK", b"$-1\r\n", bytes(128), bytes(999), bytes(1000)]
+OPTIONS = [[], [], [], [b"NX"], [b"XX"], [b"GET"], [b"EX", b"99"], [b"EX", b"x"], [b"KEEPTTL"] * 4]
+
+
+class Asker:
+    def __init__(self, solo):
+        self.solo, self.id_of = solo, KeyHasher(bytes.fromhex(solo.map.fabric.key_seed)).id_of
+        self.sock = socket.socket(type=socket.SOCK_DGRAM)
+        self.sock.connect((solo.address, wire.UDP_PORT))
+        self.sock.settimeout(30)
+        (located,) = self.ask([wire.pack_request(Op.LOCATE, 0, bytes(16), 0)])
+        owner, _ = wire.unpack_owner(located)
+        self.shown = wire.PASS.pack(owner.incarnation, owner.stamp_us)
+
+    def close(self):
+        self.sock.close()
+
+    def get(self, number, key):
+        return wire.pack_request(Op.GET, number, self.id_of(key), number % 2) + key
+
+    def command(self, number, name, key, *rest):
+        header = wire.pack_request(Op.COMMAND, number, self.id_of(key), 0)
+        return header + self.shown + wire.pack_arguments([name, key, *rest])
+
+    def ask(self, messages):
+        for message in messages:
+            self.sock.send(message)
+        return [self.sock.recv(2048) for _ in messages]
+
+
+@contextmanager
+def asking(folder, monkeypatch, in_c=True):
+    """Yields an asker, and the requests that the Python has been given."""
+    folder.mkdir(exist_ok=True)
+    monkeypatch.setattr(server, "IS_BUILT", in_c and lane.IS_BUILT)
+    with running_solo(folder) as solo, closing(Asker(solo)) as asker:
+        with solo.shim.logic() as logic:
+            given, on_message = [], logic.requests.on_message
+            logic.requests.on_message = lambda *args: (given.append(args[0]), on_message(*args))[1]
+        yield asker, given
+
+
+def random_request(asker, random, number, key):
+    kind = random.random()
+    if kind < 0.45:
+        message = asker.get(number, key)
+    elif kind < 0.85:
+        rest = random.choice(VALUES[:4] if len(key) > 99 else VALUES), *random.choice(OPTIONS)
+        message = asker.command(number, b"SET", key, *rest)
+    else:
+        message = asker.command(number, random.choice([b"DEL", b"DEL", b"SET", b"del"]), key)
+    if random.random() < 0.1:
+        # The key id, the flags or the incarnation.
+        at = random.choice([12, 27, 29, *([40] if message[1] == Op.COMMAND else [])])
+        message = message[:at] + bytes([message[at] ^ 1]) + message[at + 1 :]
+    return message
+
+
+def comparable(reply):
+    """Without the shim's address, incarnation and clock."""
+    return reply[:44] + reply[72:] if reply[1] == Op.RESULT else reply
+
+
+def run_script(asker):
+    random, replies, direct = Random(1), [], asker.solo.redis.direct
+    for number in range(1, 4000, 10):
+        if number % 200 == 1:
+            direct.delete("list")
+            direct.rpush("list", 1)
+            direct.set("{tag}a", bytes(random.choice([1360, 1361, 90_000])))
+        keys = random.sample(KEYS, random.randint(1, len(KEYS)))
+        batch = [random_request(asker, random, number + at, key) for at, key in enumerate(keys)]
+        for _ in range(1 + (random.random() < 0.2)):
+            replies += sorted(map(comparable, asker.ask(batch)))
+    events = asker.solo.shim.status().events
+    with asker.solo.shim.logic() as logic:
+        writes = logic.parts.watches.writes > 0, events["writes"], events["repeats"]
+    return replies, {key: direct.dump(key) for key in direct.scan_iter()}, writes
+
+
+def test_it_is_built():
+    assert lane.IS_BUILT, "run `make native`"
+
+
+def test_answers_are_those_of_the_python(tmp_path, monkeypatch):
+    with asking(tmp_path / "python", monkeypatch, in_c=False) as (asker, all_requests):
+        expected = run_script(asker)
+    with asking(tmp_path / "c", monkeypatch) as (asker, left_to_python):
+        assert run_script(asker) == expected
+    assert 0 < len(left_to_python) < 0.6 * len(all_requests)
+    statuses = {reply[29] for reply in expected[0]}
+    assert statuses == set(Status) - {Status.LOCATED, Status.BUSY, Status.UNKNOWN}
+
+
+def test_what_it_serves_is_booked(tmp_path, monkeypatch):
+    with asking(tmp_path, monkeypatch) as (asker, given):
+        key_id = asker.id_of(b"key")
+        asker.ask([asker.get(0, b"other")])
+        with asker.solo.shim.logic() as logic:
+            mark = logic.parts.watches.mark(logic.parts.watches.writes, False)
+        for number in range(1, 41):
+            asker.ask([asker.command(number, b"SET", b"key", b"value")])
+            asker.ask([asker.get(100 + number, b"key")])
+        with asker.solo.shim.logic() as logic:
+            parts, recent = logic.parts, logic.parts.recents.find(key_id)
+            assert len(given) < 20
+            assert (parts.events["reads"], parts.events["writes"]) == (41, 40)
+            assert parts.loads[int.from_bytes(key_id[:2])] == 80
+            assert (recent.key, recent.value_bytes, recent.first_tries) == (b"key", 5, 20)
+            assert recent.writes_per_s(time.monotonic()) and not parts.watches.unwritten(
+                key_id, mark
+            )
+
+
+def test_write_repeated_within_a_batch_is_applied_once(tmp_path, monkeypatch):
+    with asking(tmp_path, monkeypatch) as (asker, _):
+        for number in range(1, 30):
+            asker.solo.redis.direct.set("key", 1)
+            delete = asker.command(number, b"DEL", b"key")
+            asker.sock.setsockopt(socket.IPPROTO_UDP, 103, len(delete))
+            asker.sock.send(delete * 2 + asker.get(1000, b"k"))
+            while (reply := asker.sock.recv(2048))[1] != Op.RESULT or int.from_bytes(
+                reply[4:12]
+            ) < number:
+                continue
+            assert wire.unpack_owner(reply)[1] == (1).to_bytes(8)
+        assert asker.solo.shim.status().events["writes"] == 29
+
+
+@pytest.mark.parametrize("fault", [signal.SIGSTOP, signal.SIGKILL], ids=["hung", "killed"])
+def test_write_to_a_store_that_fails_is_never_reported_as_done(tmp_path, monkeypatch, fault):
+    with asking(tmp_path, monkeypatch) as (asker, _):
+        asker.ask([asker.get(1, b"key")])
+        asker.solo.redis.process.send_signal(fault)
+        if fault == signal.SIGKILL:
+            asker.solo.redis.process.wait()
+        (reply,) = asker.ask([asker.command(2, b"SET", b"key", b"value")])
+        allowed = {Status.BUSY, Status.UNKNOWN} if fault == signal.SIGSTOP else {Status.BUSY}
+        assert reply[29] in allowed and b"is unavailable" in reply
+        if fault == signal.SIGSTOP:
+            asker.solo.redis.process.send_signal(signal.SIGCONT)
+            eventually(lambda: asker.ask([asker.get(3, b"other")])[0][29] == Status.NIL)
+
+
+def test_malformed_datagrams_are_counted(tmp_path, monkeypatch):
+    with asking(tmp_path, monkeypatch) as (asker, _):
+        whole = asker.command(1, b"SET", b"key", b"value")
+        cuts = [size for size in range(len(whole)) if size not in (63, 70)]
+        for size in cuts:
+            asker.sock.send(whole[:size])
+        asker.sock.send(whole[:70] + b"\xff" * 2100)
+        assert asker.ask([asker.get(2, b"key")])[0][29] == Status.NIL
+        eventually(lambda: asker.solo.shim.status().events.get("malformed") == len(cuts) + 1)
+
+
+@pytest.mark.parametrize("wrong", [None, "version", "ticket", "sender"])
+def test_write_to_a_cached_key_needs_the_switchs_own_acknowledgement(tmp_path, monkeypatch, wrong):
+    def acknowledgement(update):
+        return wire.pack_update(update._replace(op=Op.ACCEPTED, time=1000, piece=b""))
+
+    def is_at_rest():
+        with asker.solo.shim.logic() as logic:
+            (copy,) = logic.parts.coherence.lines[key_id].copies
+            return None if copy.waiting or copy.lease_end < time.monotonic() else copy.version
+
+    with (
+        asking(tmp_path, monkeypatch) as (asker, _),
+        socket.socket(type=socket.SOCK_DGRAM) as switch,
+    ):
+        shim, key_id = (asker.solo.address, wire.UDP_PORT), asker.id_of(b"key")
+        switch.bind((loopback_address(), wire.UDP_PORT))
+        switch.settimeout(30)
+        asker.solo.redis.direct.set("key", "old")
+        with asker.solo.shim.logic() as logic:
+            logic.parts.coherence.lease_s = 600.0
+            logic.parts.coherence.attach(
+                b"key", key_id, switch.getsockname()[0], PLACE, time.monotonic()
+            )
+        while not (update := wire.unpack_update(switch.recv(2048))).time:
+            switch.sendto(acknowledgement(update), shim)
+        switch.sendto(acknowledgement(update), shim)
+        expected = wire.Update(Op.LEASE, PLACE._replace(arrays=0), eventually(is_at_rest) + 1, 0)
+        wrongs = {
+            "version": expected._replace(version=expected.version - 1),
+            "ticket": expected._replace(place=expected.place._replace(ticket=8)),
+            "sender": expected,
+        }
+        asker.ask([asker.get(1, b"other")])
+        asker.sock.send(asker.command(2, b"SET", b"key", b"new"))
+        # At once, so that it mostly comes while the loop still looks for it.
+        if wrong:
+            sender = asker.sock if wrong == "sender" else switch
+            for _ in range(200):
+                sender.sendto(acknowledgement(wrongs[wrong]), shim)
+        for _ in range(2):
+            while wire.unpack_update(switch.recv(2048)) != expected:
+                continue
+        assert asker.solo.redis.direct.get("key") == b"old"
+        switch.sendto(acknowledgement(expected), shim)
+        assert asker.sock.recv(2048)[29] == Status.BYTES
+        assert asker.solo.redis.direct.get("key") == b"new"
