@@ -32,9 +32,6 @@ def test_zipf_load_is_evened_out_and_then_left_alone(keys, rate, replicate_above
     assert fleet.imbalance() <= 1.1
     assert fleet.run(50 * period_s) == 0
     assert "no move is needed" in fleet.sentences()
-    assert sum(node.balancer.load_per_s for node in fleet.nodes.values()) == pytest.approx(
-        rate, rel=0.1
-    )
 
 
 def test_load_just_under_the_limit_never_moves():
@@ -201,6 +198,12 @@ def test_spares_are_given_back_when_all_traffic_ends():
     fleet.offer(even(0))
     fleet.run(90)
     assert fleet.active == {"server0"}
+
+
+def test_spare_is_taken_although_the_load_stays_far_over_capacity():
+    fleet = fleet_of(even(100_000), servers=1, spares=1, server_capacity=20)
+    fleet.run(30)
+    assert len(fleet.active) == 2
 
 
 def test_spare_that_is_silent_or_leaving_is_not_taken():

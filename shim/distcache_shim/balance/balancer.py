@@ -36,7 +36,6 @@ _WARM_UP_S = 1.0
 _PROPOSAL_LIFE_S = 10.0
 _WORK_PER_TICK = 48
 """In servers dealt with: about 2 ms."""
-_LOAD_PERIOD_S = 2.0
 _OFF = "Rebalancing is off."
 
 
@@ -70,12 +69,10 @@ class Balancer:
         self.proposal: Proposal | None = None
         self.events: Counter[str] = Counter()
         """How its rounds and its proposals have ended, and its failed calls."""
-        self.load_per_s = 0.0
         self.sentence = _OFF
         self._name = name
         self._effects = effects
         self._random = random
-        self._measured = now, 0.0
         self._map = fabric_map
         self._tokens: Spans = ()
         self._meter = Meter(self.counts, (), inf, now)
@@ -113,10 +110,6 @@ class Balancer:
 
     def on_time(self, now: float) -> None:
         self._meter.on_time(now)
-        then, total = self._measured
-        if now - then >= _LOAD_PERIOD_S:
-            self._measured = now, sum(self.counts)
-            self.load_per_s = (self._measured[1] - total) / (now - then)
         if self.proposal and now - self._proposed_at > _PROPOSAL_LIFE_S:
             self._note("expired")
             self.sentence = f"The controller did not take this: {self.proposal.sentence}"

@@ -209,7 +209,11 @@ class _Judge:
         if self._servers[joining[0]].spare:
             before = self._excess(window.loads, capacity)
             noise = max(_GAIN_DEVIATIONS * window.noise[window.busiest], self._slack * capacity)
-            if before - self._excess(plan.loads, capacity) < min(before / 2, noise):
+            # Far over capacity, a spare takes little off the excess and much off each server.
+            relieves = plan.worst < (1 - self._slack) * window.loads[window.busiest] - noise
+            if not relieves and before - self._excess(plan.loads, capacity) < min(
+                before / 2, noise
+            ):
                 return None
         reason = f"{self._rate(window)}: taking in {', '.join(joining)}"
         return self._propose("took_servers", reason, plan, joining)
