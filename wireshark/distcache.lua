@@ -13,6 +13,7 @@ local PASS_BYTES = 16
 local LENGTH_BYTES = 4
 local FORM_BYTES = 2
 local UPDATE_BYTES = 24
+local FORWARD_BYTES = 28
 
 local Op = {
     GET = 0x01,
@@ -29,6 +30,7 @@ local Op = {
     FILL_HIGH = 0x22,
     ACCEPTED = 0x30,
     REFUSED = 0x31,
+    FORWARD = 0x32,
 }
 local Layer = {
     NONE = 0,
@@ -106,6 +108,10 @@ field("uint16", "home_port", "Home port")
 field("uint32", "copy_version", "Copy's version")
 field("uint32", "time", "Lease's end, or the switch's clock (ticks)")
 field("bytes", "piece", "Piece of the value")
+field("ipv4", "client", "Client's address")
+field("uint16", "client_port", "Client's port")
+field("uint16", "salted_token", "Salted token")
+field("bytes", "digest", "Value's digest")
 
 local malformed = ProtoExpert.new(
     "distcache.malformed", "Malformed message", expert.group.MALFORMED, expert.severity.ERROR)
@@ -240,6 +246,15 @@ local function update(tree, message, op)
     return summary .. (op == Op.LEASE and message(20, 4):uint() == 0 and " (no lease)" or "")
 end
 
+local function forward(tree, message)
+    if message:len() < FORWARD_BYTES + QUERY_BYTES then return " " .. flaw(tree, "cut short") end
+    add_all(tree, message, 4, { "client", 4, "client_port", 2, "salted_token", 2, "digest", 16 })
+    local request = message(FORWARD_BYTES):tvb()
+    local op = request(1, 1):uint()
+    local whom = message(2, 1):uint() == 0 and " to its server: " or " to a replica: "
+    return whom .. (op_names[op] or op) .. query(tree, request, op, REQUEST)
+end
+
 -- Returns the words for the Info column.
 local function dissect(message, tree)
     if message:len() < 2 then return flaw(tree, "cut short") end
@@ -253,6 +268,8 @@ local function dissect(message, tree)
     if class > ACKNOWLEDGEMENT then
         add_rest(tree, "payload", message, 2)
         return name
+    elseif op == Op.FORWARD then
+        return name .. forward(tree, message)
     elseif message:len() < (class <= REPLY and QUERY_BYTES or UPDATE_BYTES) then
         return name .. " " .. flaw(tree, "cut short")
     end

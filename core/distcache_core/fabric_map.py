@@ -75,7 +75,7 @@ class FabricMap:
     withdrawn: tuple[str, ...] = ()
     """Spines without a partition because they failed for the whole grace period, or are new."""
     origin: str = ""
-    """Drawn at random for a cluster's first map, and the same in all that follow from it."""
+    """Drawn at random for a cluster's first map. It gains a `+` when keys first move."""
     extra_copies: dict[str, tuple[str, ...]] = field(default_factory=dict)
     """By key id in hex, the spines that cache a very hot key beside that of its partition."""
     moves: tuple[Move, ...] = ()

@@ -77,6 +77,8 @@ class ShimStatus:
     """Its own keys that other servers help to answer."""
     replicas: int = 0
     """Other servers' values that it holds."""
+    rebalancing: str = ""
+    """Its last decision on boundaries."""
 
 
 @dataclass(frozen=True)

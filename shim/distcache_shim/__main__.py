@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gc
+import logging
 import sys
 from collections.abc import Iterator
 from contextlib import closing
@@ -29,11 +30,14 @@ from distcache_core.shim_api import (
     ShimStatus,
     Taken,
 )
+from distcache_shim.lane import IS_BUILT
 from distcache_shim.logic import PEER_METHODS
 from distcache_shim.operator_calls import OperatorCalls
 from distcache_shim.peers import Peers
 from distcache_shim.server import ShimServer
 from distcache_shim.stores import open_store
+
+log = logging.getLogger(__name__)
 
 # A count must be exported as 0 before its first step, or Prometheus does not see that step.
 _WATCHED_EVENTS = ("changes_behind", "copies_unreachable", "invalidations", "refused_busy")
@@ -41,6 +45,8 @@ _WATCHED_EVENTS = ("changes_behind", "copies_unreachable", "invalidations", "ref
 
 def serve(host: daemon.Daemon) -> None:
     me = host.fabric.servers[host.name]
+    if not IS_BUILT:
+        log.warning("This release was built without its C modules, and serves more slowly.")
     store = open_store(me.store, f"distcache-shim-{host.name}")
     shim = ShimServer(host.name, me.address, store, Peers(host.credentials))
     follower = MapFollower(

@@ -141,6 +141,7 @@ class ShimServer:
                 },
                 len(reads.popular),
                 len(reads.replicas),
+                self._logic.balancer.sentence,
             )
 
     def turn(self) -> None:

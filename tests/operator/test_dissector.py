@@ -106,23 +106,27 @@ def test_each_field_is_where_the_wire_format_puts_it(dissect):
     owner = wire.Owner(11, 12, bytes([10, 0, 0, 13]), 14, 15, 16)
     place = wire.Place(17, 18, 19, 20, 21)
     transaction = wire.pack_commands(wire.Commands([[b"INCR", b"a"], [b"PING"]], 3, True))
-    result, update, execute = dissect(
+    get = wire.pack_request(Op.GET, 1, bytes(16), 0) + b"a"
+    result, update, execute, forward = dissect(
         map(
             datagram,
             (
                 wire.QUERY.pack(*query) + wire.OWNER.pack(*owner) + (-5).to_bytes(8, signed=True),
                 wire.pack_update(wire.Update(Op.FILL_LOW, place, 22, 23, 24, b"piece")),
                 wire.pack_request(Op.EXECUTE, 1, bytes(16), 0) + wire.PASS.pack(1, 2) + transaction,
+                wire.pack_forward(wire.Forward(("10.0.0.25", 26), 27, bytes(16), get)),
             ),
         )
     )
     for packet, expected in (
         (result, {**query._asdict(), **owner._asdict(), "integer": -5}),
         (update, {**place._asdict(), "copy_version": 22, "time": 23, "value_length": 24}),
+        (forward, {"client_port": 26, "salted_token": 27}),
     ):
         numbers = {name: value for name, value in expected.items() if isinstance(value, int)}
         assert {name: int(packet[name][0], 0) for name in numbers} == numbers
     assert (execute["info"], execute["protocol"]) == (['EXECUTE "INCR" "a" "PING"'], ["3"])
+    assert forward["info"] == ['FORWARD to a replica: GET "a"']
 
 
 def test_unknown_numbers_are_shown_and_no_length_breaks_it(dissect):

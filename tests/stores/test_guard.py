@@ -32,14 +32,14 @@ class Guarded(Bench):
 
     def __init__(self, table):
         super().__init__()
-        self.shim.table, self.store, self.relayed, self._ids = table, self, [], 0
+        self.shim.commands.table, self.store, self.relayed, self._ids = table, self, [], 0
         for ticket, key in enumerate((b"a", b"b"), 1):
             self.place(key, ticket)
         self.updates.clear()
 
     def place(self, key, ticket):
         place = Place(ticket, ticket, ticket, 1, 8)
-        self.shim.coherence.attach(key, id_of(key), SWITCH[0], place, self.now)
+        self.parts.coherence.attach(key, id_of(key), SWITCH[0], place, self.now)
         self.settle()
         for _ in range(2):
             self.answer(ticket)
@@ -134,7 +134,7 @@ def test_what_is_not_about_its_keys_never_reaches_the_store(table, command):
     if command != "SET b 1":
         bench.send("GET a", command)
     assert not bench.relayed and not bench.updates
-    assert bench.shim.events["refused_error"] == 1 + (command != "SET b 1")
+    assert bench.parts.events["refused_error"] == 1 + (command != "SET b 1")
 
 
 def test_keys_are_those_that_redis_finds(table, server):

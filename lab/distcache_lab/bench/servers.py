@@ -38,6 +38,7 @@ TARGET = 1.15
 CASES = {
     "Zipf 0.99, neither": (0.99, False, False, None),
     "Zipf 0.99, replicas": (0.99, False, True, None),
+    "Zipf 0.99, boundaries": (0.99, True, False, TARGET),
     "Zipf 0.99, boundaries and replicas": (0.99, True, True, TARGET),
     "Zipf 1.2, boundaries": (1.2, True, False, None),
     "Zipf 1.2, boundaries and replicas": (1.2, True, True, None),

@@ -35,6 +35,12 @@
   changed_when: false
   check_mode: false
 
+- name: Pass on the packer's warnings
+  ansible.builtin.debug:
+    msg: "{{ node_bundled.stderr }}"
+  when: node_bundled.stderr | length > 0
+  run_once: true  # noqa: run-once[task]
+
 - name: Check that the host can take them
   ansible.builtin.fail:
     msg: "{{ node_archives | distcache_misfits(node_survey) }}"
