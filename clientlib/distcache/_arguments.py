@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from datetime import timedelta
+from operator import countOf
 
 from distcache._errors import DataError
 from distcache_core.keys import MAX_KEY_BYTES
@@ -37,8 +38,8 @@ def encode_keys(keys: Encodable | Iterable[Encodable], more: Iterable[Encodable]
     if (
         type(keys) is list
         and not more
-        and set(map(type, keys)) == {bytes}
-        and max(map(len, keys)) <= MAX_KEY_BYTES
+        and countOf(map(type, keys), bytes) == len(keys)
+        and sum(map(len, keys)) <= MAX_KEY_BYTES
     ):
         return keys
     if isinstance(keys, Encodable) or not isinstance(keys, Iterable):
