@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import gc
 import logging
 import sys
@@ -43,8 +44,20 @@ log = logging.getLogger(__name__)
 _WATCHED_EVENTS = ("changes_behind", "copies_unreachable", "invalidations", "refused_busy")
 
 
+# glibc's names for two settings of its allocator.
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
+
+
+def _return_large_blocks() -> None:
+    """Left alone, glibc learns to keep freed tables of many megabytes, and the process creeps."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(M_MMAP_THRESHOLD, 1 << 20)
+        mallopt(M_TRIM_THRESHOLD, 4 << 20)
+
+
 def serve(host: daemon.Daemon) -> None:
     me = host.fabric.servers[host.name]
+    _return_large_blocks()
     if not IS_BUILT:
         log.warning("This release was built without its C modules, and serves more slowly.")
     store = open_store(me.store, f"distcache-shim-{host.name}")

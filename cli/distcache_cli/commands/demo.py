@@ -123,6 +123,11 @@ def _draw(report: dict[str, Any]) -> None:
         screen.print(table(("answered by", " share", ""), rows))
     checked = sum(report[name]["reads"] for name in ("cache_off", "warm_up", "cache_on"))
     screen.print(f"\nSwitches answered {report['cache_on']['hit_share']:.1%} of the reads.")
+    if report["cache_on"]["per_second"] < report["cache_off"]["per_second"]:
+        screen.print(
+            "The rate fell because the switches' agents and drivers share this machine's "
+            "processors.\nWhat a fleet gains is the load taken off its servers."
+        )
     screen.print(f"Wrong answers: {report['wrong_answers']} of {checked:,}")
 
 

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import cycle, islice
+from typing import NamedTuple
 
 import distcache
 from distcache_core.controller_api import ControllerClient
@@ -21,7 +22,6 @@ from distcache_lab.network.lab import Lab
 from distcache_lab.workloads.player import value_of
 from distcache_lab.workloads.zipf import zipf_requests
 
-VALUE_BYTES = 1024
 SAMPLED_REQUESTS = 300_000
 READS_PER_S = 4000
 BATCH = 20
@@ -33,31 +33,41 @@ SETTLE_S = 150.0
 MEASURE_S = 15 * PERIOD_S
 TARGET = 1.15
 
-# The Zipf exponent, whether boundaries move, whether keys are replicated, and the bound to keep.
-# Each case starts from the boundaries that the one before has left.
+
+class Case(NamedTuple):
+    exponent: float
+    value_bytes: int
+    rebalance: bool
+    replicate: bool
+    target: float | None = None
+
+
+# Each starts from the boundaries that the one before has left.
 CASES = {
-    "Zipf 0.99, neither": (0.99, False, False, None),
-    "Zipf 0.99, replicas": (0.99, False, True, None),
-    "Zipf 0.99, boundaries": (0.99, True, False, TARGET),
-    "Zipf 0.99, boundaries and replicas": (0.99, True, True, TARGET),
-    "Zipf 1.2, boundaries": (1.2, True, False, None),
-    "Zipf 1.2, boundaries and replicas": (1.2, True, True, None),
+    "Zipf 0.99, 1 KB, neither": Case(0.99, 1024, False, False),
+    "Zipf 0.99, 1 KB, replicas": Case(0.99, 1024, False, True),
+    "Zipf 0.99, 1 KB, boundaries": Case(0.99, 1024, True, False, TARGET),
+    "Zipf 0.99, 1 KB, both": Case(0.99, 1024, True, True, TARGET),
+    "Zipf 1.2, 1 KB, boundaries": Case(1.2, 1024, True, False),
+    "Zipf 1.2, 1 KB, both": Case(1.2, 1024, True, True),
+    "Zipf 1.2, 4 KB, both": Case(1.2, 4096, True, True),
 }
 
 
 def run(options: Options) -> list[Result]:
     with options.enter_lab(servers=4, controllers=1) as lab, controllers_of(lab) as control:
         results: list[Result] = []
-        for case, (exponent, rebalance, replicate, target) in CASES.items():
-            if not options.wants(case):
+        for name, case in CASES.items():
+            if not options.wants(name):
                 continue
-            requests = zipf_requests(SAMPLED_REQUESTS, OBJECTS, exponent)
+            requests = zipf_requests(SAMPLED_REQUESTS, OBJECTS, case.exponent)
             _retune(lab, control, Tuning())
-            load_stores(lab, control.get_map(), requests, VALUE_BYTES)
-            tuning = Tuning(rebalance=rebalance, rebalance_period_s=PERIOD_S)
-            _retune(lab, control, replace(tuning, replicate_above=replicate * REPLICATE_ABOVE))
-            load = _Load(lab, control, cycle([request.key for request in requests]))
-            results += load.measure(case, rebalance, target)
+            load_stores(lab, control.get_map(), requests, case.value_bytes)
+            tuning = Tuning(rebalance=case.rebalance, rebalance_period_s=PERIOD_S)
+            _retune(lab, control, replace(tuning, replicate_above=case.replicate * REPLICATE_ABOVE))
+            keys = cycle([request.key for request in requests])
+            load = _Load(lab, control, keys, case.value_bytes)
+            results += load.measure(name, case.rebalance, case.target)
         return results
 
 
@@ -71,8 +81,10 @@ def _retune(lab: Lab, control: ControllerClient, tuning: Tuning) -> None:
 
 
 class _Load:
-    def __init__(self, lab: Lab, control: ControllerClient, keys: Iterator[bytes]) -> None:
-        self._lab, self._control, self._keys = lab, control, keys
+    def __init__(
+        self, lab: Lab, control: ControllerClient, keys: Iterator[bytes], size: int
+    ) -> None:
+        self._lab, self._control, self._keys, self._size = lab, control, keys, size
         self._client = distcache.Client()
         self._ranges = control.get_map().ranges
         self._changes = 0
@@ -102,7 +114,7 @@ class _Load:
             for sent in range(0, READS_PER_S, BATCH):
                 time.sleep(max(began + sent / READS_PER_S - time.monotonic(), 0))
                 keys = list(islice(self._keys, BATCH))
-                if self._client.mget(keys) != [value_of(key, 0, VALUE_BYTES) for key in keys]:
+                if self._client.mget(keys) != [value_of(key, 0, self._size) for key in keys]:
                     raise BenchError("an answer was wrong")
             current = self._control.get_map()
             if current.ranges != self._ranges or current.moves or current.planned:
