@@ -3,7 +3,8 @@
 
 #include <poll.h>
 
-enum { PASS_BYTES = 16, OWNER_BYTES = 32, INCARNATION = 3, STAMP = 4 };
+// Positions in an Owner.
+enum { INCARNATION = 3, STAMP = 4 };
 
 struct workspace {
     struct inbox in;
@@ -181,9 +182,4 @@ static PyObject *try_each(PyObject *Py_UNUSED(module), PyObject *arguments) {
 static PyMethodDef functions[] = {{"try_each", try_each, METH_VARARGS, NULL}, {0}};
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_burst", .m_methods = functions};
 
-PyMODINIT_FUNC PyInit__burst(void) {
-    PyObject *module = PyModule_Create(&definition);
-    if (module && PyModule_AddIntConstant(module, "WORKSPACE_BYTES", sizeof(struct workspace)) < 0)
-        Py_CLEAR(module);
-    return module;
-}
+PyMODINIT_FUNC PyInit__burst(void) { return create_module(&definition, sizeof(struct workspace)); }

@@ -3,6 +3,7 @@
 // Anything but such a GET with a plain answer makes the connection leave. The Python is then given
 // the request's own bytes, and begins it anew, which is harmless for a read.
 #include "reads.h"
+#include "resp.h"
 
 #include <strings.h>
 #include <sys/epoll.h>
@@ -102,7 +103,7 @@ static bool take_reply(struct turn *turn, const uint8_t *reply, size_t size) {
         return leave(turn->leavers, seat, NOTHING, 0, NOTHING, 0);
     uint8_t answer[RECEIVE_BYTES + 16], *end;
     if (value.data)
-        end = mempcpy(mempcpy(put_count(answer, '$', value.size), value.data, value.size), "\r\n", 2);
+        end = put_string(answer, value.data, value.size);
     else
         end = seat->speaks_resp3 ? mempcpy(answer, "_\r\n", 3) : mempcpy(answer, "$-1\r\n", 5);
     turn->tally[value.layer]++;
@@ -173,9 +174,4 @@ static PyMethodDef functions[] = {
 };
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_express", .m_methods = functions};
 
-PyMODINIT_FUNC PyInit__express(void) {
-    PyObject *module = PyModule_Create(&definition);
-    if (module && PyModule_AddIntConstant(module, "WORKSPACE_BYTES", sizeof(struct workspace)) < 0)
-        Py_CLEAR(module);
-    return module;
-}
+PyMODINIT_FUNC PyInit__express(void) { return create_module(&definition, sizeof(struct workspace)); }

@@ -5,13 +5,14 @@
 // invalidations, and the write is plain if they are all acknowledged at once. Any other request, and
 // any reply of Redis but the usual ones, goes back to the Python. lane.py has the other half.
 #include "datagrams.h"
+#include "resp.h"
 
 #include <arpa/inet.h>
 #include <poll.h>
 #include <sched.h>
 
-enum { SERVED = 1, TOKENS = 1 << 16, MOST_ARGUMENTS = 6, PASS_BYTES = 16, OWNER_BYTES = 32, SPAN_BYTES = 4 };
-enum { INLINE_VALUE_BYTES = MAX_DATAGRAM_BYTES - AT_BODY, NAME_BYTES = AT_ATTEMPT - AT_REQUEST_ID };
+enum { SERVED = 1, TOKENS = 1 << 16, MOST_ARGUMENTS = 6, SPAN_BYTES = 4 };
+enum { NAME_BYTES = AT_ATTEMPT - AT_REQUEST_ID };
 // The journal's length at which the Python gets its turn.
 enum { JOURNAL_ENTRIES = 256 };
 // An update has no more than its header if it invalidates. Its acknowledgement repeats the middle.
@@ -19,11 +20,6 @@ enum { OP_ACCEPTED = 0x30, UDP_PORT = 7390, UPDATE_BYTES = 24, AT_TICKET = 4, AT
 static const double ACKNOWLEDGEMENTS_S = 200e-6;
 enum { FD_DATAGRAMS, FD_STORE, FD_BELL, FD_STREAMS, FDS };
 enum { UNDER_WAY, STORED, NONE_DELETED, ONE_DELETED, RECEIPTS };
-
-struct argument {
-    const uint8_t *data;
-    size_t size;
-};
 
 struct request {
     int datagram;
@@ -101,15 +97,6 @@ static int parse(struct lane *lane, const uint8_t *message, size_t size, struct 
     return count > 2 && is_word(found[0], "SET") && found[2].size <= (size_t)lane->max_value_bytes ? count : 0;
 }
 
-static void put_command(struct lane *lane, const struct argument *arguments, int count) {
-    uint8_t *start = lane->space->commands, *at = put_count(start + lane->commands_size, '*', count);
-    for (int i = 0; i < count; i++) {
-        at = mempcpy(put_count(at, '$', arguments[i].size), arguments[i].data, arguments[i].size);
-        at = mempcpy(at, "\r\n", 2);
-    }
-    lane->commands_size = at - start;
-}
-
 static void release(struct request *request) {
     Py_CLEAR(request->key);
     Py_CLEAR(request->key_id);
@@ -151,7 +138,8 @@ static bool admit(struct lane *lane, int index) {
     if (plain <= 0)
         return !plain && append_new(lane->others, datagram_object(lane, index));
     lane->count++;
-    put_command(lane, arguments, count);
+    uint8_t *commands = lane->space->commands;
+    lane->commands_size = put_command(commands + lane->commands_size, arguments, count) - commands;
     // A write is noted before it is sent, so that no transaction that watches its key can miss it.
     return !request->name ||
            (PyObject_SetItem(lane->receipts, request->name, lane->results[UNDER_WAY]) == 0 &&
@@ -232,43 +220,6 @@ static bool admit_all(struct lane *lane) {
     return for_each_datagram(lane, admit);
 }
 
-enum reply { INCOMPLETE, UNUSUAL, VALUE, NIL, OK, ZERO, ONE };
-
-// The kind of the reply at `*at`. For a usual one, `*at` moves past it.
-static enum reply next_reply(const struct lane *lane, size_t *at, bool is_write, struct argument *value) {
-    static const struct {
-        const char *text;
-        bool is_write;
-        enum reply kind;
-    } fixed[] = {{"+OK\r\n", true, OK}, {":0\r\n", true, ZERO}, {":1\r\n", true, ONE},
-                 {"$-1\r\n", false, NIL}, {"_\r\n", false, NIL}};
-    const uint8_t *start = lane->space->replies + *at;
-    size_t left = lane->replies_size - *at, size = 0;
-    const uint8_t *line_end = memchr(start, '\n', left);
-    if (!line_end)
-        return left > 8 ? UNUSUAL : INCOMPLETE;
-    size_t line = line_end + 1 - start;
-    for (size_t i = 0; i < sizeof fixed / sizeof *fixed; i++)
-        if (fixed[i].is_write == is_write && strlen(fixed[i].text) == line && !memcmp(start, fixed[i].text, line)) {
-            *at += line;
-            return fixed[i].kind;
-        }
-    if (is_write || *start != '$' || line < 4 || line > 7)
-        return UNUSUAL;
-    for (const uint8_t *digit = start + 1; digit < line_end - 1; digit++) {
-        if (*digit < '0' || *digit > '9')
-            return UNUSUAL;
-        size = 10 * size + (*digit - '0');
-    }
-    if (size > INLINE_VALUE_BYTES)
-        return UNUSUAL;
-    if (left < line + size + 2)
-        return INCOMPLETE;
-    *value = (struct argument){start + line, size};
-    *at += line + size + 2;
-    return VALUE;
-}
-
 // Sends the commands, and reads until all replies are there or one is unusual. Needs no GIL.
 // The socket's own timeouts bound each wait.
 static void ask_store(struct lane *lane) {
@@ -284,7 +235,7 @@ static void ask_store(struct lane *lane) {
     struct argument value;
     size_t at = 0;
     for (int whole = 0; whole < lane->count;) {
-        enum reply kind = next_reply(lane, &at, lane->taken[whole].name, &value);
+        enum reply kind = next_reply(lane->space->replies, lane->replies_size, &at, lane->taken[whole].name, &value);
         if (kind == UNUSUAL)
             return;
         if (kind != INCOMPLETE) {
@@ -339,7 +290,7 @@ static bool answer_all(struct lane *lane) {
     for (; lane->answered < lane->count && lane->space->undisturbed; lane->answered++) {
         struct request *request = &lane->taken[lane->answered];
         struct argument value = {0};
-        enum reply kind = next_reply(lane, &lane->replies_at, request->name, &value);
+        enum reply kind = next_reply(lane->space->replies, lane->replies_size, &lane->replies_at, request->name, &value);
         if (kind == INCOMPLETE || kind == UNUSUAL)
             break;
         if (!(request->name ? answer_write(lane, request, kind) : answer_read(lane, request, kind, value)))
@@ -429,9 +380,4 @@ static PyObject *run(PyObject *Py_UNUSED(module), PyObject *arguments) {
 static PyMethodDef functions[] = {{"run", run, METH_VARARGS, NULL}, {0}};
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_lane", .m_methods = functions};
 
-PyMODINIT_FUNC PyInit__lane(void) {
-    PyObject *module = PyModule_Create(&definition);
-    if (module && PyModule_AddIntConstant(module, "WORKSPACE_BYTES", sizeof(struct workspace)) < 0)
-        Py_CLEAR(module);
-    return module;
-}
+PyMODINIT_FUNC PyInit__lane(void) { return create_module(&definition, sizeof(struct workspace)); }

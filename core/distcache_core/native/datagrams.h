@@ -116,3 +116,10 @@ static inline void *workspace_of(PyObject *array, size_t size) {
     PyErr_SetString(PyExc_ValueError, "the workspace must be a bytearray of WORKSPACE_BYTES");
     return NULL;
 }
+
+static inline PyObject *create_module(struct PyModuleDef *definition, long workspace_bytes) {
+    PyObject *module = PyModule_Create(definition);
+    if (module && PyModule_AddIntConstant(module, "WORKSPACE_BYTES", workspace_bytes) < 0)
+        Py_CLEAR(module);
+    return module;
+}

@@ -21,7 +21,8 @@ enum { LAYER_NONE, LAYER_SPINE, LAYER_LEAF, LAYERS };
 enum { ID_BYTES = 16, ABSENT = 0xff, MAX_CACHED_BYTES = 128 };
 // Offsets in the query header.
 enum { AT_OP = 1, AT_LAYER, AT_LENGTH, AT_REQUEST_ID, AT_KEY_ID = 12, AT_ATTEMPT = 28, AT_STATUS, AT_BODY = 40 };
-enum { MAX_INLINE_KEY_BYTES = MAX_DATAGRAM_BYTES - AT_BODY - MAX_CACHED_BYTES };
+enum { INLINE_VALUE_BYTES = MAX_DATAGRAM_BYTES - AT_BODY, MAX_INLINE_KEY_BYTES = INLINE_VALUE_BYTES - MAX_CACHED_BYTES };
+enum { PASS_BYTES = 16, OWNER_BYTES = 32 };
 
 static inline uint64_t read_number(const uint8_t *at, int bytes) {
     uint64_t number = 0;
@@ -33,17 +34,6 @@ static inline uint64_t read_number(const uint8_t *at, int bytes) {
 static inline void write_number(uint8_t *at, int bytes, uint64_t number) {
     for (; bytes--; number >>= 8)
         at[bytes] = (uint8_t)number;
-}
-
-// The line that begins a RESP array or string, for a count under 10,000. Returns its end.
-static inline uint8_t *put_count(uint8_t *at, char kind, size_t count) {
-    *at++ = kind;
-    for (size_t unit = 1000; unit; unit /= 10)
-        if (count >= unit || unit == 1)
-            *at++ = '0' + count / unit % 10;
-    *at++ = '\r';
-    *at++ = '\n';
-    return at;
 }
 
 // The clock of time.monotonic.

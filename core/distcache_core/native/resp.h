@@ -1,0 +1,69 @@
+// The little of the Redis protocol that plain requests need. Needs no GIL.
+#pragma once
+
+#include "wire.h"
+
+struct argument {
+    const uint8_t *data;
+    size_t size;
+};
+
+// The line that begins a RESP array or string, for a count under 10,000. Returns its end.
+static inline uint8_t *put_count(uint8_t *at, char kind, size_t count) {
+    *at++ = kind;
+    for (size_t unit = 1000; unit; unit /= 10)
+        if (count >= unit || unit == 1)
+            *at++ = '0' + count / unit % 10;
+    *at++ = '\r';
+    *at++ = '\n';
+    return at;
+}
+
+static inline uint8_t *put_string(uint8_t *at, const uint8_t *data, size_t size) {
+    return mempcpy(mempcpy(put_count(at, '$', size), data, size), "\r\n", 2);
+}
+
+static inline uint8_t *put_command(uint8_t *at, const struct argument *arguments, int count) {
+    at = put_count(at, '*', count);
+    for (int i = 0; i < count; i++)
+        at = put_string(at, arguments[i].data, arguments[i].size);
+    return at;
+}
+
+enum reply { INCOMPLETE, UNUSUAL, VALUE, NIL, OK, ZERO, ONE };
+
+// The kind of the reply at `*at`. For a usual one, `*at` moves past it.
+static inline enum reply next_reply(const uint8_t *replies, size_t replies_size, size_t *at, bool is_write,
+                                    struct argument *value) {
+    static const struct {
+        const char *text;
+        bool is_write;
+        enum reply kind;
+    } fixed[] = {{"+OK\r\n", true, OK}, {":0\r\n", true, ZERO}, {":1\r\n", true, ONE},
+                 {"$-1\r\n", false, NIL}, {"_\r\n", false, NIL}};
+    const uint8_t *start = replies + *at;
+    size_t left = replies_size - *at, size = 0;
+    const uint8_t *line_end = memchr(start, '\n', left);
+    if (!line_end)
+        return left > 8 ? UNUSUAL : INCOMPLETE;
+    size_t line = line_end + 1 - start;
+    for (size_t i = 0; i < sizeof fixed / sizeof *fixed; i++)
+        if (fixed[i].is_write == is_write && strlen(fixed[i].text) == line && !memcmp(start, fixed[i].text, line)) {
+            *at += line;
+            return fixed[i].kind;
+        }
+    if (is_write || *start != '$' || line < 4 || line > 7)
+        return UNUSUAL;
+    for (const uint8_t *digit = start + 1; digit < line_end - 1; digit++) {
+        if (*digit < '0' || *digit > '9')
+            return UNUSUAL;
+        size = 10 * size + (*digit - '0');
+    }
+    if (size > INLINE_VALUE_BYTES)
+        return UNUSUAL;
+    if (left < line + size + 2)
+        return INCOMPLETE;
+    *value = (struct argument){start + line, size};
+    *at += line + size + 2;
+    return VALUE;
+}
