@@ -23,7 +23,7 @@ BATCH_KEYS = 128
 ROUND_KEYS = 4096
 MAX_IN_FLIGHT = 128
 """Few enough that the replies fit the socket's buffer."""
-REMEMBERED_KEYS = 1 << 16
+REMEMBERED_KEYS = 1 << 13
 REMEMBERED_KEY_BYTES = 256
 UNANSWERED = b""
 
