@@ -25,10 +25,10 @@ from distcache_lab.network.engines import xdp_obstacle
 SUITES = {
     "speed": "beside Redis and twemproxy, 2 minutes",
     "balance": "32 rate-limited servers with the cache on and off, 6 minutes",
-    "servers": "large values on 8 servers, with moving boundaries and replicas, 5 minutes",
+    "servers": "large values on 8 servers, with moving boundaries and replicas, 7 minutes",
     "recovery": "a new hot set, a killed spine and a killed leader, 1 minute",
     "scale": "the agent and the controller at full size, 20 seconds",
-    "memory": "ten million distinct keys, 15 minutes or more",
+    "memory": "ten million distinct keys, 6 minutes",
 }
 
 
