@@ -41,7 +41,14 @@ from distcache_shim.stores import open_store
 log = logging.getLogger(__name__)
 
 # A count must be exported as 0 before its first step, or Prometheus does not see that step.
-_WATCHED_EVENTS = ("changes_behind", "copies_unreachable", "invalidations", "refused_busy")
+_WATCHED_EVENTS = (
+    "changes_behind",
+    "copies_unreachable",
+    "invalidations",
+    "refused_busy",
+    "keys_moved_in",
+    "replica_reads",
+)
 
 
 # glibc's names for two settings of its allocator.

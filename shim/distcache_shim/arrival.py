@@ -230,7 +230,7 @@ class Arrival:
 
             self._pull_timeout_s = CALL_TIMEOUT_S
             if answer.parcels:
-                self._store(base.Import(answer.parcels, now - began), stored, failed)
+                self._store(base.Import(answer.parcels, now - began, aged_at=now), stored, failed)
             elif sweep:
                 # A store may list a key that has expired, and still has to be rid of it.
                 stored(now)

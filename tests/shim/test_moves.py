@@ -1,5 +1,6 @@
 """A move between two shims, step by step."""
 
+import time
 from itertools import count
 
 import pytest
@@ -159,3 +160,15 @@ def test_only_the_target_may_take_a_moves_keys():
     release = peer_api.Release(pair.map.moves[0].number, tuple(KEYS))
     pair.logics[SOURCE].on_call(peer_api.RELEASE, release, "server9", answers.append, pair.now)
     assert isinstance(answers[0], Denied)
+
+
+def test_time_that_an_import_waits_for_the_store_counts_in_its_age():
+    """Or an expiry by clocks that agree would be taken for one by clocks that do not, and moved."""
+    pair = filled()
+    imports, apply = [], pair.stores[TARGET].apply
+    pair.stores[TARGET].apply = lambda operation: (imports.append(operation), apply(operation))[1]
+    pair.begin_move()
+    pair.finish_move()
+    load = next(each for each in imports if isinstance(each, Import) and each.parcels)
+    assert 0 < load.aged_at <= pair.now
+    assert load._replace(aged_at=time.monotonic() - 5).age_now(time.monotonic()) >= 5

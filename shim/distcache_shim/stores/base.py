@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Protocol
 
@@ -72,6 +73,11 @@ class Import(NamedTuple):
     """The export was no longer ago than this."""
     code: bytes = b""
     """From `Surveyed`. Functions that this store lacks are added."""
+    aged_at: float | None = None
+    """When that age was taken, by the monotonic clock; by default, as the store is handed this."""
+
+    def age_now(self, handed_at: float) -> float:
+        return self.age_s + time.monotonic() - (handed_at if self.aged_at is None else self.aged_at)
 
 
 class Discard(NamedTuple):

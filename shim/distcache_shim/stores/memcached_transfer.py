@@ -210,7 +210,7 @@ class MemcachedTransfer:
 
     def _import(self, load: Import, asked_at: float) -> Outcome:
         for parcels in _groups(load.parcels):
-            now, age_s = now_ms(), load.age_s + time.monotonic() - asked_at
+            now, age_s = now_ms(), load.age_now(asked_at)
             writes, expired = [], []
             for parcel in parcels:
                 expires_ms = parcel.expiry_ms(now, age_s)

@@ -6,7 +6,6 @@ import logging
 import re
 import secrets
 import socket
-import time
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -223,7 +222,7 @@ class RedisTransfer:
         if load.code:
             self._add_functions(load.code)
         now_ms = _milliseconds(self._call(b"TIME"))
-        age_s = load.age_s + time.monotonic() - asked_at
+        age_s = load.age_now(asked_at)
         commands: list[Command] = []
         for parcel in load.parcels:
             expiry_ms = parcel.expiry_ms(now_ms, age_s)
