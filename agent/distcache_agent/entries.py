@@ -13,7 +13,7 @@ from distcache_agent.paths import PathGroups
 from distcache_agent.telemetry import JITTER_TICKS
 from distcache_agent.wiring import Ports, Wiring
 from distcache_core.fabric import pipe_of
-from distcache_core.fabric_map import SPINE_LANES, FabricMap
+from distcache_core.fabric_map import SPINE_LANES, FabricMap, aligned_blocks
 
 Rows = dict[Key, tuple[str, Mapping[str, int]]]
 """A table's action and data by key."""
@@ -82,12 +82,8 @@ def lanes(fabric_map: FabricMap, key_id: bytes, askable: Iterable[str]) -> list[
 
 def token_prefixes(first: int, last: int) -> Iterator[Lpm]:
     """The fewest prefixes that cover a range of tokens exactly."""
-    while first <= last:
-        size = first & -first or 1 << TOKEN_BITS
-        while size > last - first + 1:
-            size >>= 1
-        yield Lpm(first, TOKEN_BITS + 1 - size.bit_length())
-        first += size
+    for start, size in aligned_blocks(first, last):
+        yield Lpm(start, TOKEN_BITS + 1 - size.bit_length())
 
 
 def _route(prefix: IPv4Network, ports: Ports, groups: PathGroups) -> tuple[str, dict[str, int]]:

@@ -63,7 +63,7 @@ class Answers:
         """
         address = inet_aton(self._ownership.address_of(token_of(query.key_id)))
         status = Status.STALE_PASS if query.op in (Op.COMMAND, Op.EXECUTE) else Status.USE_STREAM
-        owner = wire.OWNER.pack(1, 0, address, 0, 0, _FOREVER_US)
+        owner = wire.OWNER.pack(*wire.RANGE.unpack(wire.NO_SPAN), address, 0, 0, _FOREVER_US)
         self._effects.send(stream, wire.pack_reply(query, _RESULT, status) + owner)
 
 

@@ -16,13 +16,13 @@ from distcache_core.keys import token_of
 from distcache_core.map_codec import encode_map
 from distcache_core.peer_api import Claim, Handover, Listed, Listing, Pull, Pulled, Release
 from distcache_core.rpc import Denied, Empty, Refused, Unavailable
+from distcache_shim.arrival import INTRODUCE_AFTER_S
 from distcache_shim.copies import NEVER
 from distcache_shim.effects import CALL_TIMEOUT_S, Effects
 from distcache_shim.parts import Parts
 from distcache_shim.stores import base
 from distcache_shim.sweeps import TAG_WALK_KEYS, WALK_KEYS
 
-INTRODUCE_AFTER_S = 0.25
 RETRY_S = 0.2
 
 _T = TypeVar("_T")
