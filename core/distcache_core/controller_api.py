@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import dataclass, field, replace
-from typing import Self, TypeVar
+from typing import Literal, Self, TypeVar
 
 from distcache_core.fabric import Fabric
 from distcache_core.fabric_map import FabricMap, Move
@@ -65,6 +65,20 @@ class StoreFacts:
     keys: int
     obstacle: str | None = None
     """Why it can do neither, such as a command that the shim is not allowed."""
+    identity: str = ""
+    """Names the store's process, however it is reached. Empty where that is not known."""
+    history: str = ""
+    """Changes whenever the store may have gone back in time."""
+    refusal: str | None = None
+    """What it answers writes with, if it refuses them. The first word is the error's code."""
+    data_bytes: int = 0
+    """The memory that its keys take."""
+    room_bytes: int | None = None
+    """How much more it may take. None for no limit."""
+    evicts: Literal["nothing", "expiring", "anything"] = "nothing"
+    """Which keys it drops when it is full."""
+    durable: bool = False
+    """Whether it keeps its keys on disk."""
 
 
 @dataclass(frozen=True)
@@ -79,6 +93,18 @@ class MoveProgress:
     done: bool = False
     """Whether the source has none of the keys left."""
     trouble: str | None = None
+    stage: str = ""
+    """One word for what it is doing, such as `copying` or `saving`."""
+    steps: int = 0
+    """Grows as it advances, also in the stages in which no key moves."""
+
+
+@dataclass(frozen=True)
+class Preparation:
+    """What a planned move's target says of it. It is `done` once the move may begin."""
+
+    move: Move
+    progress: MoveProgress
 
 
 @dataclass(frozen=True)
@@ -102,6 +128,8 @@ class ShimReport:
     """None while the store does not answer."""
     moves: tuple[MoveProgress, ...] = ()
     proposal: Proposal | None = None
+    preparations: tuple[Preparation, ...] | None = None
+    """None from a release that neither prepares for a move nor can reverse one."""
 
 
 @dataclass(frozen=True)
@@ -204,6 +232,8 @@ class Apply:
     dry_run: bool = False
     lost: tuple[str, ...] = ()
     """Servers that the operator vouches are off for good. Their keys are given up."""
+    vouched: tuple[str, ...] = ()
+    """Servers whose stores, the operator vouches, have the same keys at their new addresses."""
 
 
 @dataclass(frozen=True)
@@ -283,9 +313,15 @@ class ControllerClient:
     def set_cache(self, enabled: bool) -> Outcome:
         return self._command(SET_CACHE, SetCache(enabled))
 
-    def apply(self, fabric: Fabric, dry_run: bool = False, lost: Iterable[str] = ()) -> Outcome:
+    def apply(
+        self,
+        fabric: Fabric,
+        dry_run: bool = False,
+        lost: Iterable[str] = (),
+        vouched: Iterable[str] = (),
+    ) -> Outcome:
         """Returns when the change is in the map. Keys may go on moving; `status` has the moves."""
-        return self._command(APPLY, Apply(fabric, dry_run, tuple(lost)))
+        return self._command(APPLY, Apply(fabric, dry_run, tuple(lost), tuple(vouched)))
 
     def replace(self, replica: str) -> Outcome:
         """Gives the vote to a running replica that is new or has lost its state."""

@@ -43,6 +43,11 @@ class Move:
     """Tells it from every other move of the fabric. 0 until it begins."""
     proposed: bool = False
     """Whether the servers asked for it to even out their loads, and not the operator."""
+    checked: bool = False
+    """Whether the target is to clear the tokens' old keys out of its store first. The controller
+    sets it on a planned move that it has found nothing against, and the two shims then prepare."""
+    undoes: int = 0
+    """The number of the unfinished move that this one takes back, if any."""
 
     @property
     def tokens(self) -> int:
@@ -84,6 +89,10 @@ class FabricMap:
     """Those yet to begin. `ranges` still gives their tokens to their sources."""
     next_fabric: Fabric | None = None
     """What replaces `fabric` once the servers that it lacks have given up their keys."""
+    vacated: tuple[TokenRange, ...] = ()
+    """Tokens that a server once had and gave away. It deletes what it finds of their keys."""
+    vouched: tuple[str, ...] = ()
+    """Servers whose stores the operator has given new addresses. Their shims go by the map's."""
 
     def moving_servers(self) -> set[str]:
         """The servers that have a part in a move, begun or planned."""

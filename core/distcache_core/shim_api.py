@@ -66,6 +66,33 @@ class Holdings:
 
 
 @dataclass(frozen=True)
+class Leftovers:
+    """What the shim has found in its store of keys that are not its server's. It serves none."""
+
+    purged: int = 0
+    """How many it deleted, in the last search that found any to delete."""
+    purged_ago_s: float = 0.0
+    kept: int = 0
+    """How many the last search left alone: keys of tokens that the server is not known ever to
+    have had, which may be somebody's only copy."""
+    example: str = ""
+    """The name of one that it kept."""
+    searches: int = 0
+    """How many have ended since the shim started."""
+    share: float | None = None
+    """How far the search under way is, if there is one."""
+    trouble: str | None = None
+
+
+@dataclass(frozen=True)
+class Purge:
+    """Starts a search for leftovers afresh. It is over once `searches` has passed the answer's."""
+
+    everything: bool = False
+    """Whether to delete those too that a search otherwise keeps."""
+
+
+@dataclass(frozen=True)
 class ShimStatus:
     healthy: bool
     sentence: str
@@ -79,6 +106,12 @@ class ShimStatus:
     """Other servers' values that it holds."""
     rebalancing: str = ""
     """Its last decision on boundaries."""
+    store_identity: str = ""
+    """Names its store's process. No two servers may have the same."""
+    store_refusal: str = ""
+    """What its store answers writes with, if it refuses them. The first word is the error's code:
+    `READONLY`, `OOM`, `MISCONF`, `NOREPLICAS`, or `PAUSED` for writes that get no answer."""
+    leftovers: Leftovers = Leftovers()
 
 
 @dataclass(frozen=True)
@@ -131,3 +164,4 @@ AUDIT = Method("Shim/Audit", Audit, Holdings, ("agent",))
 SHIM_STATUS = Method("Shim/Status", Empty, ShimStatus, ("operator",))
 DESCRIBE = Method("Shim/Describe", Describe, KeyStates, ("operator",))
 KEEP_OUT = Method("Shim/KeepOut", KeepOut, Empty, ("operator",))
+PURGE = Method("Shim/Purge", Purge, Leftovers, ("operator",))
