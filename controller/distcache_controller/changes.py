@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import fields, replace
 from difflib import get_close_matches
 from typing import Any
@@ -72,7 +72,12 @@ def _apply(current: FabricMap, command: Apply, shims: Shims) -> tuple[FabricMap,
     new, lost = command.fabric, current.fabric.servers.keys() & command.lost
     if flaw := fabric_flaw(new):
         raise Refused(f"the new fabric is not valid: {flaw}")
-    _refuse([*_objections(current.fabric, new), *resizing.objections(current, command, shims)])
+    _refuse(
+        [
+            *_objections(current.fabric, new, command.vouched),
+            *resizing.objections(current, command, shims),
+        ]
+    )
     if not (sentences := list(_describe(current.intended, new))) and not lost:
         return current, []
     changed, moving = resizing.replan(current, new, lost, shims)
@@ -82,6 +87,9 @@ def _apply(current: FabricMap, command: Apply, shims: Shims) -> tuple[FabricMap,
     meanwhile = with_leavers(current.fabric, new, leaving)
     _refuse(list(_too_many(meanwhile)))
     changed = replace(with_fabric(changed, meanwhile), next_fabric=new if leaving else None)
+    # A shim whose store has been given a new address goes by the map from then on, not its file.
+    vouched = sorted(meanwhile.servers.keys() & {*current.vouched, *command.vouched})
+    changed = replace(changed, vouched=tuple(vouched))
     if joining := sorted(set(new.named("spine")) - current.fabric.switches.keys()):
         withdrawn = tuple(name for name in changed.withdrawn if name not in joining)
         later = repartition(replace(changed, withdrawn=withdrawn))
@@ -97,18 +105,21 @@ def _refuse(objections: list[str]) -> None:
         raise Refused("\n".join(["nothing was changed.", *objections[:5], *more]))
 
 
-def _objections(old: Fabric, new: Fabric) -> Iterator[str]:
+def _objections(old: Fabric, new: Fabric, vouched: Collection[str]) -> Iterator[str]:
     stranded = "stored keys would be looked for where they are not."
     if new.name != old.name:
         yield f'The running fabric is "{old.name}", not "{new.name}".'
     if new.key_seed.lower() != old.key_seed.lower():
         yield f"key_seed cannot change: {stranded}"
     for name in sorted(old.servers.keys() & new.servers.keys()):
-        if data_place(new.servers[name]) != data_place(old.servers[name]):
+        if name not in vouched and data_place(new.servers[name]) != data_place(old.servers[name]):
             yield (
                 f'Server "{name}" cannot move to another store: {stranded} '
-                "Give the new one another name, and the keys move to it."
+                "Give the new one another name, and the keys move to it. If it has the same "
+                f"keys, as after a failover, add --vouch {name}."
             )
+    for name in sorted(set(vouched) - (old.servers.keys() & new.servers.keys())):
+        yield f'There is no server "{name}" to vouch for, in both the running fabric and the file.'
     if new.tuning.lease_s != old.tuning.lease_s:
         yield (
             f"lease_s cannot change from {old.tuning.lease_s:g}: a restarted shim waits one lease "

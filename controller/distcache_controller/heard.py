@@ -6,8 +6,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from math import inf
 
-from distcache_core.controller_api import ShimReport, StoreFacts, SwitchReport
+from distcache_core.controller_api import MoveProgress, ShimReport, StoreFacts, SwitchReport
 from distcache_core.fabric import Fabric
+from distcache_core.fabric_map import Move
 
 
 @dataclass(frozen=True)
@@ -58,9 +59,20 @@ class Shims:
             return f"the store of {name} does not answer"
         return store.obstacle and f"on {name}, {store.obstacle.rstrip('.')}"
 
-    def mismatch(self, source: str, target: str, target_has_tokens: bool) -> str | None:
-        """Why keys cannot go from one to the other now."""
+    def prepares(self, name: str) -> bool:
+        """Whether it is of a release that prepares for a move, and can take one back."""
+        return (report := self.report(name)) is not None and report.preparations is not None
+
+    def preparation(self, name: str, move: Move) -> MoveProgress | None:
+        report = self.report(name)
+        told = (report and report.preparations) or ()
+        return next((each.progress for each in told if each.move == move), None)
+
+    def mismatch(self, source: str, target: str) -> str | None:
+        """Why no key can go from one to the other now."""
         if cause := self.unfit(source) or self.unfit(target):
+            return cause
+        if cause := self._sharing(source) or self._sharing(target):
             return cause
         giver, taker = self.store(source), self.store(target)
         assert giver is not None and taker is not None
@@ -70,6 +82,41 @@ class Shims:
         if kind == "redis" and taker.version[:2] < giver.version[:2]:
             older, newer = (".".join(map(str, store.version[:2])) for store in (taker, giver))
             return f"Redis {older} on {target} cannot read what Redis {newer} on {source} dumps"
-        if taker.keys and not target_has_tokens:
-            return f"the store of {target} is not empty, and its old keys would be served. Empty it"
+        if taker.refusal:
+            return f"the store of {target} refuses writes: {taker.refusal.rstrip('.')}"
         return None
+
+    def obstacle(self, move: Move, token_counts: Mapping[str, int]) -> str | None:
+        """Why a planned move must not begin now."""
+        source, target = move.source, move.target
+        if cause := self.mismatch(source, target):
+            return cause
+        giver, taker = self.store(source), self.store(target)
+        assert giver is not None and taker is not None
+        # A replica may lack the latest writes. And where the target may evict its ledger, the
+        # source must delete each key that is written there.
+        code = (giver.refusal or "").partition(" ")[0]
+        if code == "READONLY" or (code not in ("", "OOM") and taker.evicts == "anything"):
+            return f"the store of {source} refuses writes: {str(giver.refusal).rstrip('.')}"
+        if taker.keys and not token_counts[target]:
+            return f"the store of {target} is not empty, and its old keys would be lost. Empty it"
+        needed = giver.data_bytes * move.tokens // token_counts[source]
+        are_caches = "nothing" not in (giver.evicts, taker.evicts)
+        if taker.room_bytes is not None and needed > taker.room_bytes and not are_caches:
+            return f"the store of {target} has no room for about {_size(needed)}. Raise its limit"
+        return None
+
+    def _sharing(self, name: str) -> str | None:
+        store = self.store(name)
+        if not (store and store.identity):
+            is_awaited = self.prepares(name)
+            return f"the store of {name} has yet to tell its identity" if is_awaited else None
+        for other in self.fabric.servers:
+            if other != name and (found := self.store(other)) and found.identity == store.identity:
+                return f"{name} and {other} reach one and the same store. Give each its own"
+        return None
+
+
+def _size(count: int) -> str:
+    """Coarse, so that the cause stays the same from one heartbeat to the next."""
+    return f"{float(f'{count / 2**20:.2g}'):g} MiB"

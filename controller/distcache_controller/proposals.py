@@ -38,7 +38,10 @@ class Proposals:
             if flaw := _flaw(current, name, proposal, shims):
                 sentences.append(f"The boundaries that {name} proposes are refused: {flaw}.")
                 continue
-            moves = [replace(move, number=0, proposed=True) for move in proposal.moves]
+            moves = [
+                replace(move, number=0, proposed=True, checked=False, undoes=0)
+                for move in proposal.moves
+            ]
             current = replace(current, planned=(*current.planned, *moves))
             sentences.append(" ".join(proposal.sentence[:_LONGEST_SENTENCE].split()))
         return current, sentences

@@ -7,6 +7,7 @@ from dataclasses import replace
 from fractions import Fraction
 
 from distcache_controller import tokens
+from distcache_controller.founding import MOVED
 from distcache_controller.heard import Shims
 from distcache_core.controller_api import Apply
 from distcache_core.fabric import Fabric
@@ -66,6 +67,31 @@ def replan(
     elif current.planned:
         sentences.append("The moves that have not begun are dropped.")
     return changed, sentences
+
+
+def is_regretted(current: FabricMap, move: Move) -> bool:
+    """Whether the operator has since had its target give up at least half as many tokens."""
+    later = [each for each in current.planned if not each.proposed]
+    return 2 * sum(each.tokens for each in later if each.source == move.target) >= move.tokens
+
+
+def take_back(current: FabricMap, move: Move, version: int) -> FabricMap | None:
+    """The map, to be stored as `version`, in which an unfinished move goes the other way.
+
+    What was planned is planned anew from there. None if a client leaf has no room for that.
+    """
+    back = replace(move, source=move.target, target=move.source, undoes=move.number)
+    later = [each for each in current.planned if not each.proposed]
+    goal = replace(current, ranges=tokens.after(current.ranges, later)).token_counts()
+    others = tuple(each for each in current.moves if each != move)
+    changed = tokens.begin(replace(current, moves=others, planned=()), [back], version)
+    if not later:
+        return changed
+    try:
+        planned = _moves(changed.ranges, {name: count for name, count in goal.items() if count})
+    except Refused:
+        return None
+    return replace(changed, planned=tuple(planned))
 
 
 def _claims(fabric: Fabric) -> dict[str, tuple[float, bool]]:
@@ -162,5 +188,9 @@ def _bequeath(
             heir = min(heirs, key=lambda name: (not shims.is_heard(name), heirs[name], name))
             later.append(replace(move, source=heir))
         heirs[heir] += move.tokens
-        at_once.append(Move(move.first, move.last, "", heir))
+        # Once keys have moved, the heir's store may have old ones of these tokens.
+        store = shims.store(heir)
+        is_able = shims.prepares(heir) and store and not (store.obstacle or store.refusal)
+        clears = current.origin.endswith(MOVED) and bool(is_able or not shims.report(heir))
+        at_once.append(Move(move.first, move.last, "", heir, checked=clears))
     return tokens.begin(current, at_once, current.version + 1), later

@@ -12,6 +12,7 @@ import struct
 from bisect import bisect_left
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import lru_cache
 from hashlib import shake_128
 from math import inf
 
@@ -30,7 +31,11 @@ class Spine:
 
 def assign(spines: Iterable[Spine]) -> bytes:
     """The id of each partition's spine; all zero when there is none."""
-    ordered = sorted(spines, key=lambda spine: spine.name)
+    return _assign(tuple(sorted(spines, key=lambda spine: spine.name)))
+
+
+@lru_cache(maxsize=8)
+def _assign(ordered: tuple[Spine, ...]) -> bytes:
     if not ordered:
         return bytes(PARTITIONS)
     # A virtual node is one integer, which sorts fast: its place, and below it its spine's index.

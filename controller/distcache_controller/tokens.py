@@ -11,6 +11,8 @@ from distcache_controller.founding import MOVED
 from distcache_core.fabric_map import FabricMap, Move, TokenRange, aligned_blocks
 from distcache_core.keys import TOKENS
 
+MAX_VACATED = 16
+
 Ranges = tuple[TokenRange, ...]
 _Span = tuple[int, int]
 
@@ -33,8 +35,26 @@ def begin(current: FabricMap, moves: Sequence[Move], version: int) -> FabricMap:
         current,
         ranges=after(current.ranges, moves),
         moves=(*current.moves, *numbered),
+        vacated=_vacated(current, moves),
         origin=current.origin.removesuffix(MOVED) + MOVED if moves else current.origin,
     )
+
+
+def _vacated(current: FabricMap, moves: Sequence[Move]) -> Ranges:
+    """With neighbours merged. A server that has too many keeps the largest."""
+    parts = [*current.vacated, *(TokenRange(m.first, m.last, m.source) for m in moves if m.source)]
+    kept: list[TokenRange] = []
+    for server, own in groupby(
+        sorted(parts, key=lambda p: (p.server, p.first)), lambda p: p.server
+    ):
+        merged: list[TokenRange] = []
+        for part in own:
+            if merged and part.first <= merged[-1].last + 1:
+                part = replace(merged[-1], last=max(merged.pop().last, part.last))
+            merged.append(part)
+        if server in current.fabric.servers:
+            kept += sorted(merged, key=lambda part: part.first - part.last)[:MAX_VACATED]
+    return tuple(kept)
 
 
 def tokens_moving(current: FabricMap) -> int:

@@ -1,8 +1,14 @@
-"""The calls by which a shim takes over another's keys, or gets a value that it is to replicate."""
+"""The calls by which a shim takes over another's keys, or gets a value that it is to replicate.
+
+A target names its store in each call, by its identity. One that does not is of the first release,
+which keeps no ledger, has each key deleted as it takes it, and takes large keys whole.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import chain
 
 from distcache_core.rpc import Empty, Method
 
@@ -44,6 +50,7 @@ class Claim:
     """Asks a move's source whether it has stopped serving the tokens."""
 
     move: int
+    store: str = ""
 
 
 @dataclass(frozen=True)
@@ -55,6 +62,11 @@ class Handover:
     memory_s: float
     """For how long back these are all that it took."""
     code: bytes
+    """Its Redis functions."""
+    durable: bool = False
+    """Whether its store keeps the keys on disk."""
+    sealed: bool = False
+    """Whether it had finished the move that this one takes back, so that it alone has the keys."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +76,7 @@ class Listing:
     move: int
     cursor: int
     tag: bytes | None = None
+    store: str = ""
 
 
 @dataclass(frozen=True)
@@ -79,21 +92,61 @@ class Pull:
     move: int
     keys: tuple[bytes, ...]
     max_bytes: int
+    store: str = ""
+    tags: tuple[bytes, ...] = ()
+    """Hash tags whose keys are all wanted too."""
 
 
 @dataclass(frozen=True)
 class Pulled:
     parcels: tuple[Parcel, ...]
     covered: int
-    """How many of the keys this deals with, from the first on."""
+    """How many of the keys this deals with, from the first on, in the order of `with_tagged`."""
+    tagged: dict[bytes, tuple[bytes, ...]] = field(default_factory=dict)
+    """All keys of each tag. For one that is left out, a `Listing` must find them."""
+    void: tuple[bytes, ...] = ()
+    """Those that were deleted here during the move that this one takes back."""
+    large: tuple[bytes, ...] = ()
+    """Those to ask for in pieces."""
+    refused: dict[bytes, str] = field(default_factory=dict)
+    """Why a key cannot move."""
+
+
+def with_tagged(keys: Sequence[bytes], tagged: Mapping[bytes, Sequence[bytes]]) -> list[bytes]:
+    return list(dict.fromkeys(chain(keys, *tagged.values())))
+
+
+@dataclass(frozen=True)
+class PieceWanted:
+    move: int
+    key: bytes
+    index: int
+    store: str
+
+
+@dataclass(frozen=True)
+class Piece:
+    parcel: Parcel | None
+    """With only this piece as its content. None if the key does not exist."""
+    pieces: int
+    dump: float
+    """The same for all pieces that fit together."""
+    age_s: float
+
+
+@dataclass(frozen=True)
+class PieceGiven:
+    piece: Piece | None
+    """None while the store is still reading the key."""
 
 
 @dataclass(frozen=True)
 class Release:
-    """The target has stored these keys, so the source is to delete them."""
+    """The target no longer needs these keys, so the source is to delete them."""
 
     move: int
     keys: tuple[bytes, ...]
+    store: str = ""
 
 
 @dataclass(frozen=True)
@@ -111,5 +164,6 @@ INTRODUCE = Method("Peer/Introduce", Introduction, Empty, ("shim",))
 CLAIM = Method("Peer/Claim", Claim, Handover, ("shim",))
 LIST = Method("Peer/List", Listing, Listed, ("shim",))
 PULL = Method("Peer/Pull", Pull, Pulled, ("shim",))
+GIVE_PIECE = Method("Peer/GivePiece", PieceWanted, PieceGiven, ("shim",))
 RELEASE = Method("Peer/Release", Release, Empty, ("shim",))
 GIVE_VALUE = Method("Peer/GiveValue", ValueWanted, ValueGiven, ("shim",))

@@ -1,5 +1,5 @@
 from distcache_shim.effects import Datagram
-from distcache_shim.receipts import Receipt
+from distcache_shim.serving.receipts import Receipt
 
 WORKSPACE_BYTES: int
 

@@ -7,15 +7,17 @@ from ipaddress import IPv4Address
 
 from distcache_core import wire
 from distcache_core.fabric_map import FabricMap
-from distcache_core.keys import TOKENS
+from distcache_core.keys import TOKENS, KeyHasher, token_of
 
 FOREIGN, SERVED, ARRIVING = range(3)
 """An arriving token is this server's, but some of its keys may still be in another's store."""
 
 
 class Ownership:
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, key_seed: str) -> None:
         self.name = name
+        self.hasher = KeyHasher(bytes.fromhex(key_seed))
+        self.id_of = self.hasher.id_of
         self.states = bytearray(TOKENS)
         """By token."""
         self.address = b""
@@ -43,6 +45,9 @@ class Ownership:
         self._addresses = [servers[r.server].address for r in ranges]
         for r in ranges:
             self.mark(r.first, r.last, SERVED if r.server == self.name else FOREIGN)
+
+    def owns(self, key_id: bytes) -> bool:
+        return self.states[token_of(key_id)] != FOREIGN
 
     def mark(self, first: int, last: int, state: int) -> None:
         self.states[first : last + 1] = bytes([state]) * (last - first + 1)

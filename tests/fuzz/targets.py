@@ -23,7 +23,7 @@ from distcache_core.wire import Op
 from distcache_lab.network.topology import lab_fabric
 from distcache_lab.workloads.trace import read_trace
 from distcache_proxy.parser import Fault, Parser, only_gets
-from distcache_shim.stores.replies import Replies
+from distcache_shim.stores.redis.replies import Replies
 from distcache_softswitch.translator.syntax import parse
 from shim.test_requests import CLIENT, INCARNATION, PLACE, Bench, id_of
 
@@ -57,7 +57,8 @@ def _header(op):
 )
 def shim_message(data):
     bench = Bench()
-    assert bench.shim.on_message(data, CLIENT, bench.now) or bench.parts.events["malformed"]
+    is_sound = bench.shim.dispatch.on_message(data, CLIENT, bench.now)
+    assert is_sound or bench.shim.traffic.events["malformed"]
 
 
 @target(wire.pack_commands(wire.Commands([[b"INCR", b"key"], [b"GET", b"key"]], transaction=True)))

@@ -11,7 +11,7 @@ import pytest
 from distcache_core import wire
 from distcache_core.keys import KeyHasher
 from distcache_core.wire import Op, Status
-from distcache_shim import lane, server
+from distcache_shim.shell import lane, server
 from support.lab import eventually
 from support.solo import loopback_address, running_solo
 
@@ -54,8 +54,8 @@ def asking(folder, monkeypatch, in_c=True):
     monkeypatch.setattr(server, "IS_BUILT", in_c and lane.IS_BUILT)
     with running_solo(folder) as solo, closing(Asker(solo)) as asker:
         with solo.shim.logic() as logic:
-            given, on_message = [], logic.requests.on_message
-            logic.requests.on_message = lambda *args: (given.append(args[0]), on_message(*args))[1]
+            given, on_message = [], logic.dispatch.on_message
+            logic.dispatch.on_message = lambda *args: (given.append(args[0]), on_message(*args))[1]
         yield asker, given
 
 
@@ -93,7 +93,7 @@ def run_script(asker):
             replies += sorted(map(comparable, asker.ask(batch)))
     events = asker.solo.shim.status().events
     with asker.solo.shim.logic() as logic:
-        writes = logic.parts.watches.writes > 0, events["writes"], events["repeats"]
+        writes = logic.watches.writes > 0, events["writes"], events["repeats"]
     return replies, {key: direct.dump(key) for key in direct.scan_iter()}, writes
 
 
@@ -116,17 +116,17 @@ def test_what_it_serves_is_booked(tmp_path, monkeypatch):
         key_id = asker.id_of(b"key")
         asker.ask([asker.get(0, b"other")])
         with asker.solo.shim.logic() as logic:
-            mark = logic.parts.watches.mark(logic.parts.watches.writes, False)
+            mark = logic.watches.mark(logic.watches.writes, False)
         for number in range(1, 41):
             asker.ask([asker.command(number, b"SET", b"key", b"value")])
             asker.ask([asker.get(100 + number, b"key")])
         with asker.solo.shim.logic() as logic:
-            parts, recent = logic.parts, logic.parts.recents.find(key_id)
+            traffic, recent = logic.traffic, logic.traffic.recents.find(key_id)
             assert len(given) < 20
-            assert (parts.events["reads"], parts.events["writes"]) == (41, 40)
-            assert parts.loads[int.from_bytes(key_id[:2])] == 80
+            assert (traffic.events["reads"], traffic.events["writes"]) == (41, 40)
+            assert traffic.loads[int.from_bytes(key_id[:2])] == 80
             assert (recent.key, recent.value_bytes, recent.first_tries) == (b"key", 5, 20)
-            assert recent.writes_per_s(time.monotonic()) and not parts.watches.unwritten(
+            assert recent.writes_per_s(time.monotonic()) and not logic.watches.unwritten(
                 key_id, mark
             )
 
@@ -179,7 +179,7 @@ def test_write_to_a_cached_key_needs_the_switchs_own_acknowledgement(tmp_path, m
 
     def is_at_rest():
         with asker.solo.shim.logic() as logic:
-            (copy,) = logic.parts.coherence.lines[key_id].copies
+            (copy,) = logic.coherence.lines[key_id].copies
             return None if copy.waiting or copy.lease_end < time.monotonic() else copy.version
 
     with (
@@ -191,10 +191,8 @@ def test_write_to_a_cached_key_needs_the_switchs_own_acknowledgement(tmp_path, m
         switch.settimeout(30)
         asker.solo.redis.direct.set("key", "old")
         with asker.solo.shim.logic() as logic:
-            logic.parts.coherence.lease_s = 600.0
-            logic.parts.coherence.attach(
-                b"key", key_id, switch.getsockname()[0], PLACE, time.monotonic()
-            )
+            logic.coherence.lease_s = 600.0
+            logic.coherence.attach(b"key", key_id, switch.getsockname()[0], PLACE, time.monotonic())
         while not (update := wire.unpack_update(switch.recv(2048))).time:
             switch.sendto(acknowledgement(update), shim)
         switch.sendto(acknowledgement(update), shim)

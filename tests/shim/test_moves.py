@@ -1,6 +1,7 @@
 """A move between two shims, step by step."""
 
 import time
+from dataclasses import replace
 from itertools import count
 
 import pytest
@@ -8,18 +9,21 @@ import pytest
 import distcache
 from distcache_core import peer_api
 from distcache_core.rpc import Denied, Unavailable
-from distcache_shim import receipts
-from distcache_shim.stores.base import Import, Refused
+from distcache_shim.moves.stages import STAGES, Event, Stage
+from distcache_shim.serving import receipts
+from distcache_shim.stores.errands import Admit, Age, Dump, Walk
 from simulation import stores
 from simulation.stores import NEVER
 from support.shim_pair import NOWHERE, SOURCE, TARGET, Pair
 
 KEYS = [b"key:%d" % number for number in range(12)]
+LARGE = b"large"
 
 
 def filled(keys=KEYS, value=b"old", **tuning):
     pair = Pair(**tuning)
     pair.stores[SOURCE].data = dict.fromkeys(keys, (value, NEVER))
+    pair.stores[SOURCE].is_large = LARGE.__eq__
     return pair
 
 
@@ -99,25 +103,28 @@ def test_keys_move_at_the_set_rate_but_those_asked_for_at_once(tuning, monkeypat
     pair.begin_move()
     began = pair.now
     pair.run(0.5)
-    waiting = next(iter(pair.stores[SOURCE].data))
+    waiting = min(pair.stores[SOURCE].data.keys() - pair.stores[TARGET].data.keys())
     assert pair.result(pair.begin(waiting)) == bytes(1000) and pair.now - began < 0.55
-    pair.finish_move()
+    pair.run(9, lambda: pair.progress.stage != "copying")
     assert 2.7 < pair.now - began < 3.9
 
 
 def test_key_that_the_target_refuses_holds_up_no_other_and_stays_at_the_source(monkeypatch):
     pair = filled()
-    apply = pair.stores[TARGET].apply
+    run = pair.stores[TARGET].run
 
-    def refusing(operation):
-        refuses = isinstance(operation, Import) and KEYS[5] in [p.key for p in operation.parcels]
-        return Refused("no room for it") if refuses else apply(operation)
+    def refusing(errand):
+        job = errand.job
+        if not (isinstance(job, Admit) and job.fetched and KEYS[5] in job.keys):
+            return run(errand)
+        others = replace(job, keys=[key for key in job.keys if key != KEYS[5]])
+        return run(errand._replace(job=others))._replace(refused={KEYS[5]: "no room for it"})
 
-    monkeypatch.setattr(pair.stores[TARGET], "apply", refusing)
+    monkeypatch.setattr(pair.stores[TARGET], "run", refusing)
     pair.begin_move()
     with pytest.raises(distcache.Unavailable, match="moving from server0 to server1: no room"):
         pair.result(pair.begin(KEYS[5], timeout_s=3))
-    assert list(values(pair, SOURCE)) == [KEYS[5]]
+    assert values(pair, SOURCE).keys() - values(pair, TARGET).keys() == {KEYS[5]}
     assert (pair.progress.done, pair.progress.trouble) == (False, "no room for it")
     monkeypatch.undo()
     pair.finish_move()
@@ -165,10 +172,76 @@ def test_only_the_target_may_take_a_moves_keys():
 def test_time_that_an_import_waits_for_the_store_counts_in_its_age():
     """Or an expiry by clocks that agree would be taken for one by clocks that do not, and moved."""
     pair = filled()
-    imports, apply = [], pair.stores[TARGET].apply
-    pair.stores[TARGET].apply = lambda operation: (imports.append(operation), apply(operation))[1]
     pair.begin_move()
     pair.finish_move()
-    load = next(each for each in imports if isinstance(each, Import) and each.parcels)
-    assert 0 < load.aged_at <= pair.now
-    assert load._replace(aged_at=time.monotonic() - 5).age_now(time.monotonic()) >= 5
+    admit = next(job for job in pair.errands if isinstance(job, Admit) and job.parcels)
+    assert 0 < admit.age.taken_at <= pair.now
+    assert Age(0.0, time.monotonic() - 5).now() >= 5
+
+
+def test_walk_keeps_its_place_when_the_source_does_not_answer():
+    pair = filled([b"key:%d" % number for number in range(200)], move_keys_per_s=1000)
+    pair.begin_move()
+    for _ in range(100):
+        pair.run(0.1)
+        pair.down ^= {SOURCE}
+    pair.finish_move()
+    cursors = [call.request.cursor for call in pair.calls if call.method is peer_api.LIST]
+    assert sum(isinstance(job, Walk) and not job.cursor for job in pair.errands) <= 6
+    assert len(cursors) > len(set(cursors)) + 40 and len(values(pair, TARGET)) == 200
+
+
+def test_large_key_that_takes_long_holds_up_no_other_and_is_read_once():
+    pair = filled(move_keys_per_s=10)
+    pair.stores[SOURCE].data[b"large"] = LARGE, NEVER
+    pair.slow = lambda job: 30 if isinstance(job, Dump) else 0
+    pair.begin_move()
+    large = pair.begin(b"large", timeout_s=60)
+    pair.run(1)
+    for key in KEYS:
+        began = pair.now
+        assert pair.result(pair.begin(key)) == b"old" and pair.now - began < 0.05
+    assert not large.done and pair.result(large) == LARGE
+    pair.finish_move()
+    assert sum(isinstance(job, Dump) for job in pair.errands) == 1
+
+
+def test_keys_that_have_come_are_served_by_a_new_target_while_the_source_is_down():
+    pair = filled(move_keys_per_s=1)
+    pair.begin_move()
+    assert pair.result(pair.begin(KEYS[0], b"DEL")) == 1
+    assert pair.result(pair.begin(KEYS[1])) == b"old"
+    pair.down.add(SOURCE)
+    pair.restart(TARGET)
+    assert [pair.result(pair.begin(key)) for key in KEYS[:2]] == [None, b"old"]
+
+
+def test_move_that_the_first_release_began_keeps_the_keys_that_had_come():
+    """It deleted each at the source as it took it, and kept no ledger."""
+    pair = filled(KEYS[4:])
+    pair.stores[TARGET].data = dict.fromkeys(KEYS[:4], (b"new", NEVER))
+    pair.begin_move(checked=False)
+    pair.restart(TARGET)
+    pair.finish_move()
+    assert list(map(values(pair, TARGET).get, KEYS)) == [b"new"] * 4 + [b"old"] * 8
+
+
+def test_target_that_has_gone_back_to_the_first_release_gets_no_key():
+    """It would pull every key again, over the writes that it has acknowledged."""
+    pair, answers = filled(), []
+    pair.begin_move()
+    pull = peer_api.Pull(pair.map.moves[0].number, tuple(KEYS), 1000)
+    pair.logics[SOURCE].on_call(peer_api.PULL, pull, TARGET, answers.append, pair.now)
+    assert isinstance(answers[0], Denied)
+
+
+def test_every_stage_is_reached_from_a_first_one_and_leads_to_the_end():
+    def reached(stage):
+        found = {stage}
+        while more := {to for each in found for to in STAGES[each][1].values()} - found:
+            found |= more
+        return found
+
+    assert reached(Stage.PREPARING) | reached(Stage.INHERITING) == set(Stage)
+    assert all(reached(stage) & {Stage.DONE, Stage.INHERITED} for stage in Stage)
+    assert all(Event.STORE_CHANGED in ways for _, ways in STAGES.values())

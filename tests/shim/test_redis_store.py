@@ -9,11 +9,11 @@ import pytest
 
 from distcache_core.errors import ConfigError
 from distcache_core.fabric import Store
-from distcache_shim.stores import redis_store
 from distcache_shim.stores.base import Execute, Executed, Failed, Fetch, Fetched, Refused
-from distcache_shim.stores.redis_store import RedisStore
+from distcache_shim.stores.redis import store as redis_store
+from distcache_shim.stores.redis.store import RedisStore
 from support.lab import eventually
-from support.solo import RedisServer
+from support.solo import RedisServer, free_port
 
 SECRET = "correct horse"
 ROUND_TRIP = [Execute([b"SET", b"key", b"value"]), Fetch(b"key")]
@@ -81,8 +81,7 @@ def test_tls_checks_the_stores_certificate(tmp_path):
             check=True,
             capture_output=True,
         )
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
+    port = free_port()
     crt, key = str(tmp_path / "store.crt"), str(tmp_path / "store.key")
     tls = ["--tls-port", port, "--tls-cert-file", crt, "--tls-key-file", key]
     with RedisServer(tmp_path, *tls, "--tls-ca-cert-file", crt):

@@ -30,7 +30,7 @@ def read(pair, seconds):
 
 
 def events(pair, name):
-    return pair.logics[name].parts.events
+    return pair.logics[name].traffic.events
 
 
 @pytest.mark.parametrize("size", [129, 1000, 100_000])
@@ -68,12 +68,12 @@ def test_dead_replica_costs_a_retry_now_and_then():
 def test_values_are_let_go_when_the_reads_end():
     pair = popular(bytes(200))
     pair.run(31)
-    assert not pair.logics[HOME].parts.coherence.lines
-    assert not len(pair.logics[OTHER].requests.reads.replicas)
+    assert not pair.logics[HOME].coherence.lines
+    assert not len(pair.logics[OTHER].replicas)
 
 
 def test_only_a_server_may_pass_a_request_on():
     pair = Pair()
     request = wire.pack_request(wire.Op.GET, 1, pair.id_of(KEY), 0) + KEY
     forward = wire.pack_forward(wire.Forward(("10.9.9.9", 53), 0, b"", request))
-    assert not pair.logics[HOME].requests.on_message(forward, CLIENT, pair.now)
+    assert not pair.logics[HOME].dispatch.on_message(forward, CLIENT, pair.now)

@@ -7,15 +7,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from distcache_core import wire
-from distcache_core.keys import TOKENS, KeyHasher
+from distcache_core.keys import KeyHasher
 from distcache_core.shim_api import Inquiry, Placement
 from distcache_core.wire import Op, Place, Status
-from distcache_shim import gate, receipts
-from distcache_shim.coherence import UPKEEP_PER_TURN
+from distcache_shim.copies.coherence import UPKEEP_PER_TURN
 from distcache_shim.effects import Effects
-from distcache_shim.insertions import Insertions
-from distcache_shim.parts import Parts
-from distcache_shim.requests import Requests
+from distcache_shim.serving import gate, receipts
+from distcache_shim.shim import Shim
 from simulation.stores import SimStore
 from simulation.world import World
 from support.solo import solo_map
@@ -24,7 +22,7 @@ MAP = solo_map(lease_s=2.0)
 CLIENT = ("10.2.0.10", 40000)
 SWITCH = (MAP.fabric.switches["leaf0"].address, wire.UDP_PORT)
 PLACE = Place(ticket=7, entry=1, slot=2, arrays=0b11, home_port=8)
-INCARNATION = 99
+INCARNATION = Shim("server0", MAP, Random(0), 0.0, Effects(), 0.0).answers.incarnation
 id_of = KeyHasher(bytes.fromhex(MAP.fabric.key_seed)).id_of
 
 
@@ -32,15 +30,14 @@ class Bench:
     def __init__(self, now=10.0):
         self.now = now
         self.effects = Effects()
-        self.parts = Parts("server0", MAP, INCARNATION, 0.0, self.effects, [0.0] * TOKENS)
-        self.shim = Requests(self.parts, Random(0), now)
-        self.insertions = Insertions(self.parts, Random(0))
+        self.shim = Shim("server0", MAP, Random(0), 0.0, self.effects, now)
+        self.insertions = self.shim.insertions
         self.store = SimStore(World(0))
         self.updates = []
 
     def settle(self):
         """Runs the store, keeps what was sent to the switch, and returns the replies' statuses."""
-        self.parts.coherence.on_time(self.now)
+        self.shim.coherence.on_time(self.now)
         while operations := self.effects.take_operations():
             for operation, done in operations:
                 done(self.store.apply(operation), self.now)
@@ -50,18 +47,18 @@ class Bench:
 
     def get(self, key=b"key", attempt=0):
         request = wire.pack_request(Op.GET, 1, id_of(key), attempt) + key
-        self.shim.on_message(request, CLIENT, self.now)
+        self.shim.dispatch.on_message(request, CLIENT, self.now)
         return self.settle()
 
     def command(self, request_id, *arguments, incarnation=INCARNATION, stamp_us=1):
         header = wire.pack_request(Op.COMMAND, request_id, id_of(b"key"), 0)
         body = wire.PASS.pack(incarnation, stamp_us) + wire.pack_arguments(arguments)
-        self.shim.on_message(header + body, CLIENT, self.now)
+        self.shim.dispatch.on_message(header + body, CLIENT, self.now)
         return self.settle()
 
     def acknowledge(self, op=Op.ACCEPTED):
         ack = self.updates[-1]._replace(op=op, time=5000)
-        self.shim.on_message(wire.pack_update(ack), SWITCH, self.now)
+        self.shim.dispatch.on_message(wire.pack_update(ack), SWITCH, self.now)
         return self.settle()
 
     def cache(self, ttl_s=float("inf")):
@@ -101,7 +98,7 @@ def test_refusal_ends_the_copy_and_the_wait():
     bench.command(1, b"DEL", b"key")
     assert bench.acknowledge(Op.REFUSED) == [Status.INTEGER]
     assert bench.insertions.audit("leaf0", bench.now).tickets == ()
-    assert not bench.parts.coherence.lines
+    assert not bench.shim.coherence.lines
 
 
 def test_lease_ends_before_the_keys_ttl():
@@ -138,14 +135,14 @@ def test_upkeep_of_many_copies_is_paced_and_holds_up_no_write():
     bench = Bench().cache()
     for number in range(100, 2100):
         key, place = b"%d" % number, PLACE._replace(ticket=number)
-        assert bench.parts.coherence.attach(key, id_of(key), SWITCH[0], place, bench.now)
+        assert bench.shim.coherence.attach(key, id_of(key), SWITCH[0], place, bench.now)
     bench.updates.clear()
     assert bench.command(1, b"SET", b"key", b"new") == []
     assert len(bench.updates) == 1 + UPKEEP_PER_TURN
     bench.now += 2.01
     assert bench.settle() == [Status.BYTES]
     assert len(bench.updates) <= 3 + 2 * UPKEEP_PER_TURN
-    assert bench.parts.coherence.wake_at <= bench.now
+    assert bench.shim.coherence.wake_at <= bench.now
 
 
 def test_new_shim_serves_values_at_once_and_writes_after_one_lease():
@@ -204,7 +201,7 @@ messages = st.binary() | st.builds(
 @given(messages)
 def test_any_datagram_is_answered_or_counted(message):
     bench = Bench()
-    if bench.shim.on_message(message, CLIENT, bench.now):
+    if bench.shim.dispatch.on_message(message, CLIENT, bench.now):
         assert len(bench.settle()) == 1 or message[1] in (Op.ACCEPTED, Op.REFUSED)
     else:
-        assert bench.parts.events["malformed"] == 1 and bench.settle() == []
+        assert bench.shim.traffic.events["malformed"] == 1 and bench.settle() == []

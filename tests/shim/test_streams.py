@@ -7,9 +7,10 @@ import pytest
 import distcache
 from distcache_core import wire
 from distcache_core.errors import ConfigError
+from distcache_core.fabric import Store
 from distcache_core.keys import KeyHasher
-from distcache_shim import streams
-from distcache_shim.server import ShimServer
+from distcache_shim.shell import streams
+from distcache_shim.shell.server import ShimServer
 from support.solo import running_solo
 
 
@@ -67,4 +68,4 @@ def test_clients_that_never_read_or_never_leave_do_not_stop_the_others(solo, mon
 
 def test_second_shim_on_one_server_is_refused(solo):
     with pytest.raises(ConfigError, match="another shim"):
-        ShimServer("server0", solo.address, None)
+        ShimServer("server0", solo.address, Store())

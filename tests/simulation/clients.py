@@ -6,7 +6,6 @@ import distcache
 from distcache._call import Command, Inspect, Read
 from distcache._owners import Owners
 from distcache_core import resp
-from distcache_core.commands import CROSS_SHARD
 from distcache_core.wire import UDP_PORT, Commands, Layer
 from distcache_lab.consistency.checker import NEVER, Operation
 from simulation.world import Clock
@@ -18,6 +17,7 @@ CALLERS = 3
 WRITE_SHARE = 0.08
 RELAYED_SHARE = 0.1
 """Of reads, those that go as Redis commands; twice that of writes are an MSET."""
+REFUSALS = b"-CROSSSLOT ", b"-OOM ", b"-READONLY "
 SIZES = (8, 16, 17, 48, 64, 65, 100, 128, 128, 129)
 
 
@@ -55,7 +55,7 @@ class SimClient:
             relayed = random.random() < RELAYED_SHARE
             call = Inspect(*common, Commands([[b"GET", key]])) if relayed else Read(*common)
             intents = [Operation(key, "get", now, NEVER)]
-        elif random.random() < 0.15:
+        elif random.random() < fleet.delete_share:
             call, intents = Command(*common, [b"DEL", key]), [Operation(key, "delete", now, NEVER)]
         elif random.random() < 2 * RELAYED_SHARE:
             keys = dict.fromkeys([key, random.choice(self._neighbours_of(key))])
@@ -88,12 +88,16 @@ class SimClient:
                     self._send(call.message(self._clock()))
                     self.world.after(self._clock.until(call.due_at), self._advance, call, intents)
                 return
-            # The keys of an MSET may have been parted since it was made.
-            for intent in intents if call.result != resp.error(CROSS_SHARD) else ():
+            # The keys of an MSET may have been parted since it was made, or the store be full.
+            is_refused = isinstance(call.result, bytes) and call.result.startswith(REFUSALS)
+            for intent in () if is_refused else intents:
                 self._record(call, intent)
         except distcache.OutcomeUnknown:
             self.world.seen["failed_call"] += 1
             self.fleet.history.extend(intents)
+        except distcache.ResponseError as error:
+            assert str(error).startswith(("OOM ", "READONLY ")), error
+            self.world.seen["failed_call"] += 1
         except distcache.Unavailable:
             self.world.seen["failed_call"] += 1
         del self._calls[call.request_id]

@@ -39,6 +39,8 @@ class SimController:
                     return
                 published = self.fleet.publish(self.replica.map)
                 self.world.call(self.name, node.name, node.on_map, published)
+            elif shim and self.replica.election.leading:
+                self.world.call(self.name, node.name, node.on_synced)
 
     def _save(self, state):
         self._disk = state

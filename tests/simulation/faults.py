@@ -4,8 +4,8 @@ from dataclasses import replace
 
 from distcache_core.controller_api import Apply, Drain, Undrain
 from distcache_lab.consistency.checker import Operation
-from distcache_shim.copies import MAX_VERSION
-from simulation.stores import NEVER
+from distcache_shim.copies.copy import MAX_VERSION
+from simulation.stores import NEVER, OOM, READONLY
 
 FAULTS = {}
 
@@ -121,8 +121,9 @@ def store_restarted(fleet):
 
 
 def _restart_store(server):
-    server.store.up = False
     server.break_pipeline()
+    server.store.up = False
+    server.store.restart()
     server.flush()
     server.world.seen["store_restarted"] += 1
     return lambda: setattr(server.store, "up", True)
@@ -134,7 +135,8 @@ def store_evicts(fleet):
 
     def evict():
         key, server = _hot_key(fleet)
-        if not fleet.map.moves and server.store.data.pop(key, None):
+        if not fleet.map.moves and key in server.store.data:
+            server.store.write(key, None)
             fleet.world.seen["store_evicted"] += 1
             fleet.history.append(Operation(key, "delete", *_within_a_lease(fleet)))
 
@@ -148,7 +150,7 @@ def write_behind_the_shim(fleet):
         if fleet.map.moves:
             return
         value = fleet.new_value(key)
-        server.store.data[key] = value, NEVER
+        server.store.write(key, value)
         fleet.world.seen["written_behind"] += 1
         fleet.history.append(Operation(key, "set", *_within_a_lease(fleet), value))
 
@@ -163,6 +165,12 @@ def _within_a_lease(fleet):
 def keys_expire(fleet):
     fleet.ttl_share = 0.9
     return lambda: setattr(fleet, "ttl_share", 0.1)
+
+
+@fault
+def keys_are_deleted(fleet):
+    fleet.delete_share = 0.7
+    return lambda: setattr(fleet, "delete_share", 0.15)
 
 
 @fault
@@ -257,6 +265,11 @@ def timestamp_wrap(fleet):
     return lambda: None
 
 
+def _apply(fleet, servers):
+    for controller in fleet.controllers:
+        controller.submit(Apply(replace(fleet.fabric, servers=servers)))
+
+
 @fault
 def servers_change(fleet):
     """Servers are removed, added again and given other weights, also while keys are moving."""
@@ -264,16 +277,14 @@ def servers_change(fleet):
 
     def change():
         kept = random.sample(sorted(servers), random.randint(1, len(servers)))
-        weighed = {name: replace(servers[name], weight=random.choice((1, 3))) for name in kept}
-        for controller in fleet.controllers:
-            controller.submit(Apply(replace(fleet.fabric, servers=weighed)))
+        _apply(fleet, {n: replace(servers[n], weight=random.choice((1, 3))) for n in kept})
 
     return _repeat(fleet, 1.5, change)
 
 
-def _during_moves(fleet, strike):
+def _during_moves(fleet, strike, strikes=6):
     """Calls `strike` as each move begins, and again while it lasts. It returns its undoing."""
-    world, strikes_left = fleet.world, [6]
+    world, strikes_left = fleet.world, [strikes]
 
     def turn(move, undo):
         undo()
@@ -315,10 +326,137 @@ def controllers_killed_in_a_move(fleet):
 
 @fault
 def store_restarted_in_a_move(fleet):
-    def strike(move):
-        return _restart_store(fleet.nodes[fleet.world.random.choice((move.source, move.target))])
+    return _during_moves(fleet, lambda move: _restart_store(_either_side(fleet, move)))
 
-    return _during_moves(fleet, strike)
+
+def _roll_back(server):
+    """It comes back with what it had at its last save, or at some time since."""
+    end = _restart_store(server)
+    server.store.roll_back(server.world.random.choice(server.store.pasts))
+    server.world.seen["rolled_back"] += 1
+    return end
+
+
+def _either_side(fleet, move):
+    return fleet.nodes[fleet.world.random.choice((move.source, move.target))]
+
+
+def _with_pasts(fleet, end):
+    """Stores write parts of their logs to disk, and now and then all that they have."""
+
+    def persist():
+        store = fleet.world.random.choice(fleet.servers).store
+        store.save() if fleet.world.random.random() < 0.2 else store.pasts.append(store.now())
+
+    stop = _repeat(fleet, 0.15, persist)
+    return lambda: [stop(), end()]
+
+
+@fault
+def store_rolls_back(fleet):
+    """Also after moves, when that brings back keys which have left, and before they return."""
+    random = fleet.world.random
+
+    def strike():
+        fleet.world.after(random.uniform(0, 0.1), _roll_back(random.choice(fleet.servers)))
+
+    endings = servers_change(fleet), _repeat(fleet, 0.8, strike)
+    return _with_pasts(fleet, lambda: [end() for end in endings])
+
+
+@fault
+def store_rolls_back_in_a_move(fleet):
+    def strike(move):
+        server = _either_side(fleet, move)
+        fleet.world.seen["source" if server.name == move.source else "target", "rolled_back"] += 1
+        end = _roll_back(server)
+        if fleet.world.random.random() < 0.3:
+            # Its whole host has gone down.
+            server.kill()
+            server.start()
+        elif fleet.world.random.random() < 0.5:
+            end()
+        return end
+
+    return _with_pasts(fleet, _during_moves(fleet, strike, fleet.world.random.randint(1, 3)))
+
+
+@fault
+def tokens_return_to_a_store_that_goes_back(fleet):
+    """To a time when it had their keys, and just as they are about to return."""
+    world, servers = fleet.world, fleet.fabric.servers
+    server, has_left = world.random.choice(fleet.servers), []
+
+    def bring_back():
+        if fleet.map.moves or fleet.map.planned:
+            world.after(0.1, bring_back)
+        else:
+            _apply(fleet, servers)
+
+    def strike(move):
+        if move.source == server.name and not has_left:
+            has_left.append(True)
+            bring_back()
+        elif move.target == server.name and has_left == [True]:
+            has_left.append(False)
+            world.seen["returned"] += 1
+            _roll_back(server)()
+
+    fleet.on_move.append(lambda move: world.after(0, strike, move))
+    _apply(fleet, servers | {server.name: replace(servers[server.name], spare=True)})
+    return lambda: None
+
+
+@fault
+def store_fills_up(fleet):
+    store = fleet.world.random.choice(fleet.servers).store
+    store.refusal = OOM
+    return lambda: setattr(store, "refusal", None)
+
+
+@fault
+def target_fills_up_in_a_move(fleet):
+    """It stays full until the operator has given it up, and so had the move taken back."""
+    world, servers, strikes_left = fleet.world, fleet.fabric.servers, [1]
+
+    def fill(move):
+        if strikes_left[0] and move in fleet.map.moves:
+            strikes_left[0] -= 1
+            fleet.nodes[move.target].store.refusal = OOM
+            rest = {name: server for name, server in servers.items() if name != move.target}
+            world.after(world.random.uniform(0, 1), _apply, fleet, rest)
+            world.after(5, setattr, fleet.nodes[move.target].store, "refusal", None)
+
+    fleet.on_move.append(lambda move: world.after(world.random.uniform(0, 1), fill, move))
+    return servers_change(fleet)
+
+
+@fault
+def store_goes_slow(fleet):
+    """For longer than a call between shims may take, again and again."""
+
+    def pause():
+        store = fleet.world.random.choice(fleet.servers).store
+        store.paused_until = fleet.world.now + fleet.world.random.choice((0.02, 0.1, 0.4))
+        fleet.world.seen["paused"] += 1
+
+    endings = servers_change(fleet), _repeat(fleet, 0.3, pause)
+    return lambda: [end() for end in endings]
+
+
+@fault
+def store_is_demoted(fleet):
+    """It refuses writes, until its name leads to a replica that may lag."""
+    server = fleet.world.random.choice(fleet.servers)
+    server.store.pasts.append(server.store.now())
+    server.store.refusal, stop_changing = READONLY, servers_change(fleet)
+
+    def end():
+        stop_changing()
+        server.store.refusal = None
+        _roll_back(server)()
+
+    return end
 
 
 @fault

@@ -14,8 +14,8 @@ from distcache_softswitch.device import build
 from simulation.clients import SIZES, SimClient
 from simulation.controllers import SimController
 from simulation.servers import SimServer
-from simulation.stores import NEVER
 from simulation.switches import SimSwitch
+from simulation.truth import Truth
 
 # Few places for more keys than fit, so that entries and slots change hands all the time.
 DEFINES = {"SLOTS_PER_PIPE": 2, "ENTRIES_PER_PIPE": 3, "CACHE_ENTRIES": 4}
@@ -29,6 +29,8 @@ TUNING = Tuning(
     move_mib_per_s=0.001,
     replicate_above=5,
 )
+OPS = {op.value: op for op in Op}
+SPINE_HIT = bytes([Op.HIT, Layer.SPINE])
 KEYS = 8
 COLD_KEYS = 60
 """Nobody asks for these, so only a move's own pace takes them along."""
@@ -47,12 +49,13 @@ class Fleet:
         self.keys = [b"key:%d" % world.random.getrandbits(32) for _ in range(KEYS)]
         self.weights = [2.0**-rank for rank in range(KEYS)]
         self.ttl_share = self.resize_share = 0.1
-        self.least_size = 0
+        self.delete_share, self.least_size = 0.15, 0
         self.deaf_to_moves = set()
         """Nodes that the controllers send no map with a move under way."""
         self.on_move = []
         """Each is called with every move, as the first node is told of it."""
         self.history = []
+        self.truth = Truth(world)
         self.down_links = set()
         """Those of the world's cuts that the ports at their ends can see."""
         self._sizes = {key: world.random.choice(SIZES[:-1]) for key in self.keys}
@@ -69,16 +72,22 @@ class Fleet:
         self._cold_keys = [b"cold:%d" % number for number in range(COLD_KEYS)]
         first = first_map(self.fabric)
         for key in self._cold_keys:
-            self.nodes[first.server_of(self.id_of(key))].store.data[key] = key, NEVER
+            self.nodes[first.server_of(self.id_of(key))].store.write(key, key)
+        for server in self.servers:
+            server.store.save()
 
     def misplaced_key(self):
-        """Once no move is left: one that is lost, or is in a store that is not its server's."""
+        """Once no move is left: one that is in a store that is not its server's."""
         for key in (*self._cold_keys, *self.keys):
             holders = {server.name for server in self.servers if key in server.store.data}
             allowed = {self.map.server_of(self.id_of(key))}
-            if holders - allowed or (key in self._cold_keys and not holders):
-                return f"{key} belongs in {allowed}, and is in {holders or 'no store'}"
+            if holders - allowed:
+                return f"{key} belongs in {allowed}, and is in {holders}"
         return None
+
+    def read_every_key(self):
+        for key in (*self._cold_keys, *self.keys):
+            self.nodes[self.map.server_of(self.id_of(key))].store.read(key)
 
     def start_clients(self):
         self.clients = [SimClient(self, name) for name in self.fabric.clients]
@@ -88,7 +97,7 @@ class Fleet:
         for switch in self.switches:
             switch.power_off()
         for server in self.servers:
-            self.world.seen += server.shim.events if server.shim else {}
+            self.world.seen += server.shim.traffic.events if server.shim else {}
 
     def new_value(self, key):
         """Unique in every 16 bytes, so that a value pieced together from two is neither."""
@@ -101,11 +110,11 @@ class Fleet:
         return powered and frozenset((switch, peer)) not in self.down_links
 
     def transmit(self, sender, receiver, frame):
-        if frame[43:45] == bytes([Op.HIT, Layer.SPINE]) and sender.startswith("spine"):
+        if frame[43:45] == SPINE_HIT and sender.startswith("spine"):
             extra = self.nodes[sender].map.extra_copies.get(frame[54:70].hex(), ())
             self.world.seen["extra_copy_answered"] += sender in extra
-        if frozenset((sender, receiver)) not in self.world.cut:
-            self.world.carry(Op(frame[43]), self.nodes[receiver].on_frame, sender, frame)
+        if not self.world.cut or frozenset((sender, receiver)) not in self.world.cut:
+            self.world.carry(OPS[frame[43]], self.nodes[receiver].on_frame, sender, frame)
 
     @property
     def map(self):
@@ -129,10 +138,11 @@ class Fleet:
             if before := self._maps.get(fabric_map.version - 1):
                 gone = before[0].extra_copies.keys() - fabric_map.extra_copies.keys()
                 self.world.seen["extra_copies_ended"] += len(gone)
-            known = {move for earlier, _ in self._maps.values() for move in earlier.moves}
+            known = {move.number for earlier, _ in self._maps.values() for move in earlier.moves}
             for move, listener in product(fabric_map.moves, self.on_move):
-                if move not in known:
+                if move.number not in known:
                     listener(move)
+            self.world.seen["taken_back"] += any(move.undoes for move in fabric_map.moves)
             partitions = bytearray(PARTITIONS)
             for partition in (partition_of(self.id_of(key)) for key in self.keys):
                 partitions[partition] = fabric_map.partitions[partition]

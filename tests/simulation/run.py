@@ -13,6 +13,7 @@ from simulation.world import World
 STORM_S = 3.5
 RECOVERY_S = 30.0
 CALM_S = 1.0
+PURGE_S = 2.0
 
 
 class Verdict(NamedTuple):
@@ -44,8 +45,12 @@ def simulate(seed, faults=None, sources=None, spines=2):
         world.run(STORM_S)
         recovered = any(_is_calm(fleet) for _ in range(int(RECOVERY_S / CALM_S)))
         history = fleet.history + [op for client in fleet.clients for op in client.unfinished()]
-        misplaced = recovered and fleet.misplaced_key()
-    violation = misplaced or find_violation(history)
+        misplaced = None
+        if recovered:
+            fleet.read_every_key()
+            world.run(PURGE_S, lambda: not fleet.misplaced_key())
+            misplaced = fleet.misplaced_key()
+    violation = fleet.truth.violation or misplaced or find_violation(fleet.truth.spared(history))
     return Verdict(
         violation and f"under {', '.join(faults)}, {violation}", recovered, world.seen, history
     )

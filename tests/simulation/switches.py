@@ -49,7 +49,8 @@ class SimSwitch:
         if self.device is None:
             return
         reading_s = self.clock()
-        self.world.seen["after_wrap"] += reading_s > CLOCK_PERIOD_S
+        if reading_s > CLOCK_PERIOD_S:
+            self.world.seen["after_wrap"] += 1
         self.device.set_clock(int(reading_s * 1e9) % 2**48)
         port = self.fleet.fabric.switches[self.name].ports[sender].dev_port
         for out_port, out_frame in self.device.inject(port, frame):

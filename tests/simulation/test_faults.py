@@ -48,6 +48,17 @@ EVIDENCE = {
     "target_killed_in_a_move": [*_MOVED, ("target", "killed")],
     "controllers_killed_in_a_move": [*_MOVED, "controller_killed"],
     "store_restarted_in_a_move": [*_MOVED, "store_restarted"],
+    "store_rolls_back": [*_MOVED, "rolled_back", "writes_lost", "leftovers_purged"],
+    "store_rolls_back_in_a_move": [
+        *(*_MOVED, "writes_lost", "moves_reopened"),
+        *(("source", "rolled_back"), ("target", "rolled_back")),
+    ],
+    "tokens_return_to_a_store_that_goes_back": [*_MOVED, "returned", "leftovers_purged"],
+    "keys_are_deleted": ["deleted"],
+    "store_fills_up": ["write_refused"],
+    "target_fills_up_in_a_move": [*_MOVED, "taken_back", "overruled"],
+    "store_goes_slow": [*_MOVED, "paused", "large_key_staged"],
+    "store_is_demoted": [*_MOVED, "write_refused", "rolled_back"],
     "one_side_hears_late_of_a_move": [*_MOVED, "introduced"],
     "values_outgrow_the_switches": ["replica_reads", "replica_misses"],
 }

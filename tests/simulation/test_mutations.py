@@ -1,16 +1,21 @@
 """The simulation can fail: with any one safeguard taken out, the checker finds a violation."""
 
 import shutil
+from dataclasses import replace
 
 import pytest
 
 from distcache_core.programs import source_dir
-from distcache_shim.arrival import Arrival
-from distcache_shim.coherence import Coherence
-from distcache_shim.gate import Gate
-from distcache_shim.receipts import Receipts
-from distcache_shim.replicas import Replicas
+from distcache_shim.copies.coherence import Coherence
+from distcache_shim.moves.intake import Intake
+from distcache_shim.moves.leftovers import Sweeper
+from distcache_shim.moves.target import Target
+from distcache_shim.replicas.held_values import Replicas
+from distcache_shim.serving.gate import Gate
+from distcache_shim.serving.receipts import Receipts
+from distcache_shim.stores.errands import Admit, Export, Save
 from simulation.run import simulate
+from simulation.stores import SimStore
 
 SEEDS = 150
 
@@ -71,7 +76,7 @@ def test_violation_when_a_read_may_contradict_a_copy(monkeypatch):
 
 
 def test_violation_when_a_key_is_served_before_it_has_arrived(monkeypatch):
-    monkeypatch.setattr(Arrival, "has_key", lambda self, key_id: True)
+    monkeypatch.setattr(Intake, "has", lambda self, key_id, to_write: True)
     assert_some_seed_is_not_linearizable(["servers_change"])
 
 
@@ -86,3 +91,60 @@ def test_violation_when_a_replica_ignores_the_digest(monkeypatch):
 
     monkeypatch.setattr(Replicas, "find", find)
     assert_some_seed_is_not_linearizable(["values_outgrow_the_switches"])
+
+
+def without(monkeypatch, kind, **fields):
+    """Has the stores overlook a part of each errand of a kind."""
+    run = SimStore.run
+
+    def changed(self, errand):
+        job = replace(errand.job, **fields) if isinstance(errand.job, kind) else errand.job
+        return run(self, errand._replace(job=job))
+
+    monkeypatch.setattr(SimStore, "run", changed)
+
+
+def test_violation_when_written_keys_are_not_marked(monkeypatch):
+    without(monkeypatch, Admit, to_mark=())
+    assert_some_seed_is_not_linearizable(["servers_change"])
+
+
+def test_violation_when_the_source_deletes_before_the_target_has_saved(monkeypatch):
+    without(monkeypatch, Save, to_disk=False)
+    assert_some_seed_is_not_linearizable(["store_rolls_back"])
+
+
+def test_violation_when_a_move_taken_back_does_not_overrule_the_older_keys(monkeypatch):
+    without(monkeypatch, Admit, overrules=False)
+    assert_some_seed_is_not_linearizable(["target_fills_up_in_a_move"])
+
+
+def test_violation_when_a_move_taken_back_forgets_what_was_deleted(monkeypatch):
+    without(monkeypatch, Export, ledger=b"", needs_ledger=False)
+    assert_some_seed_is_not_linearizable(["target_fills_up_in_a_move", "keys_are_deleted"])
+
+
+def test_violation_when_requests_may_run_on_a_store_that_has_gone_back(monkeypatch):
+    monkeypatch.setattr(Target, "pinned_to", "")
+    assert_some_seed_is_not_linearizable(["store_rolls_back_in_a_move"])
+
+
+def test_violation_when_a_move_goes_on_in_a_store_that_has_gone_back(monkeypatch):
+    def follow_the_store(self, now):
+        self.route.store = self.route.store and self._site.store.identity
+        self._on_change(now)
+
+    run = SimStore.run
+    monkeypatch.setattr(Target, "on_store", follow_the_store)
+    monkeypatch.setattr(SimStore, "run", lambda self, errand: run(self, errand._replace(on="")))
+    assert_some_seed_is_not_linearizable(["store_rolls_back_in_a_move"])
+
+
+def test_violation_when_old_keys_are_not_deleted_before_their_tokens_return(monkeypatch):
+    monkeypatch.setattr(Target, "_delete_old_keys", lambda self, task, pause_s: iter(()))
+    assert_some_seed_is_not_linearizable(["tokens_return_to_a_store_that_goes_back"])
+
+
+def test_violation_when_leftovers_are_not_purged(monkeypatch):
+    monkeypatch.setattr(Sweeper, "search", lambda self, everything, now: None)
+    assert_some_seed_is_not_linearizable(["store_rolls_back"])

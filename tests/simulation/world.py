@@ -72,6 +72,9 @@ class World:
     def carry(self, kind, action, *arguments):
         """Delivers a message none, one or two times."""
         weather, random = self.weather, self.random
+        if not (weather.loss or weather.duplication or weather.reordering or weather.long_delay):
+            self.after(2e-5 + 1e-4 * random.random(), action, *arguments)
+            return
         if random.random() < weather.loss:
             self.seen["loss", kind] += 1
             return

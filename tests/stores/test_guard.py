@@ -5,7 +5,7 @@ import pytest
 from distcache_core import resp, wire
 from distcache_core.commands import CommandTable, Rejected
 from distcache_core.wire import Commands, Op, Place, Status
-from distcache_shim.scripts import is_confined
+from distcache_shim.serving.scripts import is_confined
 from distcache_shim.stores.base import Executed, Fetch, Fetched, Relay
 from shim.test_requests import CLIENT, INCARNATION, SWITCH, Bench, id_of
 from support.proxy import Wire
@@ -39,7 +39,7 @@ class Guarded(Bench):
 
     def place(self, key, ticket):
         place = Place(ticket, ticket, ticket, 1, 8)
-        self.parts.coherence.attach(key, id_of(key), SWITCH[0], place, self.now)
+        self.shim.coherence.attach(key, id_of(key), SWITCH[0], place, self.now)
         self.settle()
         for _ in range(2):
             self.answer(ticket)
@@ -53,7 +53,7 @@ class Guarded(Bench):
     def answer(self, ticket):
         for update in [u for u in self.updates if u.place.ticket == ticket][-1:]:
             ack = update._replace(op=Op.ACCEPTED, time=5000)
-            self.shim.on_message(wire.pack_update(ack), SWITCH, self.now)
+            self.shim.dispatch.on_message(wire.pack_update(ack), SWITCH, self.now)
         return self.settle()
 
     def send(self, *commands, op=Op.EXECUTE, key=b"a"):
@@ -61,7 +61,7 @@ class Guarded(Bench):
         shown = wire.PASS.pack(INCARNATION, 1) if op == Op.EXECUTE else b""
         body = wire.pack_commands(Commands(list(map(words, commands)), 2, len(commands) > 1))
         header = wire.pack_request(op, self._ids, id_of(key), 0)
-        self.shim.on_message(header + shown + body, CLIENT, self.now)
+        self.shim.dispatch.on_message(header + shown + body, CLIENT, self.now)
         return self.settle()
 
     def leases(self):
@@ -134,7 +134,7 @@ def test_what_is_not_about_its_keys_never_reaches_the_store(table, command):
     if command != "SET b 1":
         bench.send("GET a", command)
     assert not bench.relayed and not bench.updates
-    assert bench.parts.events["refused_error"] == 1 + (command != "SET b 1")
+    assert bench.shim.traffic.events["refused_error"] == 1 + (command != "SET b 1")
 
 
 def test_keys_are_those_that_redis_finds(table, server):

@@ -10,8 +10,9 @@ from contextlib import closing, contextmanager
 import pytest
 
 from distcache_core.fabric import Store
-from distcache_shim.stores import memcached_link, open_store
+from distcache_shim.stores import open_store
 from distcache_shim.stores.base import Execute, Executed, Failed, Fetch, Fetched, Refused, Relay
+from distcache_shim.stores.memcached import link as memcached_link
 from proxy.test_daemon import make_certificate
 from support.lab import eventually
 from support.solo import loopback_address

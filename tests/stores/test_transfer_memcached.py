@@ -2,30 +2,26 @@
 
 import re
 import socket
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import replace
 
 import pytest
 
-from distcache_shim.stores import memcached_listing, memcached_transfer
-from distcache_shim.stores.base import (
-    Discard,
-    Execute,
-    Executed,
-    Export,
-    Failed,
-    Fetch,
-    Fetched,
-    Import,
-    Refused,
-    Survey,
-    Walk,
-    Walked,
-)
-from distcache_shim.stores.memcached_link import COMPANION, name_of, now_ms
-from stores.test_memcached import directly, memcached, opened
-from stores.test_transfer import HOUR_MS, ODD_KEYS, move, one, walk
+from distcache_core.fabric import Store
+from distcache_core.rpc import Refused, Unavailable
+from distcache_shim.stores.base import Execute, Fetch, Fetched, Survey
+from distcache_shim.stores.errands import Admit, Discard, Export, Ledger, Walk, Walked
+from distcache_shim.stores.memcached import listing as memcached_listing
+from distcache_shim.stores.memcached import porter
+from distcache_shim.stores.memcached.link import COMPANION, name_of, now_ms
+from stores.test_memcached import directly, memcached
+from stores.test_transfer import HOUR_MS, LEDGER, ODD_KEYS, move, one, put, walk
 from support.lab import eventually
+from support.real_store import RealStore
+
+
+def opened(address):
+    return closing(RealStore(Store("memcached", address, 21211)))
 
 
 @pytest.fixture
@@ -92,9 +88,9 @@ def test_time_to_live_survives_clocks_that_disagree_and_ends_a_late_parcel(start
     store, _, _ = start()
     call(store, b"SET", b"a key", b"1", b"PX", HOUR_MS)
     (parcel,) = one(store, Export([b"a key"], 1)).parcels
-    one(store, Import([replace(parcel, expires_ms=parcel.expires_ms + skew_ms)], 0.5))
+    put(store, [replace(parcel, expires_ms=parcel.expires_ms + skew_ms)], 0.5)
     assert HOUR_MS - 60_000 < call(store, b"PTTL", b"a key") <= HOUR_MS
-    one(store, Import([replace(parcel, ttl_ms=5, expires_ms=0)], 1e10))
+    put(store, [replace(parcel, ttl_ms=5, expires_ms=0)], 1e10)
     assert count(store) == 0
 
 
@@ -123,12 +119,12 @@ def test_export_keeps_to_its_budget_and_refuses_a_giant_by_name(start, monkeypat
         call(store, b"SET", key, bytes(1000))
     size = 3 + len(one(store, Export(keys, 0)).parcels[0].content)
     for budget, fitting in ((0, 1), (100 * size - 1, 99), (100 * size, 100), (1 << 30, 200)):
-        parcels, covered = one(store, Export([b"absent", *keys], budget))
-        assert [parcel.key for parcel in parcels] == keys[:fitting] and covered == 1 + fitting
-    monkeypatch.setattr(memcached_transfer, "MAX_PARCEL_BYTES", 1000)
+        found = one(store, Export([b"absent", *keys], budget))
+        assert ([p.key for p in found.parcels], found.covered) == (keys[:fitting], 1 + fitting)
+    monkeypatch.setattr(porter, "MAX_PARCEL_BYTES", 1000)
     call(store, b"SET", b"small", b"1")
     assert one(store, Export([b"small", b"007"], 1 << 20)).covered == 1
-    assert "'007' cannot move" in one(store, Export([b"007"], 1 << 20)).reason
+    assert "'007' cannot move" in one(store, Export([b"007"], 1 << 20)).refused[b"007"]
 
 
 def test_import_that_does_not_fit_is_refused_by_name(start):
@@ -136,11 +132,29 @@ def test_import_that_does_not_fit_is_refused_by_name(start):
     call(source, b"MSET", b"giant", bytes(1 << 20), b"large", bytes(200_000))
     giant, large = one(source, Export([b"giant", b"large"], 1 << 30)).parcels
     many = [replace(large, key=b"%d" % n) for n in range(40)]
-    batch = [[giant], many, [replace(large, content=b"\x09later form")]]
-    too_large, full, unknown, after = target.run([*map(Import, batch), Fetch(b"0")])
-    assert {type(too_large), type(full), type(unknown)} == {Refused}
-    assert "'giant'" in too_large.reason and "out of memory" in full.reason
-    assert after == Fetched(bytes(200_000))
+    assert "'giant'" in put(target, [giant])[b"giant"]
+    assert "out of memory" in put(target, many)[b"39"]
+    assert "release" in put(target, [replace(large, content=b"\x09later form")])[b"large"]
+    assert one(target, Fetch(b"0")) == Fetched(bytes(200_000))
+
+
+def test_marked_key_is_not_brought_back_by_a_late_parcel(start):
+    store, _, _ = start()
+    call(store, b"SET", b"key", b"old")
+    parcels = one(store, Export([b"key"], 1)).parcels
+    one(store, Ledger(LEDGER, "open"))
+    one(store, Admit(LEDGER, [b"key"], [b"key"]))
+    call(store, b"DEL", b"key")
+    assert one(store, Admit(LEDGER, [b"key"], (), True, parcels)).stored == (0, 0)
+    assert one(store, Fetch(b"key")) == Fetched(None)
+
+
+def test_only_shims_of_one_store_see_one_identity(start):
+    (store, address, _), (other, _, _) = start(), start()
+    with opened(address) as twin:
+        facts = [one(each, Survey(for_moves=True)).facts for each in (store, twin, other)]
+    assert facts[0].identity == facts[1].identity != facts[2].identity
+    assert facts[0].keys == 0 and not walk(store)
 
 
 @pytest.mark.parametrize("option", ["-X", "-o no_lru_crawler"])
@@ -148,7 +162,7 @@ def test_survey_names_the_option_that_forbids_listing(start, option):
     store, address, _ = start(*option.split())
     fill(address, [b"key"])
     assert option in one(store, Survey()).facts.obstacle
-    assert option in one(store, Walk(0, 10)).reason
+    assert option in str(one(store, Walk(0, 10)))
 
 
 def test_store_with_only_expired_items_comes_to_report_none(start):
@@ -192,7 +206,7 @@ def test_walk_waits_its_turn_at_a_busy_crawler_within_a_bound(start, monkeypatch
         eventually(lambda: b"lru_crawler_running 1" in directly(address, b"stats"))
         with monkeypatch.context() as patch:
             patch.setattr(memcached_listing, "MAX_BUSY_S", 0)
-            assert "BUSY" in last_step(store, one(store, Walk(0, 10))).reason
+            assert "BUSY" in str(last_step(store, one(store, Walk(0, 10))))
         step = one(store, Walk(0, 10))
         assert step.keys == [] and one(store, Fetch(b"key")) == Fetched(b"1")
         directly(address, b"lru_crawler sleep 0")
@@ -211,7 +225,7 @@ def test_walk_that_pauses_leaves_the_crawler_free(start):
 
 
 def test_cursor_of_a_forgotten_walk_or_another_shim_is_refused(start, monkeypatch):
-    monkeypatch.setattr(memcached_transfer, "MAX_WALKS", 2)
+    monkeypatch.setattr(porter, "MAX_WALKS", 2)
     store, address, _ = start()
     fill(address, [b"%d" % n for n in range(10)])
     oldest, older, newest = (one(store, Walk(0, 1)) for _ in range(3))
@@ -219,26 +233,24 @@ def test_cursor_of_a_forgotten_walk_or_another_shim_is_refused(start, monkeypatc
     with opened(address) as restarted:
         assert isinstance(one(restarted, Walk(older.cursor, 1)), Refused)
     assert last_step(store, older).cursor == 0
-    monkeypatch.setattr(memcached_transfer, "MAX_IDLE_S", 0)
-    one(store, Survey())
+    monkeypatch.setattr(porter, "MAX_IDLE_S", 0)
     assert isinstance(one(store, Walk(newest.cursor, 1)), Refused)
 
 
 def test_dump_that_is_cut_short_never_passes_for_a_whole_one(start):
     store, address, process = slow_to_dump(start)
     step = one(store, Walk(0, 10))
-    outcomes = store.run([Export([b"key"], 1), Discard([b"key"]), Survey()])
-    parcels = next(outcomes).parcels
+    parcels = one(store, Export([b"key"], 1)).parcels
     process.kill()
     process.wait()
-    assert [type(outcome) for outcome in outcomes] == [Failed] * 2
-    eventually(lambda: not store._transfer._lister.at_work)
+    assert isinstance(one(store, Discard([b"key"])), Unavailable)
+    eventually(lambda: not store.porters[0]._lister.at_work)
     with memcached(address=address):
-        eventually(lambda: one(store, Import(parcels)) == Executed(1))
-        assert "cannot list" in last_step(store, step).reason
+        assert not put(store, parcels)
+        assert "cannot list" in str(last_step(store, step))
 
 
 def test_walk_with_no_place_for_its_file_is_refused(start, monkeypatch, tmp_path):
     store, _, _ = start()
     monkeypatch.setenv("TMPDIR", str(tmp_path / "absent"))
-    assert "absent" in one(store, Walk(0, 10)).reason and store.trouble is None
+    assert "absent" in str(one(store, Walk(0, 10)))

@@ -1,6 +1,7 @@
 """One real shim and one real Redis on loopback, with no switch: a client can use it as a fabric."""
 
 import os
+import socket
 import subprocess
 import threading
 from contextlib import contextmanager
@@ -13,8 +14,7 @@ from distcache_controller.remap import first_map
 from distcache_core.client_config import ClientConfig
 from distcache_core.fabric import Store, Tuning
 from distcache_lab.network.topology import lab_fabric
-from distcache_shim.server import ShimServer
-from distcache_shim.stores.redis_store import RedisStore
+from distcache_shim.shell.server import ShimServer
 from support.lab import eventually
 
 _numbers = count(1)
@@ -23,6 +23,11 @@ _numbers = count(1)
 def loopback_address():
     """The shim's port is fixed, so each gets an address of its own."""
     return f"127.{os.getpid() >> 8 & 255}.{os.getpid() & 255}.{next(_numbers) % 250 + 2}"
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
 
 
 def solo_map(address="127.0.0.1", **tuning):
@@ -51,10 +56,17 @@ class RedisServer:
         self.process.wait()
         self.direct.close()
 
+    def restart(self):
+        """It is killed, and comes back with what it has on disk."""
+        self.__exit__()
+        self.__enter__()
+
     def _answers(self):
         try:
             return redis.Redis(unix_socket_path=self.socket, retry=None).ping()
         except redis.AuthenticationError:
+            return True
+        except redis.ResponseError:
             return True
         except redis.ConnectionError:
             return False
@@ -69,8 +81,8 @@ class Solo:
         ClientConfig.for_fabric(self.map.fabric).write(self.config)
 
     def start(self):
-        store = RedisStore(Store(socket=self.redis.socket), "distcache-shim-test")
-        self.shim = ShimServer("server0", self.address, store)
+        self.shim = ShimServer("server0", self.address, Store(socket=self.redis.socket))
+        self.shim.has_current_map = lambda: True
         self.shim.use_map(self.map)
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._turn)

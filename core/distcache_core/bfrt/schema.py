@@ -4,6 +4,7 @@ import difflib
 import json
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, TypeVar
 
 from distcache_core.errors import Error
@@ -115,6 +116,15 @@ def _table(spec: Mapping[str, Any]) -> TableInfo:
     )
 
 
+@lru_cache(maxsize=8)
+def _parse(text: bytes | str) -> tuple[dict[str, TableInfo], dict[int, DigestInfo]]:
+    document = json.loads(text)
+    filters = document.get("learn_filters", ())
+    digests = (DigestInfo(spec["id"], spec["name"], _data(spec["fields"])) for spec in filters)
+    tables = {spec["name"]: _table(spec) for spec in document["tables"]}
+    return tables, {digest.id: digest for digest in digests}
+
+
 class Schema:
     """The union of a program's document and that of the fixed tables."""
 
@@ -122,12 +132,9 @@ class Schema:
         self.tables: dict[str, TableInfo] = {}
         self.digests: dict[int, DigestInfo] = {}
         try:
-            for document in map(json.loads, documents):
-                for spec in document["tables"]:
-                    self.tables[spec["name"]] = _table(spec)
-                for spec in document.get("learn_filters", ()):
-                    digest = DigestInfo(spec["id"], spec["name"], _data(spec["fields"]))
-                    self.digests[digest.id] = digest
+            for tables, digests in map(_parse, documents):
+                self.tables |= tables
+                self.digests |= digests
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise SchemaError(f"the driver's schema is malformed: {error!r}") from error
 

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 from distcache_core import resp
 from distcache_core.commands import CommandTable
 from distcache_core.controller_api import StoreFacts
-from distcache_core.peer_api import Parcel
 
 
 class Fetch(NamedTuple):
@@ -36,73 +34,18 @@ class Relay(NamedTuple):
     """The transaction runs only if each of these keys exists, or does not, as given."""
     aborted: bool = False
     """The transaction is not to run, and is answered as one whose watched key has changed."""
+    writes: bool = False
 
 
 class Survey(NamedTuple):
     """Yields `Surveyed` or `Failed`."""
 
-    with_code: bool = False
-
-
-class Walk(NamedTuple):
-    """Lists some keys, as SCAN does: a walk from cursor 0 back to 0 meets each key that was there
-    throughout. Yields `Walked`, `Refused` if the cursor is no longer good, or `Failed`."""
-
-    cursor: int
-    count: int  # type: ignore[assignment]  # It hides the method of tuples.
-    """About how many of the store's keys to go over."""
-    tag: bytes | None = None
-    """With it, keys that do not contain `{tag}` may be left out."""
-
-
-class Export(NamedTuple):
-    """Reads keys of any type, and leaves them as they are. Yields `Exported`, `Refused` or
-    `Failed`."""
-
-    keys: Sequence[bytes]
-    max_bytes: int
-    """It stops before the key that would pass this, unless that is the first one that exists."""
-
-
-class Import(NamedTuple):
-    """Stores what a store of the same kind has exported, over whatever the keys hold. Yields
-    `Executed`; or `Refused` or `Failed`, with any part of it done."""
-
-    parcels: Sequence[Parcel]
-    age_s: float = 0.0
-    """The export was no longer ago than this."""
-    code: bytes = b""
-    """From `Surveyed`. Functions that this store lacks are added."""
-    aged_at: float | None = None
-    """When that age was taken, by the monotonic clock; by default, as the store is handed this."""
-
-    def age_now(self, handed_at: float) -> float:
-        return self.age_s + time.monotonic() - (handed_at if self.aged_at is None else self.aged_at)
-
-
-class Discard(NamedTuple):
-    """Deletes keys. Yields `Executed`; or `Refused` or `Failed`, with any part of it done."""
-
-    keys: Sequence[bytes]
+    for_moves: bool = False
+    """Whether to find out what only moves need, which may leave traces in the store."""
 
 
 class Surveyed(NamedTuple):
     facts: StoreFacts
-    code: bytes = b""
-    """The store's functions, if they were asked for."""
-
-
-class Walked(NamedTuple):
-    keys: list[bytes]
-    cursor: int
-    share: float
-    """Roughly how much of the store the walk has gone over."""
-
-
-class Exported(NamedTuple):
-    parcels: list[Parcel]
-    covered: int
-    """How many of the keys it dealt with, from the first on. One with no parcel does not exist."""
 
 
 class Fetched(NamedTuple):
@@ -128,9 +71,9 @@ class Failed(NamedTuple):
     maybe_applied: bool
 
 
-Transfer = Survey | Walk | Export | Import | Discard
-Operation = Fetch | Execute | Relay | Transfer
-Outcome = Fetched | Executed | Refused | Failed | Surveyed | Walked | Exported
+Operation = Fetch | Execute | Relay | Survey
+Outcome = Fetched | Executed | Refused | Failed | Surveyed
+REPLACED = Failed("the store has been restarted, and the shim checks what it has lost", False)
 
 
 def reply_too_long(size: int, limit: int) -> bytes:
@@ -140,18 +83,16 @@ def reply_too_long(size: int, limit: int) -> bytes:
     )
 
 
-def shown(key: bytes) -> str:
-    """A key's name, fit for a message."""
-    return repr(key[:100])[1:] + "..." * (len(key) > 100)
-
-
 class Store(Protocol):
     trouble: str | None
     """Why the last batch failed, or None if it did not."""
     table: CommandTable | None
     """The commands that it can relay, once it has been reached."""
-    descriptor: int | None
-    """A connection that speaks plain RESP and awaits no reply, which the lane may use."""
+    is_patient: Callable[[], bool]
+    """Is asked, whenever a reply is overdue, whether to go on waiting for it."""
+
+    def descriptor(self, pinned_to: str) -> int | None:
+        """A connection that speaks plain RESP and awaits no reply, if the lane may use it."""
 
     def resume(
         self, operations: Sequence[Fetch | Execute], replies: bytes, error: int
@@ -159,11 +100,12 @@ class Store(Protocol):
         """`run`, for operations that the lane has sent. It has read so much of their replies, and
         the connection has failed with this errno unless it is 0."""
 
-    def run(self, operations: Sequence[Operation]) -> Iterator[Outcome]:
+    def run(self, operations: Sequence[Operation], pinned_to: str = "") -> Iterator[Outcome]:
         """Yields one outcome for each operation, in order, and waits only for a bounded time.
 
         Operations take effect in order, across batches too: one that `Failed` has taken effect
         before any later one, or never will. An empty batch checks that the store answers.
+        With `pinned_to`, all but a `Survey` are `REPLACED` if the store has another identity.
         """
 
     def close(self) -> None: ...

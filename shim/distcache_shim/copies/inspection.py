@@ -1,0 +1,116 @@
+"""Tells the operator of keys and their copies, and keeps keys out of the switches on request."""
+
+from __future__ import annotations
+
+import heapq
+from dataclasses import replace
+
+from distcache_core.errors import Error
+from distcache_core.fabric import Fabric
+from distcache_core.shim_api import (
+    MAX_BATCH,
+    MAX_KEEP_OUT_S,
+    MAX_NAME_BYTES,
+    CopyState,
+    Describe,
+    KeepOut,
+    KeyState,
+    KeyStates,
+    Offer,
+    Placement,
+)
+from distcache_shim.copies.coherence import Coherence, Line
+from distcache_shim.copies.copy import NOTHING, Copy
+from distcache_shim.traffic import Recents
+
+MAX_KEPT_OUT = 1 << 16
+MAX_REPORTED = 1 << 12
+REPORT_MEMORY_S = 3.0
+SILENT_S = 0.5
+
+
+class Inspection:
+    """A copy is made only with its shim's consent, so a key that is screened out here stays out of
+    every switch, whichever has its partition."""
+
+    def __init__(self, coherence: Coherence, recents: Recents) -> None:
+        self._coherence = coherence
+        self._recents = recents
+        self._kept_out_until: dict[bytes, float] = {}
+        self._reported: dict[bytes, tuple[float, float]] = {}
+        """Since when switches have been asking for a key that they cannot have, and when last."""
+
+    def screen_offer(self, offer: Offer, now: float) -> Offer:
+        for facts in offer.keys:
+            if not facts.fits or facts.writes_per_s >= 1 or self._kept_out_s(facts.key_id, now):
+                first, last = self._reported.pop(facts.key_id, (now, now))
+                self._reported[facts.key_id] = first if now - last < REPORT_MEMORY_S else now, now
+                if len(self._reported) > MAX_REPORTED:
+                    del self._reported[next(iter(self._reported))]
+        allowed = (facts for facts in offer.keys if not self._kept_out_s(facts.key_id, now))
+        return replace(offer, keys=tuple(allowed))
+
+    def screen_placement(self, placement: Placement, now: float) -> Placement:
+        allowed = (pair for pair in placement.places if not self._kept_out_s(pair[0], now))
+        return replace(placement, places=tuple(allowed))
+
+    def _kept_out_s(self, key_id: bytes, now: float) -> float:
+        return max(self._kept_out_until.get(key_id, now) - now, 0.0)
+
+    def keep_out(self, order: KeepOut, now: float) -> None:
+        if not 0 <= order.seconds <= MAX_KEEP_OUT_S:
+            raise Error(f"a key can be kept out for 0 to {MAX_KEEP_OUT_S:g} s")
+        orders = self._kept_out_until | dict.fromkeys(order.key_ids, now + order.seconds)
+        orders = {key_id: until for key_id, until in orders.items() if until > now}
+        if len(orders) > MAX_KEPT_OUT:
+            raise Error(f"a server keeps at most {MAX_KEPT_OUT} keys out")
+        self._kept_out_until = orders
+
+    def describe(self, asked: Describe, fabric: Fabric, now: float) -> KeyStates:
+        lines = self._coherence.lines
+        switches = {switch.address: name for name, switch in fabric.switches.items()}
+        longest_reported = heapq.nsmallest(
+            min(asked.uncached, MAX_BATCH),
+            (
+                (first, key_id)
+                for key_id, (first, last) in self._reported.items()
+                if first < last > now - REPORT_MEMORY_S
+                and not (key_id in lines and lines[key_id].copies)
+            ),
+        )
+        return KeyStates(
+            tuple(self._state(k, switches, now) for k in asked.key_ids[:MAX_BATCH]),
+            tuple(self._state(k, switches, now) for _, k in longest_reported),
+        )
+
+    def _state(self, key_id: bytes, switches: dict[str, str], now: float) -> KeyState:
+        line, recent = self._coherence.lines.get(key_id), self._recents.find(key_id)
+        state = KeyState(key_id, None, kept_out_s=self._kept_out_s(key_id, now))
+        if known := line or recent:
+            state = replace(
+                state,
+                name=known.key[:MAX_NAME_BYTES],
+                key_bytes=len(known.key),
+                value_bytes=known.value_bytes or 0,
+                writes_per_s=recent.writes_per_s(now) if recent else 0.0,
+            )
+        if line is None:
+            return state
+        copies = (
+            CopyState(
+                switches.get(copy.address, copy.address),
+                copy.place.ticket,
+                _state_of(line, copy, now),
+                max(copy.lease_end - now, 0.0),
+            )
+            for copy in line.copies
+        )
+        return replace(state, copies=tuple(copies))
+
+
+def _state_of(line: Line, copy: Copy, now: float) -> str:
+    if copy.waiting and now - copy.silent_since > SILENT_S:
+        return "silent"
+    if line.blocked:
+        return "invalidating"
+    return "serving" if line.value is not NOTHING and copy.lease_end > now else "filling"

@@ -1,0 +1,149 @@
+"""Finds the keys in the store that are not this server's, and deletes those that have moved away.
+
+A store that goes back in time brings such keys back. Others may be somebody's only copy, as when
+a Redis had keys before it joined, so they are counted and stay until the operator decides.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+from distcache_core.keys import TOKENS, token_of
+from distcache_core.shim_api import Leftovers
+from distcache_shim.effects import NEVER
+from distcache_shim.moves.site import Site
+from distcache_shim.moves.tasks import Steps, Task
+from distcache_shim.moves.walks import WALK_KEYS, Walker
+from distcache_shim.ownership import FOREIGN
+from distcache_shim.stores.errands import Discard, Walk, shown
+
+STEP_PAUSE_S = 0.02
+PERIOD_S = 3600.0
+POLL_S = 0.05
+
+_KEPT, _LEFT, _LEAVING = range(3)
+
+
+class Sweeper:
+    """It searches when the store may have gone back, after each move from it, and every hour."""
+
+    def __init__(self, site: Site, now: float) -> None:
+        self.kept = 0
+        """How many keys the last search left alone."""
+        self._site = site
+        self._example = ""
+        self._searches = 0
+        self._walker: Walker | None = None
+        self._history: str | None = None
+        self._tokens = bytearray(TOKENS)
+        """What becomes of a key of each token that is not this server's."""
+        self._ledgers: set[bytes] = set()
+        self._leaving: set[int] = set()
+        self._dropped: list[bytes] = []
+        self._task: Task | None = None
+        self._dropping: Task | None = None
+        self.use_map(now)
+
+    @property
+    def wake_at(self) -> float:
+        wake_at = self._task.wake_at if self._task else NEVER
+        return min(wake_at, self._dropping.wake_at) if self._dropping else wake_at
+
+    def status(self, now: float) -> Leftovers:
+        site, task, walker = self._site, self._task, self._walker
+        trouble = task.trouble if task else None
+        if walker and not site.is_current:
+            trouble = f"{site.name} is not in touch with the controllers"
+        found = Leftovers(site.purged, now - site.purged_at if site.purged else 0.0, self.kept)
+        share = walker.share if walker else None
+        return replace(
+            found, example=self._example, searches=self._searches, share=share, trouble=trouble
+        )
+
+    def use_map(self, now: float) -> None:
+        site, name = self._site, self._site.name
+        outgoing = [move for move in site.map.moves if move.source == name]
+        self._tokens = bytearray(TOKENS)
+        for part in site.map.vacated:
+            if part.server == name:
+                self._mark(part.first, part.last, _LEFT)
+        for move in outgoing:
+            self._mark(move.first, move.last, _LEAVING)
+        ledgers = {site.ledger(move.number) for move in site.map.moves if move.target == name}
+        ledgers |= {site.ledger(move.undoes) for move in outgoing if move.undoes}
+        if dropped := self._ledgers - ledgers:
+            self._dropped = [*self._dropped, *sorted(dropped)][-WALK_KEYS:]
+            if self._dropping:
+                self._dropping.cancel()
+            self._dropping = Task(site.effects, self._drop_ledgers, now)
+        leaving = {move.number for move in outgoing}
+        if self._leaving - leaving:
+            self._search_if_needed(now)
+        self._ledgers, self._leaving = ledgers, leaving
+
+    def on_store(self, now: float) -> None:
+        if self._site.store.history != self._history:
+            self._history = self._site.store.history
+            self._search_if_needed(now)
+
+    def on_time(self, now: float) -> None:
+        for task in (self._task, self._dropping):
+            if task:
+                task.on_time(now)
+
+    def search(self, everything: bool, now: float) -> None:
+        """Starts afresh. With `everything` it deletes those keys too that it otherwise keeps."""
+        if self._task:
+            self._task.cancel()
+        self._walker = Walker(lambda task, cursor: task.ask(Walk(cursor, WALK_KEYS)))
+        self._task = Task(self._site.effects, partial(self._search, self._walker, everything), now)
+
+    def _search_if_needed(self, now: float) -> None:
+        # memcached comes back empty, and a walk over it costs the items whose keys are not known.
+        if self._site.is_redis:
+            self.search(False, now)
+
+    def _search(self, walker: Walker, everything: bool, task: Task) -> Steps[None]:
+        kept, example = 0, ""
+        while not walker.at_end:
+            keys = yield from walker.step(task)
+            if left := (yield from task.persist(partial(self._purge, task, keys, everything))):
+                kept, example = kept + len(left), example or shown(left[0])
+            yield from task.sleep(0 if walker.at_end else STEP_PAUSE_S)
+        self.kept, self._example, self._walker = kept, example, None
+        self._searches += 1
+        yield from task.sleep(PERIOD_S)
+        self._search_if_needed(task.now)
+
+    def _purge(self, task: Task, keys: Sequence[bytes], everything: bool) -> Steps[list[bytes]]:
+        """Returns those that it keeps. Each attempt judges by the map of its own moment."""
+        site = self._site
+        while True:
+            ledgers = [key for key in keys if key.startswith(site.ledgers)]
+            stale = [key for key in ledgers if not key.startswith(tuple(self._ledgers))]
+            fates: tuple[list[bytes], ...] = [], [], []
+            for key in keys:
+                token = token_of(site.ownership.id_of(key))
+                if site.ownership.states[token] == FOREIGN and key not in ledgers:
+                    fates[self._tokens[token]].append(key)
+            kept = [] if everything else fates[_KEPT]
+            doomed = fates[_LEFT] + fates[_KEPT] * everything
+            if not (stale or doomed):
+                return kept
+            if site.is_current:
+                break
+            yield from task.sleep(POLL_S)
+        if doomed:
+            site.note_purged((yield from task.ask(Discard(doomed, alone=True))), task.now)
+        if stale:
+            yield from task.ask(Discard(stale, alone=True))
+        return kept
+
+    def _drop_ledgers(self, task: Task) -> Steps[None]:
+        yield from task.ask(Discard(list(self._dropped)))
+        self._dropped = []
+
+    def _mark(self, first: int, last: int, fate: int) -> None:
+        self._tokens[first : last + 1] = bytes([fate]) * (last - first + 1)

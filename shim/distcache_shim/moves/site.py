@@ -1,0 +1,94 @@
+"""What the moves of one shim share: its map, what is known of its store, and its ledgers' names."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable
+
+from distcache_core import peer_api
+from distcache_core.controller_api import StoreFacts
+from distcache_core.fabric_map import FabricMap, Move
+from distcache_core.keys import token_of
+from distcache_core.map_codec import encode_map
+from distcache_shim.effects import LONG_AGO, Effects
+from distcache_shim.moves.tasks import Steps, Task
+from distcache_shim.ownership import Ownership
+
+INTRODUCE_AFTER_S = 0.25
+SPELL_S = 60.0
+
+GiveUp = Callable[[Callable[[bytes], bool], Callable[[], None], float], None]
+
+
+class Site:
+    def __init__(
+        self,
+        fabric_map: FabricMap,
+        ownership: Ownership,
+        effects: Effects,
+        events: Counter[str],
+        give_up: GiveUp,
+    ) -> None:
+        """`give_up` is that of `Coherence`."""
+        self.map = fabric_map
+        self.is_current = False
+        """Whether the controllers' leader has lately found the map to be the newest. Nothing is
+        deleted on the word of one that may have been brought back from a backup."""
+        self.store = StoreFacts((), 0)
+        """As it last answered."""
+        self.name = ownership.name
+        self.ownership = ownership
+        self.effects = effects
+        self.events = events
+        self.ledgers = b"distcache-ledger:%b:" % ownership.id_of(b"ledger")[:8].hex().encode()
+        """How the names of the moves' own keys begin. No application's key does by chance."""
+        self.purged, self.purged_at = 0, LONG_AGO
+        """How many old keys were deleted in the latest spell of that, and when last."""
+        self._give_up = give_up
+
+    @property
+    def is_redis(self) -> bool:
+        return self.map.fabric.servers[self.name].store.kind == "redis"
+
+    @property
+    def may_lose_marks(self) -> bool:
+        """Whether the store may evict a ledger, or keeps no marks in it."""
+        return self.store.evicts == "anything" or not self.is_redis
+
+    def ledger(self, number: int) -> bytes:
+        """The names of the keys that are staged for a move begin with it too."""
+        return b"%b%d:" % (self.ledgers, number)
+
+    def covers(self, move: Move, key: bytes) -> bool:
+        token = token_of(self.ownership.id_of(key))
+        return move.first <= token <= move.last and not key.startswith(self.ledgers)
+
+    def note_purged(self, count: int, now: float) -> None:
+        if count:
+            self.events["leftovers_purged"] += count
+            self.purged = count + (self.purged if now - self.purged_at < SPELL_S else 0)
+            self.purged_at = now
+
+    def await_store(self, task: Task) -> Steps[None]:
+        while not self.store.identity:
+            yield from task.sleep(0.02)
+
+    def see_off(self, task: Task, move: Move) -> Steps[None]:
+        """Ends when no copy of the tokens' keys is in service, and the store has been handed all
+        requests that were let through for them."""
+        quiet: list[bool] = []
+
+        def on_quiet() -> None:
+            quiet.append(True)
+            task.rouse(task.now)
+
+        self._give_up(
+            lambda key_id: move.first <= token_of(key_id) <= move.last, on_quiet, task.now
+        )
+        while not quiet:
+            yield from task.doze()
+
+    def introduce(self, task: Task, server: str) -> Steps[None]:
+        """Passes the map on, in case the controllers have reached only one side of a move."""
+        introduction = peer_api.Introduction(encode_map(self.map))
+        yield from task.call(server, peer_api.INTRODUCE, introduction)

@@ -1,0 +1,194 @@
+"""Runs clients' commands, and each write at most once. No I/O and no clock.
+
+Each `on_` method is for one of this server's tokens, and raises `Refusal`, `Rejected` or `NotHere`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from distcache_core import wire
+from distcache_core.commands import CommandTable
+from distcache_core.keys import token_of
+from distcache_core.wire import Query, Status
+from distcache_shim.copies.coherence import Coherence
+from distcache_shim.effects import Address, Effects, OnOutcome, Peer
+from distcache_shim.moves.incoming import Incoming
+from distcache_shim.ownership import ARRIVING, Ownership
+from distcache_shim.serving.answers import INLINE_VALUE_BYTES, Answers, Refusal, describe
+from distcache_shim.serving.gate import Gate
+from distcache_shim.serving.keyspace import Keyspace
+from distcache_shim.serving.receipts import Receipt, Receipts, name_of
+from distcache_shim.serving.redis_commands import RedisCommands, Work
+from distcache_shim.serving.watches import Watches
+from distcache_shim.stores.base import Execute, Outcome
+from distcache_shim.traffic import Traffic
+
+# The least and the most arguments of what a COMMAND may carry, the name included.
+ARGUMENTS = {b"SET": (3, 6), b"DEL": (2, 2)}
+
+
+class Commands:
+    def __init__(
+        self,
+        ownership: Ownership,
+        incoming: Incoming,
+        gate: Gate,
+        coherence: Coherence,
+        receipts: Receipts,
+        watches: Watches,
+        keyspace: Keyspace,
+        traffic: Traffic,
+        answers: Answers,
+        effects: Effects,
+    ) -> None:
+        self.table: CommandTable | None = None
+        """The store's commands. The shell sets it once the store has been reached."""
+        self.absence = f"{ownership.name} has not reached its store yet"
+        """Why there is no table."""
+        self._ownership = ownership
+        self._incoming = incoming
+        self._gate = gate
+        self._coherence = coherence
+        self._receipts = receipts
+        self._watches = watches
+        self._keyspace = keyspace
+        self._traffic = traffic
+        self._answers = answers
+        self._effects = effects
+        self._redis = RedisCommands(coherence, effects, watches, ownership)
+        self._inspecting: set[tuple[Peer, int]] = set()
+
+    def on_command(self, query: Query, message: bytes, peer: Peer, now: float) -> None:
+        key_id, arguments = query.key_id, wire.unpack_command(message)[2]
+        if self._is_repeat(query, message, peer, now):
+            return
+        self._check_command(arguments, key_id)
+        if self._ownership.states[token_of(key_id)] == ARRIVING:
+            self._incoming.require({key_id: arguments[1]}, written=[key_id])
+        executed = self._take_write(query, len(message), peer, now)
+        value_bytes = len(arguments[2]) if len(arguments) > 2 else 0
+        self._traffic.recents.touch(key_id, arguments[1]).note_write(now, value_bytes)
+
+        def hand_over() -> None:
+            self._watches.note_write([key_id])
+            self._effects.ask_store(Execute(arguments), executed)
+
+        self._coherence.exclusively(key_id, hand_over, now)
+
+    def on_execute(self, query: Query, message: bytes, peer: Peer, now: float) -> None:
+        request = wire.unpack_commands(message, wire.QUERY.size + wire.PASS.size)
+        if self._is_repeat(query, message, peer, now):
+            return
+        work = self._guard(request, query)
+        executed = self._take_write(query, len(message), peer, now)
+        for key_id in work.written:
+            recent = self._traffic.recents.touch(key_id, work.keys[key_id])
+            # The size is unknown until the next read, which should not be sent to a stream for it.
+            recent.note_write(now, min(recent.value_bytes, INLINE_VALUE_BYTES))
+        self._redis.run(work, executed, now)
+
+    def on_inspect(self, query: Query, message: bytes, peer: Peer, now: float) -> None:
+        if query.status & wire.KEY_OMITTED:
+            raise Refusal(Status.USE_STREAM)
+        request, size = wire.unpack_commands(message, wire.QUERY.size), len(message)
+        asker = (peer, query.request_id)
+        if asker in self._inspecting:
+            return
+        work = self._guard(request, query)
+        if work.writes:
+            raise Refusal(Status.ERROR, "a command that writes must come with a pass")
+        if work.keys or work.unbounded:
+            # Copies that an earlier shim leased cannot be checked against the answer.
+            self._gate.check_open(now)
+        self._gate.reserve(size)
+        self._inspecting.add(asker)
+        if work.keys:
+            self._traffic.note_load("reads", token_of(query.key_id))
+
+        def answer(outcome: Outcome, now: float) -> None:
+            if (corrected := self._keyspace.correct(work, outcome)) is None:
+                self._redis.run(work, answer, now)
+                return
+            self._gate.release(size)
+            self._inspecting.remove(asker)
+            self._answers.result(peer, query, *describe(corrected, changes=False), now)
+
+        self._redis.run(work, answer, now)
+
+    def book(self, sent: Sequence[tuple[bytes, bytes, int]], now: float) -> None:
+        """Takes the id, key and value size of each write that the lane has sent to the store."""
+        touch, loads = self._traffic.recents.touch, self._traffic.loads
+        for key_id, key, value_bytes in sent:
+            touch(key_id, key).note_write(now, value_bytes)
+            loads[key_id[0] << 8 | key_id[1]] += 1
+        self._traffic.events["writes"] += len(sent)
+        self._watches.note_write([key_id for key_id, _, _ in sent])
+        self._receipts.trim()
+
+    def adopt(
+        self, query: Query, message: bytes, peer: Address, now: float
+    ) -> tuple[Execute, OnOutcome]:
+        """Takes over a write that the lane has sent to the store, and that has been booked."""
+        self._gate.charge(len(message))
+        operation = Execute(wire.unpack_command(message)[2])
+        return operation, self._open_receipt(query, len(message), peer, now)
+
+    def _guard(self, request: wire.Commands, query: Query) -> Work:
+        if self.table is None:
+            raise Refusal(Status.BUSY, self.absence)
+        work = self._redis.check(request, query.key_id, self.table, self._gate.max_value_bytes)
+        self._keyspace.check(work.names)
+        self._incoming.require(work.keys, work.written, whole_tags=work.unbounded)
+        return work
+
+    def _is_repeat(self, query: Query, message: bytes, peer: Peer, now: float) -> bool:
+        """Answers a write that was taken before, and refuses one that might have been."""
+        if earlier := self._receipts.find(name_of(query)):
+            self._traffic.events["repeats"] += 1
+            if not earlier.asker:
+                self._answers.result(peer, query, earlier.status, earlier.payload, now)
+            elif isinstance(peer, int) or not isinstance(earlier.asker[0], int):
+                earlier.asker = peer, query
+            return True
+        incarnation, stamp_us = wire.PASS.unpack_from(message, wire.QUERY.size)
+        if incarnation != self._answers.incarnation or stamp_us <= self._receipts.horizon_us:
+            raise Refusal(Status.STALE_PASS)
+        return False
+
+    def _take_write(self, query: Query, size: int, peer: Peer, now: float) -> OnOutcome:
+        self._gate.check_open(now)
+        self._gate.reserve(size)
+        self._traffic.note_load("writes", token_of(query.key_id))
+        return self._open_receipt(query, size, peer, now)
+
+    def _open_receipt(self, query: Query, size: int, peer: Peer, now: float) -> OnOutcome:
+        """Returns what to call with the store's outcome."""
+        name = name_of(query)
+        receipt = Receipt(self._receipts.stamp_us(now), (peer, query))
+        self._receipts.open(name, receipt)
+
+        def executed(outcome: Outcome, now: float) -> None:
+            assert receipt.asker is not None
+            self._gate.release(size)
+            status, payload = describe(outcome, changes=True)
+            self._answers.result(*receipt.asker, status, payload, now)
+            if status == Status.BUSY:
+                self._receipts.void(name)
+            else:
+                self._receipts.settle(name, receipt, status, payload)
+
+        return executed
+
+    def _check_command(self, arguments: list[bytes], key_id: bytes) -> None:
+        least, most = ARGUMENTS.get(arguments[0], (0, 0))
+        if not least <= len(arguments) <= most:
+            name = arguments[0][:32].decode(errors="replace")
+            if not most:
+                raise Refusal(
+                    Status.ERROR, f"{self._ownership.name} does not know the command {name!r}"
+                )
+            raise Refusal(Status.ERROR, f"wrong number of arguments for {name}")
+        self._gate.check_key(arguments[1], key_id)
+        for value in arguments[2:3]:
+            self._gate.check_value(value)

@@ -1,0 +1,90 @@
+"""Puts keys into a move's target."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from distcache_core.peer_api import Parcel
+from distcache_core.rpc import Refused, Unavailable
+from distcache_shim.stores.errands import Admit, Admitted, Spoiled, Stage, cannot_move
+from distcache_shim.stores.redis import ledger
+from distcache_shim.stores.redis.connection import NO_WRITES, Command, ReplyError
+from distcache_shim.stores.redis.session import Session, checked
+
+
+def admit(session: Session, job: Admit) -> Admitted:
+    """Only errands add marks, and they run in order. So no unmarked key changes under this."""
+    if (marked := ledger.marked(session, job.ledger, job.keys)) is None:
+        raise Spoiled("the move's ledger is gone")
+    unmarked = unsettled = [key for key in job.keys if key not in marked]
+    if not job.overrules:
+        exist = session.ask([(b"EXISTS", key) for key in unmarked])
+        unsettled = [key for key, exists in zip(unmarked, exist, strict=True) if exists != 1]
+    result = Admitted([] if job.fetched else unsettled, {}, {})
+    if job.fetched:
+        result = _store(session, job, set(unsettled))
+    left_out = {*result.lacking, *result.refused}
+    to_mark = [k for k in unmarked if k not in left_out and (job.overrules or k in job.to_mark)]
+    if to_mark:
+        (answer,) = session.ask([(b"SADD", job.ledger, *map(ledger.mark_of, to_mark))])
+        if isinstance(answer, ReplyError):
+            failed = result.refused if job.overrules else result.unmarked
+            failed |= dict.fromkeys(to_mark, f"the target's store refuses writes: {answer}")
+    return result
+
+
+def stage(session: Session, job: Stage) -> None:
+    connection, size = session.connection, sum(map(len, job.pieces))
+    connection.read_settings()
+    if cause := connection.too_large(size, size):
+        raise Refused(cause)
+    expiry_ms = job.parcel.expiry_ms(session.clock_ms(), job.age.now())
+    head = b"RESTORE", job.name, b"0" if expiry_ms is None else b"%d" % max(expiry_ms, 1)
+    with session.allowing_for(size):
+        connection.sock.sendall(b"*6\r\n%b$%d\r\n" % (_arguments(head), size))
+        for piece in job.pieces:
+            connection.sock.sendall(piece)
+        connection.sock.sendall(b"\r\n" + _arguments((b"REPLACE", b"ABSTTL")))
+        answer = connection.read()
+    if isinstance(answer, ReplyError) and not str(answer).startswith("ERR "):
+        raise Unavailable(_refusal(job.parcel.key, answer))
+    checked(answer)
+
+
+def _store(session: Session, job: Admit, unsettled: set[bytes]) -> Admitted:
+    commands: dict[bytes, Command] = {key: (b"UNLINK", key) for key in unsettled & {*job.void}}
+    parcels = [parcel for parcel in job.parcels if parcel.key in unsettled]
+    refused, size = {}, sum(len(parcel.content) for parcel in parcels)
+    now_ms = session.clock_ms() if any(parcel.ttl_ms is not None for parcel in parcels) else 0
+    for parcel in parcels:
+        if cause := session.connection.too_large(len(parcel.content), len(parcel.content)):
+            refused[parcel.key] = cannot_move(parcel.key, cause)
+        else:
+            commands[parcel.key] = _restore(parcel, now_ms, job.age.now())
+    for key, name in job.staged.items():
+        commands[key] = (b"RENAME", name, key) if key in unsettled else (b"UNLINK", name)
+    with session.allowing_for(size):
+        answers = session.ask([*commands.values()])
+    for key, answer in zip(commands, answers, strict=True):
+        if isinstance(answer, ReplyError):
+            refused[key] = _refusal(key, answer)
+    stored = [parcel for parcel in parcels if parcel.key not in refused]
+    size = sum(len(parcel.key) + len(parcel.content) for parcel in stored)
+    return Admitted([], refused, {}, (len(stored), size))
+
+
+def _restore(parcel: Parcel, now_ms: int, age_s: float) -> Command:
+    expiry_ms = parcel.expiry_ms(now_ms, age_s)
+    if expiry_ms is not None and expiry_ms <= now_ms:
+        return b"UNLINK", parcel.key
+    return b"RESTORE", parcel.key, b"%d" % (expiry_ms or 0), parcel.content, b"REPLACE", b"ABSTTL"
+
+
+def _refusal(key: bytes, error: Exception) -> str:
+    if str(error).startswith(NO_WRITES):
+        return f"the target's store refuses writes: {error}"
+    return cannot_move(key, error)
+
+
+def _arguments(arguments: Sequence[bytes]) -> bytes:
+    return b"".join([b"$%d\r\n%b\r\n" % (len(argument), argument) for argument in arguments])

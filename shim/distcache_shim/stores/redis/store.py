@@ -1,0 +1,390 @@
+"""Redis as the store: values lie under their own key names, as any other client would put them."""
+
+from __future__ import annotations
+
+import errno
+import logging
+import os
+import ssl
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, cast
+
+from distcache_core import fabric, resp
+from distcache_core.commands import SCRIPTS, CommandTable, unsupported
+from distcache_shim.stores.base import (
+    REPLACED,
+    Execute,
+    Executed,
+    Failed,
+    Fetch,
+    Fetched,
+    Operation,
+    Outcome,
+    Refused,
+    Relay,
+    Survey,
+    Surveyed,
+    reply_too_long,
+)
+from distcache_shim.stores.redis.connection import (
+    FAILURES,
+    LEAST_LIMIT_BYTES,
+    NO_WRITES,
+    NOT_NOW,
+    Command,
+    Connection,
+    is_timeout,
+    too_old,
+)
+from distcache_shim.stores.redis.survey import PAUSED, Surveyor
+
+log = logging.getLogger(__name__)
+
+REPLY_TIMEOUT_S = 2.0
+RECONNECT_PAUSE_S = 0.1
+PAUSE_WAIT_S = 0.1
+FAILOVER_S = 3.0
+"""For so long after Redis has become a replica, writes wait for its name to lead elsewhere."""
+WARY_S = 60.0
+"""For so long after Redis has hung up on a pipeline, requests go one at a time."""
+ROOMY_OUTPUT_BYTES = 64 << 20
+"""Under a lower limit on a client's replies, they always do."""
+# Redis keeps expiry times in whole milliseconds.
+TTL_ROUNDING_S = 0.001
+NO_EXPIRY, NO_KEY = -1, -2
+HUNG_UP = (
+    "ERR the store hangs up on this request. It is over Redis's client-output-buffer-limit, "
+    "maxmemory-clients, proto-max-bulk-len or client-query-buffer-limit"
+)
+
+_FAILURES = (Refused, Failed)
+_ENTRY_FIELDS = 10
+"""In the table of Redis 7's commands."""
+
+Request = Fetch | Execute | Relay
+
+
+class RedisStore:
+    """One connection, on which a batch goes as one pipeline.
+
+    Redis hangs up on a request that passes one of its limits, and the replies to its neighbours
+    are lost too. So a request that might goes alone.
+    """
+
+    def __init__(self, options: fabric.Store, connection_name: str) -> None:
+        self.trouble: str | None = None
+        self.table: CommandTable | None = None
+        self.is_patient: Callable[[], bool] = bool
+        self._connection = Connection(options, connection_name, REPLY_TIMEOUT_S)
+        self._connection.is_patient = lambda: self.is_patient()
+        self._surveyor = Surveyor(options, self._connection)
+        self._protocol = 2
+        self._has_transactions = False
+        self._is_encrypted = options.tls and not options.socket
+        self._has_low_limit = False
+        self._has_timed_out = False
+        self._retry_at = self._redial_at = self._wary_until = 0.0
+        self._demoted_at: float | None = None
+        self._must_redial = False
+
+    def close(self) -> None:
+        self._connection.close()
+        self._surveyor.close()
+
+    def descriptor(self, pinned_to: str) -> int | None:
+        connection = self._connection
+        is_right = connection.is_open and pinned_to in ("", connection.identity)
+        is_usual = not (self._surveyor.is_paused or self._must_redial or self._is_wary())
+        return (
+            connection.sock.fileno() if is_right and is_usual and not self._is_encrypted else None
+        )
+
+    def resume(
+        self, operations: Sequence[Fetch | Execute], replies: bytes, error: int
+    ) -> Iterator[Outcome]:
+        answered = 0
+        try:
+            if error and not operations:
+                self._connection.close()
+                self._connect()
+                return
+            if error and not (error == errno.EAGAIN and self.is_patient()):
+                raise OSError(error, os.strerror(error))
+            self._connection.replies.begin_with(replies)
+            for operation in operations:
+                outcome = self._outcome(operation, 0)
+                answered += 1
+                yield outcome
+        except FAILURES as failure:
+            self._recover(failure)
+            lost = Failed(self._connection.explain(failure), True)
+            yield from [lost] * (len(operations) - answered)
+
+    def run(self, operations: Sequence[Operation], pinned_to: str = "") -> Iterator[Outcome]:
+        if not operations:
+            list(self.run([Survey()]))
+        answered, suspect = 0, -1
+        while answered < len(operations):
+            if not self._try_to_connect():
+                yield from [Failed(str(self.trouble), False)] * (len(operations) - answered)
+                return
+            first, end = operations[answered], answered + 1
+            try:
+                if early := self._answer_unsent(first, pinned_to):
+                    answered += 1
+                    yield early
+                    continue
+                end = self._end_of_pipeline(operations, answered)
+                for outcome in self._pipeline(cast("Sequence[Request]", operations[answered:end])):
+                    answered += 1
+                    yield outcome
+            except FAILURES as error:
+                is_alone = self._is_wary() or _is_large(first)
+                has_hung_up = self._recover(error)
+                if has_hung_up and is_alone and not (_writes(first) or type(first) is Survey):
+                    # Once may be chance.
+                    if suspect == answered:
+                        answered += 1
+                        yield Refused(HUNG_UP)
+                    else:
+                        suspect = answered
+                    continue
+                cause = HUNG_UP[4:] if has_hung_up and is_alone else self._connection.explain(error)
+                yield from [Failed(cause, True)] * (end - answered)
+                answered = end
+
+    def _try_to_connect(self) -> bool:
+        if self._connection.is_open or time.monotonic() >= self._retry_at:
+            try:
+                self._connect()
+            except FAILURES as error:
+                self._give_up(error)
+        return self._connection.is_open
+
+    def _connect(self) -> None:
+        connection, identity = self._connection, self._connection.identity
+        if self._must_redial:
+            self._must_redial = False
+            connection.close()
+        if not connection.open():
+            return
+        self._protocol = 2
+        if connection.identity != identity or not identity or self.table is None or self.trouble:
+            log.info("connected to Redis at %s", connection.where)
+            self._demoted_at = None
+            self._read_table()
+        self._note_limits()
+        # Or else, short of memory for its clients, Redis would drop the busiest.
+        connection.if_allowed(b"CLIENT", b"NO-EVICT", b"on")
+        self._surveyor.on_connect()
+        if self._has_timed_out:
+            self._has_timed_out = False
+            self._surveyor.look_for_pause(PAUSE_WAIT_S)
+        self.trouble = None
+
+    def _recover(self, error: Exception) -> bool:
+        """Returns whether Redis has hung up, and is still there: the requests were the cause."""
+        identity = self._connection.identity
+        if is_timeout(error) or not isinstance(error, ConnectionError | ssl.SSLError):
+            self._has_timed_out = is_timeout(error)
+            self._give_up(error)
+            return False
+        self._connection.close()
+        if has_hung_up := self._try_to_connect() and self._connection.identity == identity:
+            log.warning("Redis hung up on a request (%s), so each now goes alone", error)
+            self._wary_until = time.monotonic() + WARY_S
+        return has_hung_up
+
+    def _give_up(self, error: Exception) -> None:
+        trouble = self._connection.explain(error)
+        if trouble != self.trouble:
+            log.warning("%s", trouble)
+        self.trouble = trouble
+        self.close()
+        self._retry_at = time.monotonic() + RECONNECT_PAUSE_S
+
+    def _read_table(self) -> None:
+        connection = self._connection
+        if (entries := connection.if_allowed(b"COMMAND")) is None:
+            self.table = CommandTable([], "the store does not let the shim use COMMAND")
+        elif len(entries[0]) < _ENTRY_FIELDS:
+            raise too_old("a Redis before 7")
+        else:
+            self.table = CommandTable(entries)
+        # Were MULTI refused later, the commands behind it would run one by one.
+        self._has_transactions = bool(connection.if_allowed(b"MULTI"))
+        if self._has_transactions:
+            connection.ask([(b"EXEC",)])
+
+    def _note_limits(self) -> None:
+        words = self._connection.settings.get("client-output-buffer-limit", "").split()
+        limits = map(int, words[1:3] if words[:1] == ["normal"] else ())
+        self._has_low_limit = any(0 < limit < ROOMY_OUTPUT_BYTES for limit in limits)
+
+    def _is_wary(self) -> bool:
+        return self._has_low_limit or time.monotonic() < self._wary_until
+
+    def _survey(self) -> Outcome:
+        facts = self._surveyor.survey()
+        self._note_limits()
+        if facts.refusal and facts.refusal.startswith("READONLY "):
+            self._note_demotion()
+        else:
+            self._demoted_at = None
+        return Surveyed(facts)
+
+    def _note_demotion(self) -> bool:
+        """Returns whether it is recent. The store's name may by now lead to the new primary."""
+        now = time.monotonic()
+        self._demoted_at = self._demoted_at or now
+        if now >= self._redial_at:
+            self._must_redial, self._redial_at = True, now + RECONNECT_PAUSE_S
+        return now - self._demoted_at < FAILOVER_S
+
+    def _answer_unsent(self, operation: Operation, pinned_to: str) -> Outcome | None:
+        """The outcome of an operation that does not go in a pipeline."""
+        if isinstance(operation, Survey):
+            return self._survey()
+        if pinned_to and pinned_to != self._connection.identity:
+            return REPLACED
+        if self._surveyor.is_paused and _writes(operation) and self._surveyor.look_for_pause(0):
+            return Failed(PAUSED, False)
+        if _is_large(operation):
+            sizes = [len(word) for command in _commands(operation) for word in command]
+            if cause := self._connection.too_large(max(sizes), sum(sizes)):
+                return Refused(f"ERR {cause}")
+        if isinstance(operation, Relay) and self._is_conditional(operation):
+            reply = self._preempt(operation)
+            return Executed(reply) if reply else None
+        return None
+
+    def _end_of_pipeline(self, operations: Sequence[Operation], start: int) -> int:
+        end = start + 1
+        if end == len(operations) or self._is_wary() or _is_large(operations[start]):
+            return end
+        is_paused = self._surveyor.is_paused
+        for operation in operations[end:]:
+            if type(operation) is not Fetch and (
+                isinstance(operation, Survey)
+                or (isinstance(operation, Relay) and self._is_conditional(operation))
+                or (is_paused and _writes(operation))
+                or _is_large(operation)
+            ):
+                break
+            end += 1
+        return end
+
+    def _is_conditional(self, relay: Relay) -> bool:
+        return bool(relay.watched or (relay.transaction and not self._has_transactions))
+
+    def _preempt(self, relay: Relay) -> bytes | None:
+        """The reply to a transaction that is not to run."""
+        connection = self._connection
+        if not self._has_transactions:
+            return unsupported(b"multi", "the store does not let the shim use it").reply
+        if relay.aborted:
+            return resp.NULL_ARRAY[relay.protocol]
+        # The shim has seen to writes. This catches expiry and eviction, up to the EXEC.
+        checks = [(b"WATCH", *(key for key, _ in relay.watched))]
+        checks += [(b"EXISTS", key) for key, _ in relay.watched]
+        connection.send(checks)
+        seen = [connection.replies.take()[0] for _ in checks]
+        if seen == [resp.OK, *(resp.integer(existed) for _, existed in relay.watched)]:
+            return None
+        connection.send([(b"UNWATCH",)])
+        connection.replies.take()
+        errors = [reply for reply in seen if reply.startswith(b"-")]
+        return errors[0] if errors else resp.NULL_ARRAY[relay.protocol]
+
+    def _pipeline(self, operations: Sequence[Request]) -> Iterator[Outcome]:
+        commands: list[Command] = []
+        preludes = []
+        for operation in operations:
+            before = len(commands)
+            if isinstance(operation, Relay):
+                if operation.protocol != self._protocol:
+                    self._protocol = operation.protocol
+                    commands.append((b"HELLO", b"%d" % operation.protocol))
+                if operation.transaction:
+                    commands += [(b"MULTI",), *operation.commands, (b"EXEC",)]
+                else:
+                    commands += operation.commands
+            elif isinstance(operation, Execute):
+                commands.append(operation.arguments)
+            else:
+                commands.append((b"GET", operation.key))
+                if operation.with_ttl:
+                    commands.append((b"PTTL", operation.key))
+            preludes.append(len(commands) - before - 1)
+        self._connection.send(commands)
+        for operation, prelude in zip(operations, preludes, strict=True):
+            yield self._outcome(operation, prelude)
+
+    def _outcome(self, operation: Request, prelude: int) -> Outcome:
+        if isinstance(operation, Relay):
+            return self._relayed(operation, prelude)
+        if isinstance(operation, Execute):
+            reply = self._read()
+            return reply if isinstance(reply, _FAILURES) else Executed(reply)
+        return self._fetched(operation)
+
+    def _relayed(self, relay: Relay, prelude: int) -> Outcome:
+        replies, cause = self._connection.replies, b""
+        for _ in range(prelude):
+            queued, _ = replies.take()
+            cause = cause or (queued if queued.startswith(b"-") else b"")
+        reply, size = replies.take(relay.max_reply_bytes)
+        if reply.startswith(b"-"):
+            # A script may have written before its error, and can make up any.
+            name = relay.commands[0][0].lower() if relay.commands else b""
+            if relay.transaction or name not in SCRIPTS:
+                error = self._error(cause if reply.startswith(b"-EXECABORT ") and cause else reply)
+                if isinstance(error, Failed) and error.reason.startswith("READONLY "):
+                    return error
+        return Executed(reply or reply_too_long(size, relay.max_reply_bytes))
+
+    def _fetched(self, fetch: Fetch) -> Outcome:
+        reply = self._read()
+        if type(reply) is bytes and not fetch.with_ttl:
+            return Fetched(reply)
+        ttl_ms = self._read() if fetch.with_ttl else NO_EXPIRY
+        for part in (reply, ttl_ms):
+            if isinstance(part, _FAILURES):
+                return part
+        if reply is None or ttl_ms == NO_EXPIRY:
+            return Fetched(reply)
+        return Fetched(reply, 0 if ttl_ms == NO_KEY else ttl_ms / 1000 - TTL_ROUNDING_S)
+
+    def _read(self) -> Any:
+        replies = self._connection.replies
+        if (string := replies.take_string()) is not None:
+            return string
+        reply, _ = replies.take()
+        if reply.startswith(b"-"):
+            return self._error(reply)
+        return None if reply == resp.NULL[3] else resp.decode(reply)
+
+    def _error(self, reply: bytes) -> Refused | Failed:
+        text = reply[1:-2].decode(errors="replace")
+        if text.startswith(NO_WRITES):
+            self._surveyor.note_refusal(text)
+        is_passing = text.startswith("READONLY ") and self._note_demotion()
+        return Failed(text, False) if is_passing or text.startswith(NOT_NOW) else Refused(text)
+
+
+def _writes(operation: Operation) -> bool:
+    return operation.writes if isinstance(operation, Relay) else type(operation) is Execute
+
+
+def _commands(operation: Operation) -> Sequence[Command]:
+    if isinstance(operation, Relay):
+        return operation.commands
+    return [operation.arguments] if isinstance(operation, Execute) else ()
+
+
+def _is_large(operation: Operation) -> bool:
+    if type(operation) is Fetch:
+        return False
+    size = sum([sum(map(len, command)) + 16 * len(command) for command in _commands(operation)])
+    return size > LEAST_LIMIT_BYTES // 2
