@@ -28,6 +28,7 @@ def serve(host: daemon.Daemon) -> None:
     follower = MapFollower(
         host.fabric, host.credentials, host.state_dir, runner.use_map, lambda: runner.report
     )
+    follower.attach(control)
     with control, follower:
         host.ready()
         runner.run()

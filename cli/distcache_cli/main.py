@@ -41,7 +41,7 @@ COMMANDS: dict[str, tuple[str, str, str]] = {
     "simulate": ("simulate", "lab", "predict the throughput of a fabric of any size"),
     "plan": ("plan", "lab", "say what a fabric would gain on a workload, and its cache size"),
     "certs": ("certs", "server", "make, renew and list the certificates for control calls"),
-    "controller": ("controller", "server", "show the controller's replicas, or replace one"),
+    "controller": ("controller", "server", "show or replace replicas; back up or restore the map"),
     "inventory": ("inventory", "server", "print a fabric as an Ansible inventory"),
     "bundle": ("bundle", "deploy", "pack the release and the programs for hosts with no internet"),
     "bench": ("bench", "lab", "measure this machine's lab beside Redis and twemproxy"),

@@ -65,9 +65,9 @@ class Election:
         recent = (name for name, at in self._backers.items() if now - at < LEADER_TIMEOUT_S)
         return {self._name, *recent}
 
-    def announce(self, peers: Collection[str], revision: int, now: float, news: bool) -> None:
+    def announce(self, peers: Collection[str], word: Announce, now: float, news: bool) -> None:
         if news or now >= self._due:
-            self._broadcast(peers, Announce(self.term, revision), now)
+            self._broadcast(peers, word, now)
 
     def is_abandoned(self, electors: Collection[str], now: float) -> bool:
         """Whether a leader has been without a majority for too long."""

@@ -7,6 +7,7 @@ from typing import Literal
 from msgspec import Struct
 
 from distcache_core.controller_api import ShimReport, SwitchReport
+from distcache_core.ownership import Claim
 
 Ballot = tuple[int, int]
 """A round, and a random number that makes it one attempt's alone."""
@@ -63,6 +64,8 @@ class Announce(Struct, frozen=True, tag=True):
 
     term: int
     revision: int
+    dispute: str | None = None
+    """Why it makes no change of ownership."""
 
 
 class Relayed(Struct, frozen=True):
@@ -74,10 +77,18 @@ class Relayed(Struct, frozen=True):
     shim: ShimReport | None = None
 
 
+class Testimony(Struct, frozen=True):
+    """The word of a node that does not agree with the map of a replica other than the leader."""
+
+    claim: Claim
+    map: bytes | None = None
+
+
 class Ack(Struct, frozen=True, tag=True):
     term: int
     incarnation: int
     heard: dict[str, Relayed]
+    testimonies: dict[str, Testimony] = {}
 
 
 class Canvass(Struct, frozen=True, tag=True):

@@ -66,6 +66,7 @@ def _of_fabric(replica: Replica, current: FabricMap, now: float) -> Iterator[Met
     yield _gauges("node_silence_seconds", "Since a node was last heard.", "node", silences)
     yield _gauges("node_applied_version", "The map that a node acts on.", "node", applied)
     yield _gauge("broken_links", "Links that the map has as broken.", len(current.broken_links))
+    yield _gauge("ownership_disputed", "1 while a node's map stops moves.", bool(replica.dispute))
     yield _gauge("cache_enabled", "0 when the cache is turned off.", current.cache_enabled)
 
 

@@ -7,12 +7,14 @@ from dataclasses import replace
 from distcache_controller.ring import Spine, assign
 from distcache_core.fabric import MAX_SWITCHES_PER_LAYER, Fabric
 from distcache_core.fabric_map import FabricMap, divide_tokens
+from distcache_core.ownership import UNLISTED
 
 
 def first_map(fabric: Fabric, origin: str = "") -> FabricMap:
     """Version 1, in which every switch is taken to be well."""
     ids = number_switches(fabric, {})
-    return repartition(FabricMap(1, fabric, ids, divide_tokens(fabric), b"", origin=origin))
+    first = FabricMap(1, fabric, ids, divide_tokens(fabric), b"", origin=origin)
+    return repartition(replace(first, store_set_at={UNLISTED: 1}))
 
 
 def number_switches(fabric: Fabric, previous: dict[str, int]) -> dict[str, int]:

@@ -7,32 +7,42 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from random import Random
 
+from distcache_controller import founding, histories, restoring
 from distcache_controller.changes import plan
 from distcache_controller.detector import Detector
 from distcache_controller.election import Election
-from distcache_controller.founding import MOVED
 from distcache_controller.heard import Heard, Shims
 from distcache_controller.messages import Ack, Announce, Canvass, Message, Relayed, Support
 from distcache_controller.moving import Mover
 from distcache_controller.record import Record
-from distcache_controller.remap import Remapper, first_map, partitions_moved
+from distcache_controller.remap import Remapper, partitions_moved
 from distcache_controller.spreading import Spreader
 from distcache_controller.store import EMPTY, Store, Stored, StoreError
 from distcache_controller.tokens import tokens_moving
 from distcache_controller.voters import Electorate
-from distcache_core.controller_api import Apply, Command, Outcome, Replace, ShimReport, SwitchReport
+from distcache_controller.witnesses import Verdict, Witnesses
+from distcache_core import ownership
+from distcache_core.controller_api import (
+    Apply,
+    Command,
+    Outcome,
+    Replace,
+    Restore,
+    ShimReport,
+    SwitchReport,
+)
 from distcache_core.errors import ConfigError, Error, WireError
 from distcache_core.fabric import Fabric
 from distcache_core.fabric_map import FabricMap
 from distcache_core.map_codec import decode_map, encode_map, fingerprint
-from distcache_core.rpc import Unavailable
+from distcache_core.ownership import MOVED, Claim
+from distcache_core.rpc import Refused, Unavailable
 
 TICK_S = 0.125
 """How often `tick` is to be called."""
 _STORE_CHECK_S = 5.0
 _SPREAD_PERIOD_S = 0.5
 _MAX_WAITING_COMMANDS = 16
-_MAX_VERSION = 1 << 46
 
 
 @dataclass
@@ -49,6 +59,8 @@ class _Write:
     voters: Mapping[str, int] | None = None
     ticket: Ticket | None = None
     outcome: Outcome | None = None
+    afresh: bool = False
+    """Whether the map is another history's, whose nodes have yet to be heard."""
 
 
 class Replica:
@@ -58,6 +70,7 @@ class Replica:
         replica = Replica("controller0", fabric, store, send, random, now)
         replica.tick(now)                           # every TICK_S
         replica.receive(sender, message, now)       # what another replica gave to its `send`
+        replica.testify("spine0", claim, now)       # before each `hear`
         replica.hear("spine0", SwitchReport(ready=True), now)
         replica.map                                 # for agents and shims
 
@@ -74,7 +87,7 @@ class Replica:
         random: Random,
         now: float,
         say: Callable[[str], object] = lambda sentence: None,
-        inherited: FabricMap | None = None,
+        seed: FabricMap | None = None,
     ) -> None:
         self.name = name
         self.store = store
@@ -87,7 +100,12 @@ class Replica:
         """Why the last operation on the store failed."""
         self.detector = Detector(fabric, now)
         self.mover = Mover(now)
-        self._file_fabric, self._inherited = fabric, inherited
+        self.witnesses = Witnesses(fingerprint(fabric))
+        self.dispute: str | None = None
+        """Why the leader makes no change of ownership."""
+        self.seed = seed
+        """The map to found a cluster from; None once the cluster's map has all that it knows."""
+        self._file_fabric = fabric
         self._send = send
         self._random = random
         self._say = say
@@ -138,13 +156,14 @@ class Replica:
             case Announce():
                 self.election.follow(sender, message.term, now)
                 if message.term == self.election.term:
-                    self._announced = message.revision
-                self._send(
-                    sender, Ack(self.election.term, self.store.incarnation, self._relay(now))
-                )
+                    self._announced, self.dispute = message.revision, message.dispute
+                told = self._relay(now), self.witnesses.relay()
+                self._send(sender, Ack(self.election.term, self.store.incarnation, *told))
             case Ack():
                 self._incarnations[sender] = message.incarnation
                 self.election.acknowledged(sender, message.term, now)
+                for name, testimony in message.testimonies.items():
+                    self.testify(name, testimony.claim, now, testimony.map)
                 for name, said in message.heard.items():
                     at = now - said.age_s
                     self._note(name, Heard(at, said.applied_version, said.report, said.shim))
@@ -171,11 +190,22 @@ class Replica:
         if node in self.heard and not self.election.leading:
             self._unrelayed.add(node)
 
+    def testify(self, node: str, claim: Claim, now: float, shown: bytes | None = None) -> Verdict:
+        """Takes what a node says of its map, be the node in the fabric or not."""
+        if (verdict := self.witnesses.take(node, claim, now, shown)) == "agrees":
+            self.follower_has(claim.version, claim.origin)
+        return verdict
+
     def follower_has(self, version: int, origin: str) -> None:
         """Followers never go back, so a cluster that was founded anew must overtake them."""
         if origin.endswith(MOVED):
+            # Its map is joined with ours, which overtakes it too.
             return
-        if self.election.leading and version < _MAX_VERSION and self._is_rival(version, origin):
+        if (
+            self.election.leading
+            and version < histories.MAX_VERSION
+            and self._is_rival(version, origin)
+        ):
             self._rival = max(self._rival, (version, origin))
 
     def submit(self, command: Command, now: float) -> Ticket:
@@ -198,6 +228,8 @@ class Replica:
         fabric = self.fabric
         if node not in (fabric.switches if heard.report else fabric.servers):
             return False
+        if not heard.report and self.witnesses.dissents(node):
+            return False
         if node not in self.heard or heard.at >= self.heard[node].at:
             self.heard[node] = heard
         leading = self.election.leading
@@ -213,7 +245,8 @@ class Replica:
 
     def _keep_lead(self, now: float) -> None:
         news, self._announced = self._announced != self._stored.revision, self._stored.revision
-        self.election.announce(self.fabric.controllers, self._stored.revision, now, news)
+        word = Announce(self.election.term, self._stored.revision, self.dispute)
+        self.election.announce(self.fabric.controllers, word, now, news)
         if self.name not in self.fabric.controllers:
             self._resign("it is no longer among the controllers", now)
         elif self.election.is_abandoned(self.electors, now):
@@ -228,8 +261,11 @@ class Replica:
         """Starts the next operation on the store, if one is called for."""
         if (known := self.store.known) and known.revision > self._stored.revision:
             self._observe(known, now)
+        self._show_seed(now)
+        self.witnesses.tidy(now)
         if self.election.leading:
             assert self.map is not None
+            self._reconcile(self.map, now)
             while self._tickets and not self._busy:
                 self._serve(self._tickets.popleft(), self.map, now)
             if not self._busy and now >= self._pass_due:
@@ -273,8 +309,7 @@ class Replica:
             self._resign("the store has been written by another", now)
         self._observe(result, now)
         if standing and self.election.leader(now) is None and self.name in self.fabric.controllers:
-            current = self.map or self._inherited
-            current = current or first_map(self.fabric, f"{self._random.getrandbits(64):016x}")
+            current = self.map or founding.found(self.fabric, self.seed, self._new_origin())
             self._swap(_Write(self._record(current, claim=True), current), now)
 
     def _written(self, write: _Write, stored: Stored, now: float) -> None:
@@ -282,11 +317,12 @@ class Replica:
         self._publish(write.map, write.record.map)
         if write.record.term > self.election.term:
             self.election.lead(write.record.term, now)
-            self.detector, self._remapper = Detector(self.fabric, now), Remapper()
-            self._spreader, self.mover = Spreader(), Mover(now)
+            self._listen_afresh(now)
             self._say(
                 f"{self.name} leads, in term {write.record.term}, from map {write.map.version}."
             )
+        elif write.afresh:
+            self._listen_afresh(now)
         for sentence in write.sentences:
             self._say(f"Map {write.map.version}: {sentence}")
         if write.voters:
@@ -294,6 +330,10 @@ class Replica:
             self._swap(replace(write, sentences=(), voters=None), now)
         elif write.ticket:
             write.ticket.result = write.outcome
+
+    def _listen_afresh(self, now: float) -> None:
+        self.detector, self._remapper = Detector(self.fabric, now), Remapper()
+        self._spreader, self.mover = Spreader(), Mover(now)
 
     def _observe(self, stored: Stored, now: float) -> None:
         leader, term = self._adopt(stored)
@@ -324,8 +364,51 @@ class Replica:
 
     def _publish(self, new: FabricMap, encoded: bytes) -> None:
         self.map, self.encoded_map = new, encoded
+        self.witnesses.use(new)
         for gone in self.heard.keys() - new.fabric.switches.keys() - new.fabric.servers.keys():
             del self.heard[gone]
+
+    def _new_origin(self) -> str:
+        return f"{self._random.getrandbits(64):016x}"
+
+    def _show_seed(self, now: float) -> None:
+        """The cluster may have been founded from an older seed than this replica's."""
+        if self.seed and self.map:
+            claim = ownership.claim_of(self.seed)
+            if self.testify(self.name, claim, now, encode_map(self.seed)) == "agrees":
+                self.seed = None
+
+    def _reconcile(self, current: FabricMap, now: float) -> None:
+        """Takes in what nodes know and the map does not, or finds that this cannot be done."""
+        for node, claim in self.witnesses.having("news").items():
+            theirs = self.witnesses.map_of(claim)
+            sentence = f"The version overtakes {claim.version}, which {node} has from before."
+            if newer := histories.is_newer(theirs, current):
+                sentence = (
+                    f"Map {claim.version}, on {node}, has newer ownership than the controllers', "
+                    "and replaces it, with its servers, drains and settings."
+                )
+            new = histories.join(current, theirs, self._new_origin())
+            self._swap(_Write(self._record(new), new, [sentence], afresh=newer), now)
+            return
+        if (dispute := self.witnesses.dispute()) != self.dispute:
+            self.dispute = dispute
+            self._say(f"No keys will move: {dispute}." if dispute else "Keys may move again.")
+        for node, claim in self.witnesses.having("withheld").items():
+            # Under one origin our versions would pass the node's, and its map would then seem old.
+            if not claim.digest and ownership.includes(current, claim.origin, current.version):
+                new = histories.branch(current, self._new_origin())
+                sentence = (
+                    f"The controllers have lost maps up to {claim.version}, which {node} has."
+                )
+                self._swap(_Write(self._record(new), new, [sentence]), now)
+                return
+
+    def _following(self, current: FabricMap, new: FabricMap, version: int, now: float) -> FabricMap:
+        """`new` as it is to be stored. Every change that this cluster decides passes here."""
+        shims = Shims(current.fabric, self.heard, now)
+        silent = {name for name in new.intended.servers if not shims.is_heard(name)}
+        return ownership.stamp(current, replace(new, version=version), silent)
 
     def _run_pass(self, current: FabricMap, now: float) -> None:
         self._pass_due = now + TICK_S / 2
@@ -345,17 +428,24 @@ class Replica:
         if overtaking := self._is_rival(*self._rival):
             version = self._rival[0]
             sentences.append(f"The version overtakes {version}, which a node has from before.")
-        new, moved = self.mover.step(new, version + 1, self.heard, now)
-        sentences += moved
+        if not self.dispute:
+            new, moved = self.mover.step(new, version + 1, self.heard, now)
+            sentences += moved
+        elif new.vacated:
+            # In the other history those tokens may have come back, and their keys must survive.
+            new = replace(new, vacated=())
         if new is current and not overtaking:
             for sentence in sentences:
                 self._say(sentence)
             return
-        new = replace(new, version=version + 1)
+        new = self._following(current, new, version + 1, now)
         self._swap(_Write(self._record(new), new, sentences), now)
 
     def _serve(self, ticket: Ticket, current: FabricMap, now: float) -> None:
         command, new = ticket.command, current
+        if isinstance(command, Restore):
+            self._restore(ticket, command, current, now)
+            return
         voting = set(filter(self.is_voting, self.election.backers(now)))
         electorate = Electorate(self.fabric, self.store.voters, self.election.backers(now), voting)
         try:
@@ -364,6 +454,8 @@ class Replica:
             else:
                 shims = Shims(current.fabric, self.heard, now, self.mover.listening_since)
                 new, sentences = plan(current, command, shims)
+                if self.dispute and _placement(new) != _placement(current):
+                    raise Refused(f"nothing was changed.\nNo keys can move: {self.dispute}.")
                 voters = electorate.under(new.fabric)
         except Error as error:
             ticket.result = error
@@ -374,6 +466,35 @@ class Replica:
             return
         # A command that changes nothing is written too: that proves the map to be the newest.
         if new is not current:
-            new = replace(new, version=current.version + 1)
+            new = self._following(current, new, current.version + 1, now)
         outcome = Outcome(new.version, tuple(sentences), *moved)
         self._swap(_Write(self._record(new), new, sentences, voters, ticket, outcome), now)
+
+    def _restore(self, ticket: Ticket, command: Restore, current: FabricMap, now: float) -> None:
+        shims = Shims(current.fabric, self.heard, now, self.mover.listening_since)
+        try:
+            # A newer map that came afterwards would replace the restored settings.
+            if now - shims.listening_since < shims.fresh_s:
+                raise Unavailable("the leader is too new to know which maps the nodes have")
+            backup = decode_map(command.map)
+            joined, sentences = restoring.restore_ownership(current, backup, self._new_origin())
+            new, changes, kept = restoring.restore_settings(joined, backup, shims)
+        except Error as error:
+            ticket.result = error
+            return
+        if new is not current:
+            new = self._following(joined, new, max(joined.version, current.version + 1), now)
+        sentences += changes
+        version = current.version if command.dry_run else new.version
+        moved = partitions_moved(current, new), tokens_moving(new)
+        outcome = Outcome(version, tuple(sentences), *moved, kept=tuple(kept))
+        if command.dry_run:
+            ticket.result = outcome
+            return
+        afresh = histories.is_newer(backup, current)
+        self._swap(_Write(self._record(new), new, sentences, None, ticket, outcome, afresh), now)
+
+
+def _placement(found: FabricMap) -> tuple[object, ...]:
+    """All in a map that says where keys are, or are to go."""
+    return found.ranges, found.moves, found.planned, set(found.fabric.servers)

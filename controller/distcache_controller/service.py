@@ -12,7 +12,7 @@ from pathlib import Path
 from random import SystemRandom
 
 from distcache_controller.etcd_store import EtcdStore
-from distcache_controller.founding import load_inherited, would_strand
+from distcache_controller.founding import load_seed, require_fit, seed_file
 from distcache_controller.messages import Message
 from distcache_controller.paxos.disk import AcceptorFile
 from distcache_controller.paxos.register import PaxosRegister
@@ -24,6 +24,7 @@ from distcache_core.errors import Error
 from distcache_core.fabric import Fabric
 from distcache_core.identity import Credentials, Identity
 from distcache_core.map_codec import fingerprint
+from distcache_core.ownership import Claim
 from distcache_core.rpc import Refused, Server, Unavailable
 
 log = logging.getLogger(__name__)
@@ -33,10 +34,6 @@ _MAX_WAITING_FOLLOWERS = 512
 _MAX_WAIT_S = 5.0
 _SPARE_WORKERS = 32
 _KEPT_DECISIONS = 50
-_STRANDING = (
-    "was founded without the moves of keys that the map of {0} has. Stop the controllers, and "
-    "start each with nothing in its state directory but a copy of the newest node's `map`"
-)
 
 
 class Service:
@@ -58,7 +55,6 @@ class Service:
         self._commanded = threading.Condition(self._lock)
         self._stopped = False
         self._waiting = 0
-        self._stranding: str | None = None
         self._published: tuple[int, str | None] = (-1, None)
         self._decisions: deque[str] = deque(maxlen=_KEPT_DECISIONS)
         self._answering: tuple[str, list[Message]] | None = None
@@ -71,10 +67,12 @@ class Service:
             file = AcceptorFile(state_dir, name)
             state = file.load(random)
             store = PaxosRegister(state, fabric.controllers, file.save, self._send, random)
-        inherited = load_inherited(state_dir, fabric)
-        self._inherited_file = state_dir / "map" if inherited else None
+        self._seed_path: Path | None = None
+        if seed := load_seed(state_dir):
+            self._seed_path = seed_file(state_dir).path
+            require_fit(seed, fabric, self._seed_path)
         self._replica = Replica(
-            name, fabric, store, self._send, random, time.monotonic(), self._say, inherited
+            name, fabric, store, self._send, random, time.monotonic(), self._say, seed
         )
         if self._replica.map and self._replica.map.intended != fabric:
             log.warning("The fabric file differs from the map. `distcache apply` changes the map.")
@@ -89,6 +87,7 @@ class Service:
         self._server.handle(api.SET_CACHE, self._command)
         self._server.handle(api.APPLY, self._command)
         self._server.handle(api.REPLACE, self._command)
+        self._server.handle(api.RESTORE, self._command)
 
     def start(self) -> None:
         self._server.start()
@@ -138,13 +137,13 @@ class Service:
             if state[1] not in (None, self._name, self._published[1]):
                 log.info("%s follows %s.", self._name, state[1])
             self._published = state
-            if replica.map and self._inherited_file:
-                # It would be out of date at any later founding.
-                self._inherited_file.unlink(missing_ok=True)
-                self._inherited_file = None
             controllers = {**self._fabric.controllers, **replica.fabric.controllers}
             self._peers.use({name: node.endpoint for name, node in controllers.items()})
             self._changed.notify_all()
+        if self._seed_path and not replica.seed:
+            # It would be out of date at any later founding.
+            self._seed_path.unlink(missing_ok=True)
+            self._seed_path = None
         self._commanded.notify_all()
 
     def _say(self, sentence: str) -> None:
@@ -186,21 +185,24 @@ class Service:
     def _sync(self, request: api.Sync, caller: Identity) -> api.SyncReply:
         self._require_ours(request.fabric)
         replica = self._replica
-        if replica.map and would_strand(request.origin, replica.map):
-            self._stranding = caller.name
-            raise Refused(f"{self._name} {_STRANDING.format(caller.name)}")
+        claim = Claim(request.version, request.origin, request.digest)
         with self._step() as now:
-            if self._stranding == caller.name:
-                self._stranding = None
             # The certificate says who is heard, and only an agent speaks for a switch.
             report = request.report if caller.role == "agent" else None
             if report or caller.role == "shim":
-                replica.follower_has(request.version, request.origin)
+                replica.testify(caller.name, claim, now, request.map)
                 replica.hear(caller.name, report, now, request.applied_version, request.shim)
 
+        def is_due_a_map() -> bool:
+            newer = replica.map is not None and self._published[0] > request.version
+            return newer and replica.witnesses.judge(claim) == "agrees"
+
+        def wants_map() -> bool:
+            return replica.map is not None and replica.witnesses.judge(claim) == "unseen"
+
         def has_news() -> bool:
-            version, leader = self._published
-            return version > request.version or leader != self._name or self._stopped
+            deposed = self._published[1] != self._name
+            return is_due_a_map() or wants_map() or deposed or self._stopped
 
         with self._lock:
             if request.wait_s > 0 and self._waiting < _MAX_WAITING_FOLLOWERS:
@@ -209,9 +211,8 @@ class Service:
                 self._waiting -= 1
             if self._stopped:
                 raise Unavailable(f"{self._name} is stopping")
-            version, leader = self._published
-            newer = replica.map is not None and version > request.version
-            return api.SyncReply(leader, replica.encoded_map if newer else None)
+            due = replica.encoded_map if is_due_a_map() else None
+            return api.SyncReply(self._published[1], due, wants_map())
 
     def _command(self, command: api.Command, caller: Identity) -> api.Outcome:
         with self._step() as now:
@@ -250,6 +251,7 @@ class Service:
                 nodes,
                 tuple(self._decisions),
                 replica.mover.status(leads, replica.heard, now) if leads else (),
+                replica.dispute,
             )
 
     def _health(self, now: float) -> tuple[bool, str]:
@@ -262,8 +264,8 @@ class Service:
             return False, f"{name} knows no leader: {cause}."
         if replica.map is None or replica.trouble:
             return False, f"{name} cannot read the map: {replica.trouble or 'not yet'}."
-        if self._stranding:
-            return False, f"{name} {_STRANDING.format(self._stranding)}."
+        if replica.dispute:
+            return False, f"{name} moves no keys: {replica.dispute}."
         if not replica.is_voting(name):
             return False, (
                 f"{name} has no vote, because it is new or has lost its state. "

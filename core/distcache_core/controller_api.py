@@ -12,8 +12,8 @@ from distcache_core.fabric import Fabric
 from distcache_core.fabric_map import FabricMap, Move
 from distcache_core.identity import Credentials, Identity
 from distcache_core.keys import ID_BYTES
-from distcache_core.map_codec import decode_map, fingerprint
-from distcache_core.rpc import Channel, Method, Refused, Unavailable
+from distcache_core.map_codec import decode_map, encode_map, fingerprint
+from distcache_core.rpc import Channel, Empty, Method, Refused, Unavailable
 
 T = TypeVar("T")
 
@@ -147,6 +147,10 @@ class Sync:
     wait_s: float = 0.0
     """How long the answer may wait for a newer map."""
     shim: ShimReport | None = None
+    digest: str = ""
+    """Of that map's ownership, as in `ownership.Claim`."""
+    map: bytes | None = None
+    """That map, encoded, if the last answer asked for it."""
 
 
 @dataclass(frozen=True)
@@ -155,6 +159,14 @@ class SyncReply:
     """The replica that leads, as far as this one knows."""
     map: bytes | None = None
     """A newer map, encoded."""
+    wants_map: bool = False
+    """Whether the replica must see the follower's map before it can send its own."""
+
+
+@dataclass(frozen=True)
+class HeldMap:
+    map: bytes | None
+    """The newest that an agent or a shim has seen, encoded."""
 
 
 @dataclass(frozen=True)
@@ -202,6 +214,8 @@ class Status:
     decisions: tuple[str, ...] = ()
     """The leader's latest sentences, oldest first."""
     moves: tuple[MoveStatus, ...] = ()
+    dispute: str | None = None
+    """Why the leader makes no change of ownership, while a node's map contradicts its own."""
 
 
 @dataclass(frozen=True)
@@ -241,7 +255,14 @@ class Replace:
     replica: str
 
 
-Command = Drain | Undrain | SetCache | Apply | Replace
+@dataclass(frozen=True)
+class Restore:
+    map: bytes
+    """The backup's, encoded."""
+    dry_run: bool = False
+
+
+Command = Drain | Undrain | SetCache | Apply | Replace | Restore
 
 
 @dataclass(frozen=True)
@@ -253,6 +274,8 @@ class Outcome:
     partitions_moved: int = 0
     tokens_moving: int = 0
     """Those whose keys have yet to reach the server that the applied fabric has them on."""
+    kept: tuple[str, ...] = ()
+    """What a restore leaves as it is, though the backup has it otherwise."""
 
 
 SYNC = Method("Controller/Sync", Sync, SyncReply, ("agent", "shim", "operator"))
@@ -262,6 +285,9 @@ UNDRAIN = Method("Controller/Undrain", Undrain, Outcome, ("operator",))
 SET_CACHE = Method("Controller/SetCache", SetCache, Outcome, ("operator",))
 APPLY = Method("Controller/Apply", Apply, Outcome, ("operator",))
 REPLACE = Method("Controller/Replace", Replace, Outcome, ("operator",))
+RESTORE = Method("Controller/Restore", Restore, Outcome, ("operator",))
+HELD_MAP = Method("Follower/Map", Empty, HeldMap, ("operator",))
+"""A call on agents and shims, for a backup while the controllers are down."""
 
 _ASK_TIMEOUT_S = 1.5
 _COMMAND_TIMEOUT_S = 6.0
@@ -326,6 +352,10 @@ class ControllerClient:
     def replace(self, replica: str) -> Outcome:
         """Gives the vote to a running replica that is new or has lost its state."""
         return self._command(REPLACE, Replace(replica))
+
+    def restore(self, backup: FabricMap, dry_run: bool = False) -> Outcome:
+        """Brings back the backup's settings, and its ownership only if that is the newest."""
+        return self._command(RESTORE, Restore(encode_map(backup), dry_run))
 
     def wait_applied(
         self, version: int, nodes: Iterable[str] | None = None, timeout_s: float = 30.0

@@ -20,6 +20,7 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Literal
 
@@ -51,7 +52,7 @@ class Daemon:
         self.credentials = Credentials.for_fabric(self.fabric, Identity(role, self.name), args.pki)
         self.state_dir: Path = args.state_dir
         """It exists, and no other daemon uses it."""
-        _claim(self.state_dir)
+        claim_directory(self.state_dir)
         self.health: HealthCheck = lambda: (False, f"{self.name} is starting.")
         """What `/healthz` asks, on a thread of its own. The daemon replaces it."""
         self.stopping = threading.Event()
@@ -166,15 +167,18 @@ def _node(fabric: Fabric, role: DaemonRole, name: str, path: Path) -> Controller
     return nodes[name]
 
 
-def _claim(state_dir: Path) -> None:
-    """Locks the directory for as long as the process lives."""
-    try:
-        state_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
-        fcntl.flock(os.open(state_dir, os.O_RDONLY), fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        raise ConfigError(f"{state_dir} is in use by another daemon") from None
-    except OSError as error:
-        raise ConfigError(f"cannot keep state in {state_dir}: {error.strerror}") from None
+def claim_directory(state_dir: Path) -> ExitStack:
+    """Locks the directory until the result is closed, or the process ends."""
+    with ExitStack() as stack:
+        try:
+            state_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
+            stack.callback(os.close, descriptor := os.open(state_dir, os.O_RDONLY))
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise ConfigError(f"{state_dir} is in use by another daemon") from None
+        except OSError as error:
+            raise ConfigError(f"cannot keep state in {state_dir}: {error.strerror}") from None
+        return stack.pop_all()
 
 
 def _export_expiry(certificate: Path) -> None:

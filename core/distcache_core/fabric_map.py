@@ -53,6 +53,11 @@ class Move:
     def tokens(self) -> int:
         return self.last - self.first + 1
 
+    @property
+    def begun_in(self) -> int:
+        """The version of the map that began it, from which its number is made."""
+        return self.number // TOKENS
+
     def __str__(self) -> str:
         source = self.source or "a lost server"
         return f"tokens {self.first} to {self.last} from {source} to {self.target}"
@@ -80,7 +85,8 @@ class FabricMap:
     withdrawn: tuple[str, ...] = ()
     """Spines without a partition because they failed for the whole grace period, or are new."""
     origin: str = ""
-    """Drawn at random for a cluster's first map. It gains a `+` when keys first move."""
+    """Drawn at random for a cluster's first map, and again where its history is known to fork.
+    It gains a `+` when keys first move."""
     extra_copies: dict[str, tuple[str, ...]] = field(default_factory=dict)
     """By key id in hex, the spines that cache a very hot key beside that of its partition."""
     moves: tuple[Move, ...] = ()
@@ -93,6 +99,12 @@ class FabricMap:
     """Tokens that a server once had and gave away. It deletes what it finds of their keys."""
     vouched: tuple[str, ...] = ()
     """Servers whose stores the operator has given new addresses. Their shims go by the map's."""
+    moved_at: dict[str, int] = field(default_factory=dict)
+    """By server, a version at which it already had its present tokens. See `ownership`."""
+    store_set_at: dict[str, int] = field(default_factory=dict)
+    """By server, a version at which it already had its present store."""
+    forebears: dict[str, int] = field(default_factory=dict)
+    """By earlier origin, without the `+`, the last version of it that this map takes account of."""
 
     def moving_servers(self) -> set[str]:
         """The servers that have a part in a move, begun or planned."""

@@ -9,13 +9,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Self
 
-from distcache_core.controller_api import SYNC, ShimReport, SwitchReport, Sync
+from distcache_core.controller_api import HELD_MAP, SYNC, HeldMap, ShimReport, SwitchReport, Sync
 from distcache_core.errors import ConfigError, Error, WireError
 from distcache_core.fabric import Endpoint, Fabric
 from distcache_core.fabric_map import MAP_FORMAT, FabricMap
 from distcache_core.identity import Credentials, Identity
 from distcache_core.map_codec import decode_map, encode_map, fingerprint
-from distcache_core.rpc import Channel
+from distcache_core.ownership import Claim, claim_of, is_ahead
+from distcache_core.rpc import Channel, Refused, Server
 from distcache_core.state_file import StateFile
 
 log = logging.getLogger(__name__)
@@ -41,7 +42,7 @@ class MapFollower:
     `on_map` gets the saved map, if there is one, and then newer ones: one at a time, in order of
     version, each on disk before the call. While it runs, heartbeats go on and maps may be skipped.
     When it raises, it is called again shortly with the newest map. It never gets a map of another
-    fabric, or one that lacks this node.
+    fabric, one that lacks this node, or one that takes back a change of ownership.
 
     An agent passes `report` and a shim `shim_report`. It is called for each heartbeat, and must
     not block.
@@ -69,6 +70,8 @@ class MapFollower:
         self._changed = threading.Condition()
         self._stopping = threading.Event()
         self._seen = self._wanted = self._saved = self._load()
+        self._claim = claim_of(self._seen) if self._seen else Claim(0, "")
+        self._map_wanted = False
         self._applied: FabricMap | None = None
         self._channels: dict[_Target, Channel] = {}
         self._failed_at: dict[_Target, float] = {}
@@ -95,19 +98,33 @@ class MapFollower:
             return found()
 
     def offer(self, offered: FabricMap, sender: str) -> None:
-        """Takes a map that the controllers have committed, if it is newer. For any thread."""
+        """Takes a map that the controllers have committed, if it is newer. For any thread.
+
+        Raises Refused for one with a higher version and older ownership.
+        """
         if fingerprint(offered.fabric) != self._fingerprint:
             raise ConfigError(f"{sender} sent the map of another fabric")
         with self._changed:
             if self._seen and offered.version <= self._seen.version:
                 return
-            self._seen = offered
+            if self._seen and is_ahead(self._seen, offered):
+                raise Refused(
+                    f"{sender} sent map {offered.version}, which lacks moves of keys that map "
+                    f"{self._seen.version} on {self._credentials.identity.name} has"
+                )
+            self._seen, self._claim = offered, claim_of(offered)
             if self._has_me(offered):
                 self._wanted = offered
                 self._changed.notify_all()
             else:
                 me = self._credentials.identity
                 log.warning("Map %d lacks %s. `distcache apply` adds it.", offered.version, me)
+
+    def attach(self, control: Server) -> None:
+        """Lets the operator fetch the map from this node."""
+        control.handle(
+            HELD_MAP, lambda _, __: HeldMap(encode_map(self._seen) if self._seen else None)
+        )
 
     def start(self) -> None:
         for thread in self._threads:
@@ -156,7 +173,7 @@ class MapFollower:
         answer_s = ANSWER_S
         failures = turn = 0
         while not self._stopping.is_set():
-            began, seen = time.monotonic(), self._seen
+            began, seen, showing = time.monotonic(), self._seen, self._map_wanted
             period_s = self._period_s(seen.fabric if seen else self._fabric)
             targets = self._targets()
             # A controller that has just failed is passed over, even where the others name it.
@@ -179,6 +196,8 @@ class MapFollower:
                 failures, answer_s = 0, ANSWER_S
                 self._note(None if leader else "the controllers have no leader")
                 if self._seen is not seen or any(t[0] == leader != target[0] for t in usable):
+                    continue
+                if self._map_wanted and not showing:
                     continue
             pause_s = period_s if leader == target[0] else min(period_s, _SEEK_PERIOD_S)
             self._stopping.wait(began + pause_s - time.monotonic())
@@ -205,18 +224,22 @@ class MapFollower:
         return list(targets)
 
     def _sync(self, target: _Target, wait_s: float, answer_s: float) -> str | None:
-        seen, applied = self._seen, self._applied
+        with self._changed:
+            seen, claim, applied = self._seen, self._claim, self._applied
         report = self._report() if self._report else None
         request = Sync(
             self._fingerprint,
-            version=seen.version if seen else 0,
-            origin=seen.origin if seen else "",
+            version=claim.version,
+            origin=claim.origin,
             applied_version=applied.version if applied else 0,
             report=report,
             wait_s=wait_s,
             shim=self._shim_report(),
+            digest=claim.digest,
+            map=encode_map(seen) if seen and self._map_wanted else None,
         )
         reply = self._channels[target].call(SYNC, request, wait_s + answer_s)
+        self._map_wanted = reply.wants_map
         if reply.map is not None:
             self.offer(decode_map(reply.map), f'controller "{target[0]}"')
         return reply.leader

@@ -23,6 +23,10 @@ class StateError(ConfigError):
     """A state file cannot be read or written."""
 
 
+class DamagedState(StateError):
+    """A state file is not as it was written."""
+
+
 @dataclass(frozen=True)
 class StateFile:
     """One file of state, with one writer.
@@ -70,7 +74,7 @@ class StateFile:
         write_atomically(self.path, body + sha256(body).digest())
 
     def damaged(self, cause: object) -> StateError:
-        return StateError(f"{self.path} is damaged: {cause}. {self.remedy}".rstrip())
+        return DamagedState(f"{self.path} is damaged: {cause}. {self.remedy}".rstrip())
 
 
 def write_atomically(path: Path, data: bytes, mode: int = 0o600) -> None:

@@ -49,7 +49,7 @@ class Controllers:
         leading = [r for r in self.replicas.values() if r.election.leading]
         return max(leading, key=lambda r: r.election.term).name if leading else None
 
-    def start(self, name, wiped=False, state=None):
+    def start(self, name, wiped=False, state=None, seed=None):
         if wiped or state or name not in self._disks:
             self._disks[name] = state or AcceptorState.new(name, self.random)
 
@@ -61,7 +61,9 @@ class Controllers:
 
         fabric, random = self.fabric, self.random
         store = PaxosRegister(self._disks[name], fabric.controllers, save, send, random)
-        self.replicas[name] = Replica(name, fabric, store, send, random, self.now, self.said.append)
+        self.replicas[name] = Replica(
+            name, fabric, store, send, random, self.now, self.said.append, seed
+        )
 
     def isolate(self, name):
         self.cut |= {pair for n in self.fabric.controllers for pair in ((name, n), (n, name))}

@@ -65,6 +65,8 @@ def _controllers(fabric: str, status: Status) -> Iterator[Finding]:
     if status.leader is None:
         states = tuple(r.sentence for r in status.replicas.values() if r.reachable)
         yield Finding("no-leader", fabric, "the map cannot change, as no controller leads", states)
+    if status.dispute:
+        yield Finding("ownership-disputed", fabric, f"no keys can move: {status.dispute}")
     for name, replica in status.replicas.items():
         if not replica.reachable:
             yield Finding("controller-down", name, replica.sentence)

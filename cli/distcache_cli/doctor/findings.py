@@ -16,6 +16,11 @@ KINDS: dict[str, tuple[str, str]] = {
     "no-leader": ("error", "Bring a majority of the controllers back, or their etcd."),
     "controller-down": ("error", "Start the controller on {} before another fails."),
     "controller-not-voting": ("warning", "Admit it: distcache controller replace {}"),
+    "ownership-disputed": (
+        "error",
+        "The controllers have gone back to an old map. Hand them the node's, or choose between the "
+        'two: see "When maps disagree" in docs/controller.md.',
+    ),
     "agent-down": ("error", "Check that {} is powered and reachable, and start its agent."),
     "driver-down": ("error", "Read the log of the driver on {}, and restart it."),
     "switch-dead": ("error", "Check the management network between {} and the controllers."),
