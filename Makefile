@@ -40,8 +40,9 @@ test-deploy: setup
 	$(BIN)/pytest -x -v tests/deploy/lifecycle.py tests/proxy/rollout.py
 
 soak: setup
-	DISTCACHE_SEEDS=10000 $(BIN)/pytest --timeout=0 tests/simulation/test_faults.py \
-		tests/controller/test_paxos_simulation.py tests/controller/test_replica.py
+	DISTCACHE_SEEDS=10000 $(BIN)/pytest --timeout=0 -s tests/simulation/test_faults.py \
+		tests/controller/test_paxos_simulation.py tests/controller/test_replica.py \
+		tests/controller/test_lost_histories.py
 
 SECONDS ?= 60
 fuzz: setup

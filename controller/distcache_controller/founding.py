@@ -11,7 +11,6 @@ from distcache_core.errors import ConfigError, WireError
 from distcache_core.fabric import Fabric
 from distcache_core.fabric_map import MAP_FORMAT, FabricMap
 from distcache_core.map_codec import decode_map, fingerprint
-from distcache_core.ownership import MOVED as MOVED
 from distcache_core.state_file import StateFile
 
 

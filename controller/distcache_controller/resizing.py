@@ -7,13 +7,13 @@ from dataclasses import replace
 from fractions import Fraction
 
 from distcache_controller import tokens
-from distcache_controller.founding import MOVED
 from distcache_controller.heard import Shims
 from distcache_core.controller_api import Apply
 from distcache_core.fabric import Fabric
 from distcache_core.fabric_file.limits import OWNER_PREFIXES
 from distcache_core.fabric_map import FabricMap, Move
 from distcache_core.keys import TOKENS
+from distcache_core.ownership import MOVED
 from distcache_core.rpc import Refused, Unavailable
 
 ROOMY_PREFIXES = OWNER_PREFIXES * 7 // 16

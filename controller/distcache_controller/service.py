@@ -212,7 +212,8 @@ class Service:
             if self._stopped:
                 raise Unavailable(f"{self._name} is stopping")
             due = replica.encoded_map if is_due_a_map() else None
-            return api.SyncReply(self._published[1], due, wants_map())
+            dissents = replica.witnesses.judge(claim) != "agrees" or bool(replica.dispute)
+            return api.SyncReply(self._published[1], due, wants_map(), dissents)
 
     def _command(self, command: api.Command, caller: Identity) -> api.Outcome:
         with self._step() as now:

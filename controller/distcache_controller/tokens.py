@@ -7,9 +7,9 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import groupby, pairwise
 
-from distcache_controller.founding import MOVED
 from distcache_core.fabric_map import FabricMap, Move, TokenRange, aligned_blocks
 from distcache_core.keys import TOKENS
+from distcache_core.ownership import MOVED
 
 MAX_VACATED = 16
 

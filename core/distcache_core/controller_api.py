@@ -161,6 +161,8 @@ class SyncReply:
     """A newer map, encoded."""
     wants_map: bool = False
     """Whether the replica must see the follower's map before it can send its own."""
+    dissents: bool = False
+    """Whether it is in doubt that the follower's map says where the keys are."""
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,8 @@ from distcache_core.keys import TOKENS, partition_of, token_of
 MAP_FORMAT = 1
 MOVING_MAP_FORMAT = 2
 """That of a map with moves, so that a release which would overlook them refuses it."""
+UNDOING_MAP_FORMAT = 3
+"""That of a map with a move that takes another back, for the same reason."""
 
 MAX_SPREAD_KEYS = 64
 LANES = 64

@@ -29,6 +29,7 @@ ANSWER_S = 0.75
 _LONGEST_ANSWER_S = 2.0
 _SEEK_PERIOD_S = 0.25
 _RETRY_APPLY_S = 0.5
+_CURRENT_S = 3 * _SHIM_PERIOD_S[1]
 
 _Target = tuple[str, Endpoint]
 
@@ -72,6 +73,8 @@ class MapFollower:
         self._seen = self._wanted = self._saved = self._load()
         self._claim = claim_of(self._seen) if self._seen else Claim(0, "")
         self._map_wanted = False
+        self._confirmed: float | None = None
+        """When the leader last had nothing against the newest map seen here, and no newer one."""
         self._applied: FabricMap | None = None
         self._channels: dict[_Target, Channel] = {}
         self._failed_at: dict[_Target, float] = {}
@@ -86,6 +89,12 @@ class MapFollower:
     def map(self) -> FabricMap | None:
         """The last map with which `on_map` has returned."""
         return self._applied
+
+    def is_current(self, version: int) -> bool:
+        """Whether that map is the newest, by the leader's recent word."""
+        seen, confirmed = self._seen, self._confirmed
+        is_recent = confirmed is not None and time.monotonic() - confirmed < _CURRENT_S
+        return is_recent and seen is not None and seen.version == version
 
     def wait_for_map(self, timeout_s: float, version: int = 1) -> FabricMap | None:
         """The applied map once it has at least this version, or None on time-out or stop."""
@@ -242,6 +251,8 @@ class MapFollower:
         self._map_wanted = reply.wants_map
         if reply.map is not None:
             self.offer(decode_map(reply.map), f'controller "{target[0]}"')
+        if reply.leader == target[0]:
+            self._confirmed = None if reply.dissents else time.monotonic()
         return reply.leader
 
     def _note(self, problem: str | None) -> None:

@@ -16,6 +16,7 @@ from distcache_core.fabric_map import (
     MAP_FORMAT,
     MAX_SPREAD_KEYS,
     MOVING_MAP_FORMAT,
+    UNDOING_MAP_FORMAT,
     FabricMap,
     Move,
 )
@@ -39,6 +40,8 @@ def encode_map(fabric_map: FabricMap) -> bytes:
     """In the oldest format that can hold it, so that older releases read it while nothing moves."""
     moving = fabric_map.moves or fabric_map.planned or fabric_map.next_fabric
     stamped = replace(fabric_map, format=MOVING_MAP_FORMAT if moving else MAP_FORMAT)
+    if any(move.undoes for move in fabric_map.moves):
+        stamped = replace(stamped, format=UNDOING_MAP_FORMAT)
     return zlib.compress(encode(stamped), 1)
 
 
@@ -51,9 +54,9 @@ def decode_map(data: bytes) -> FabricMap:
         raise WireError(f"malformed map: {error}") from None
     if not inflater.eof:
         raise WireError("malformed map: it is cut short or too large")
-    if (found := decode(plain, _Format).format) not in (MAP_FORMAT, MOVING_MAP_FORMAT):
+    if not MAP_FORMAT <= (found := decode(plain, _Format).format) <= UNDOING_MAP_FORMAT:
         raise WireError(
-            f"the map has format {found}, and this release reads up to format {MOVING_MAP_FORMAT}"
+            f"the map has format {found}, and this release reads up to format {UNDOING_MAP_FORMAT}"
         )
     # The format belongs to the bytes: a map is equal to itself after the journey.
     fabric_map = replace(decode(plain, FabricMap), format=MAP_FORMAT)
@@ -140,6 +143,8 @@ def _map_flaw(fabric_map: FabricMap) -> str | None:
     for key, holders in fabric_map.extra_copies.items():
         if not re.fullmatch("[0-9a-f]{32}", key) or not spines.issuperset(holders):
             return "an extra copy is not of a key id, or not on a spine"
+    if not all(0 <= part.first <= part.last < TOKENS for part in fabric_map.vacated):
+        return "its vacated tokens are out of range"
     following = 0
     for part in fabric_map.ranges:
         if not following == part.first <= part.last or part.server not in fabric_map.fabric.servers:

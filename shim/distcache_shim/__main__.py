@@ -43,7 +43,7 @@ def serve(host: daemon.Daemon) -> None:
     follower = MapFollower(
         host.fabric, host.credentials, host.state_dir, server.use_map, shim_report=server.report
     )
-    server.has_current_map = lambda: follower.problem is None
+    server.is_current = follower.is_current
     server.show_life = host.running
 
     def health() -> tuple[bool, str]:

@@ -7,6 +7,7 @@ from itertools import count, product
 from distcache_controller.remap import first_map
 from distcache_core.fabric import Tuning
 from distcache_core.keys import PARTITIONS, KeyHasher, partition_of
+from distcache_core.ownership import is_ahead
 from distcache_core.programs import source_dir
 from distcache_core.wire import Layer, Op
 from distcache_lab.network.topology import lab_fabric
@@ -136,6 +137,7 @@ class Fleet:
         """
         if fabric_map.version not in self._maps:
             if before := self._maps.get(fabric_map.version - 1):
+                assert not is_ahead(before[0], fabric_map), "a node would refuse the map"
                 gone = before[0].extra_copies.keys() - fabric_map.extra_copies.keys()
                 self.world.seen["extra_copies_ended"] += len(gone)
             known = {move.number for earlier, _ in self._maps.values() for move in earlier.moves}

@@ -83,9 +83,13 @@ def test_survives(fault):
 def test_survives_several_faults_at_once():
     only = os.environ.get("DISTCACHE_SEED")
     seeds = [int(only)] if only else range(SEEDS)
+    failures = []
     # Not forked: other tests may have left gRPC's threads in this process.
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        failures = [failure for failure in pool.map(summarise, seeds, chunksize=5) if failure]
+        for done, failure in enumerate(pool.map(summarise, seeds, chunksize=5), 1):
+            failures += filter(None, [failure])
+            if failure or done % 500 == 0:
+                print(failure or f"{done} seeds done, {len(failures)} failed", flush=True)
     assert not failures, "\n".join(failures[:5])
 
 

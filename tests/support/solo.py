@@ -82,7 +82,7 @@ class Solo:
 
     def start(self):
         self.shim = ShimServer("server0", self.address, Store(socket=self.redis.socket))
-        self.shim.has_current_map = lambda: True
+        self.shim.is_current = lambda version: True
         self.shim.use_map(self.map)
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._turn)

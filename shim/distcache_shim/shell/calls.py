@@ -56,5 +56,6 @@ def answer_calls(control: rpc.Server, server: ShimServer, follower: MapFollower)
     control.handle(shim_api.PURGE, purge)
     control.handle(shim_api.SHIM_STATUS, lambda _, __: server.status())
     control.handle(peer_api.INTRODUCE, introduce)
+    follower.attach(control)
     for method in PEER_METHODS:
         control.handle(method, partial(server.answer_peer, method))

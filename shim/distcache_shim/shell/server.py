@@ -51,8 +51,8 @@ class ShimServer:
         self, name: str, address: str, store: fabric.Store, peers: Peers | None = None
     ) -> None:
         """Without `peers` it can serve, but take part in no move."""
-        self.has_current_map: Callable[[], bool] = lambda: False
-        """Whether the controllers' leader has lately had no newer map for it."""
+        self.is_current: Callable[[int], bool] = lambda version: False
+        """Whether the controllers' leader has lately found the map of a version to be the newest."""
         self.show_life: Callable[[], object] = bool
         """Is called while a turn that takes long still gets somewhere."""
         self._name = name
@@ -110,7 +110,7 @@ class ShimServer:
                 )
             self._pass_table(self._logic)
             self._streams.max_frame_bytes = wire.max_frame_bytes(max_value_bytes)
-            self._logic.site.is_current = self.has_current_map()
+            self._logic.site.is_current = self.is_current(self._logic.map.version)
             os.eventfd_write(self._bell, 1)
 
     @contextlib.contextmanager
@@ -175,7 +175,7 @@ class ShimServer:
                 self._chores_at = now + CHORE_PERIOD_S
                 self._streams.expire(now)
                 if self._logic:
-                    self._logic.site.is_current = self.has_current_map()
+                    self._logic.site.is_current = self.is_current(self._logic.map.version)
             if self._logic and now >= self._wake_at:
                 self._logic.on_time(now)
             operations, pinned_to = effects.take_operations(), effects.pinned_to
