@@ -88,7 +88,7 @@ def _apply(current: FabricMap, command: Apply, shims: Shims) -> tuple[FabricMap,
     _refuse(list(_too_many(meanwhile)))
     changed = replace(with_fabric(changed, meanwhile), next_fabric=new if leaving else None)
     # A shim whose store has been given a new address goes by the map from then on, not its file.
-    vouched = sorted(meanwhile.servers.keys() & {*current.vouched, *command.vouched})
+    vouched = sorted({*changed.vouched, *command.vouched})
     changed = replace(changed, vouched=tuple(vouched))
     if joining := sorted(set(new.named("spine")) - current.fabric.switches.keys()):
         withdrawn = tuple(name for name in changed.withdrawn if name not in joining)

@@ -50,6 +50,9 @@ def with_fabric(current: FabricMap, new: Fabric) -> FabricMap:
             key: spines for key, held in current.extra_copies.items() if (spines := kept(*held))
         },
         broken_links=tuple(link for link in current.broken_links if link in links),
+        # Another store may join under the name of one that has left, with keys of its own.
+        vacated=tuple(part for part in current.vacated if part.server in new.servers),
+        vouched=tuple(name for name in current.vouched if name in new.servers),
     )
     return repartition(changed)
 

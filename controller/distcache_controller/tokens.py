@@ -44,16 +44,13 @@ def _vacated(current: FabricMap, moves: Sequence[Move]) -> Ranges:
     """With neighbours merged. A server that has too many keeps the largest."""
     parts = [*current.vacated, *(TokenRange(m.first, m.last, m.source) for m in moves if m.source)]
     kept: list[TokenRange] = []
-    for server, own in groupby(
-        sorted(parts, key=lambda p: (p.server, p.first)), lambda p: p.server
-    ):
+    for _, own in groupby(sorted(parts, key=lambda p: (p.server, p.first)), lambda p: p.server):
         merged: list[TokenRange] = []
         for part in own:
             if merged and part.first <= merged[-1].last + 1:
                 part = replace(merged[-1], last=max(merged.pop().last, part.last))
             merged.append(part)
-        if server in current.fabric.servers:
-            kept += sorted(merged, key=lambda part: part.first - part.last)[:MAX_VACATED]
+        kept += sorted(merged, key=lambda part: part.first - part.last)[:MAX_VACATED]
     return tuple(kept)
 
 

@@ -15,6 +15,7 @@ TIMEOUT_S = 1.0
 PAUSE_S = 0.02
 CALLERS = 3
 WRITE_SHARE = 0.08
+COLD_WRITE_SHARE = 0.02
 RELAYED_SHARE = 0.1
 """Of reads, those that go as Redis commands; twice that of writes are an MSET."""
 REFUSALS = b"-CROSSSLOT ", b"-OOM ", b"-READONLY "
@@ -49,15 +50,20 @@ class SimClient:
 
     def _begin(self):
         fleet, random, now = self.fleet, self.world.random, self.world.now
-        key = random.choices(fleet.keys, fleet.weights)[0]
+        is_cold = random.random() < COLD_WRITE_SHARE
+        key = (
+            random.choice(fleet.cold_keys)
+            if is_cold
+            else random.choices(fleet.keys, fleet.weights)[0]
+        )
         common = self._owners, next(self._ids), key, fleet.id_of(key), self._clock() + TIMEOUT_S
-        if random.random() >= WRITE_SHARE:
+        if not is_cold and random.random() >= WRITE_SHARE:
             relayed = random.random() < RELAYED_SHARE
             call = Inspect(*common, Commands([[b"GET", key]])) if relayed else Read(*common)
             intents = [Operation(key, "get", now, NEVER)]
-        elif random.random() < fleet.delete_share:
+        elif random.random() < (0.5 if is_cold else 0.15):
             call, intents = Command(*common, [b"DEL", key]), [Operation(key, "delete", now, NEVER)]
-        elif random.random() < 2 * RELAYED_SHARE:
+        elif not is_cold and random.random() < 2 * RELAYED_SHARE:
             keys = dict.fromkeys([key, random.choice(self._neighbours_of(key))])
             intents = [Operation(each, "set", now, NEVER, fleet.new_value(each)) for each in keys]
             pairs = [part for intent in intents for part in (intent.key, intent.value)]

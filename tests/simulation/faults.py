@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from distcache_core.controller_api import Apply, Drain, Undrain
+from distcache_core.keys import token_of
 from distcache_lab.consistency.checker import Operation
 from distcache_shim.copies.copy import MAX_VERSION
 from simulation.stores import NEVER, OOM, READONLY
@@ -168,12 +169,6 @@ def keys_expire(fleet):
 
 
 @fault
-def keys_are_deleted(fleet):
-    fleet.delete_share = 0.7
-    return lambda: setattr(fleet, "delete_share", 0.15)
-
-
-@fault
 def agent_killed(fleet):
     switch = _caching_switch(fleet)
     switch.kill_agent()
@@ -282,9 +277,9 @@ def servers_change(fleet):
     return _repeat(fleet, 1.5, change)
 
 
-def _during_moves(fleet, strike, strikes=6):
+def _during_moves(fleet, strike):
     """Calls `strike` as each move begins, and again while it lasts. It returns its undoing."""
-    world, strikes_left = fleet.world, [strikes]
+    world, strikes_left = fleet.world, [6]
 
     def turn(move, undo):
         undo()
@@ -341,70 +336,69 @@ def _either_side(fleet, move):
     return fleet.nodes[fleet.world.random.choice((move.source, move.target))]
 
 
-def _with_pasts(fleet, end):
-    """Stores write parts of their logs to disk, and now and then all that they have."""
-
-    def persist():
-        store = fleet.world.random.choice(fleet.servers).store
-        store.save() if fleet.world.random.random() < 0.2 else store.pasts.append(store.now())
-
-    stop = _repeat(fleet, 0.15, persist)
-    return lambda: [stop(), end()]
+def _lose_the_past(fleet, server):
+    """Soon it is back. Now and then its whole host has gone down, or it had saved a while ago."""
+    world = fleet.world
+    world.after(world.random.choice((0, 0.1)) * world.random.random(), _roll_back(server))
+    if world.random.random() < 0.2:
+        server.kill()
+        server.start()
+    store = world.random.choice(fleet.servers).store
+    keep = world.random.choice((store.save, lambda: store.pasts.append(store.now())))
+    world.after(world.random.uniform(0, 0.5), keep)
 
 
 @fault
 def store_rolls_back(fleet):
-    """Also after moves, when that brings back keys which have left, and before they return."""
-    random = fleet.world.random
+    """Also straight after a move, when the source gets keys back and the target may lose them."""
+    world, strikes_left = fleet.world, [2]
 
-    def strike():
-        fleet.world.after(random.uniform(0, 0.1), _roll_back(random.choice(fleet.servers)))
+    def await_end(move):
+        if move in fleet.map.moves:
+            world.after(0.1, await_end, move)
+        elif strikes_left[0]:
+            strikes_left[0] -= 1
+            _lose_the_past(fleet, _either_side(fleet, move))
 
-    endings = servers_change(fleet), _repeat(fleet, 0.8, strike)
-    return _with_pasts(fleet, lambda: [end() for end in endings])
+    fleet.on_move.append(lambda move: world.after(0, await_end, move))
+    _lose_the_past(fleet, world.random.choice(fleet.servers))
+    return servers_change(fleet)
 
 
 @fault
 def store_rolls_back_in_a_move(fleet):
-    def strike(move):
-        server = _either_side(fleet, move)
-        fleet.world.seen["source" if server.name == move.source else "target", "rolled_back"] += 1
-        end = _roll_back(server)
-        if fleet.world.random.random() < 0.3:
-            # Its whole host has gone down.
-            server.kill()
-            server.start()
-        elif fleet.world.random.random() < 0.5:
-            end()
-        return end
+    world, strikes_left = fleet.world, [3]
 
-    return _with_pasts(fleet, _during_moves(fleet, strike, fleet.world.random.randint(1, 3)))
+    def strike(move):
+        if move in fleet.map.moves and strikes_left[0]:
+            strikes_left[0] -= 1
+            server = _either_side(fleet, move)
+            world.seen["source" if server.name == move.source else "target", "rolled_back"] += 1
+            _lose_the_past(fleet, server)
+            world.after(world.random.uniform(0, 1.5), strike, move)
+
+    fleet.on_move.append(lambda move: world.after(world.random.uniform(0, 2), strike, move))
+    return servers_change(fleet)
 
 
 @fault
 def tokens_return_to_a_store_that_goes_back(fleet):
-    """To a time when it had their keys, and just as they are about to return."""
-    world, servers = fleet.world, fleet.fabric.servers
-    server, has_left = world.random.choice(fleet.servers), []
-
-    def bring_back():
-        if fleet.map.moves or fleet.map.planned:
-            world.after(0.1, bring_back)
-        else:
-            _apply(fleet, servers)
+    """To a snapshot with keys that it had long ago, just as a move to it begins."""
+    world, strikes_left = fleet.world, [2]
 
     def strike(move):
-        if move.source == server.name and not has_left:
-            has_left.append(True)
-            bring_back()
-        elif move.target == server.name and has_left == [True]:
-            has_left.append(False)
+        server = fleet.nodes[move.target]
+        if strikes_left[0] and not move.undoes:
+            strikes_left[0] -= 1
+            end = _roll_back(server)
+            for key in (*fleet.keys, *fleet.cold_keys[::3]):
+                if move.first <= token_of(fleet.id_of(key)) <= move.last:
+                    server.store.data[key] = b"ancient", NEVER
             world.seen["returned"] += 1
-            _roll_back(server)()
+            end()
 
-    fleet.on_move.append(lambda move: world.after(0, strike, move))
-    _apply(fleet, servers | {server.name: replace(servers[server.name], spare=True)})
-    return lambda: None
+    fleet.on_move.append(strike)
+    return servers_change(fleet)
 
 
 @fault
@@ -425,7 +419,7 @@ def target_fills_up_in_a_move(fleet):
             fleet.nodes[move.target].store.refusal = OOM
             rest = {name: server for name, server in servers.items() if name != move.target}
             world.after(world.random.uniform(0, 1), _apply, fleet, rest)
-            world.after(5, setattr, fleet.nodes[move.target].store, "refusal", None)
+            world.after(4.5, setattr, fleet.nodes[move.target].store, "refusal", None)
 
     fleet.on_move.append(lambda move: world.after(world.random.uniform(0, 1), fill, move))
     return servers_change(fleet)

@@ -10,6 +10,7 @@ from distcache_core.keys import PARTITIONS, KeyHasher, partition_of
 from distcache_core.ownership import is_ahead
 from distcache_core.programs import source_dir
 from distcache_core.wire import Layer, Op
+from distcache_lab.consistency.checker import Operation
 from distcache_lab.network.topology import lab_fabric
 from distcache_softswitch.device import build
 from simulation.clients import SIZES, SimClient
@@ -34,7 +35,7 @@ OPS = {op.value: op for op in Op}
 SPINE_HIT = bytes([Op.HIT, Layer.SPINE])
 KEYS = 8
 COLD_KEYS = 60
-"""Nobody asks for these, so only a move's own pace takes them along."""
+"""These are seldom written and never read, so a move's own pace takes most of them along."""
 
 
 @cache
@@ -50,7 +51,7 @@ class Fleet:
         self.keys = [b"key:%d" % world.random.getrandbits(32) for _ in range(KEYS)]
         self.weights = [2.0**-rank for rank in range(KEYS)]
         self.ttl_share = self.resize_share = 0.1
-        self.delete_share, self.least_size = 0.15, 0
+        self.least_size = 0
         self.deaf_to_moves = set()
         """Nodes that the controllers send no map with a move under way."""
         self.on_move = []
@@ -70,24 +71,26 @@ class Fleet:
         self.controllers = [SimController(self, name) for name in self.fabric.controllers]
         self.clients = []
         self.nodes = {n.name: n for n in (*self.switches, *self.servers, *self.controllers)}
-        self._cold_keys = [b"cold:%d" % number for number in range(COLD_KEYS)]
+        self.cold_keys = [b"cold:%d" % number for number in range(COLD_KEYS)]
         first = first_map(self.fabric)
-        for key in self._cold_keys:
+        for key in self.cold_keys:
             self.nodes[first.server_of(self.id_of(key))].store.write(key, key)
+            self.history.append(Operation(key, "set", -1.0, 0.0, key))
         for server in self.servers:
             server.store.save()
 
     def misplaced_key(self):
         """Once no move is left: one that is in a store that is not its server's."""
-        for key in (*self._cold_keys, *self.keys):
+        for key in (*self.cold_keys, *self.keys):
             holders = {server.name for server in self.servers if key in server.store.data}
+            holders &= self.map.fabric.servers.keys()
             allowed = {self.map.server_of(self.id_of(key))}
             if holders - allowed:
                 return f"{key} belongs in {allowed}, and is in {holders}"
         return None
 
     def read_every_key(self):
-        for key in (*self._cold_keys, *self.keys):
+        for key in (*self.cold_keys, *self.keys):
             self.nodes[self.map.server_of(self.id_of(key))].store.read(key)
 
     def start_clients(self):
@@ -104,7 +107,9 @@ class Fleet:
         """Unique in every 16 bytes, so that a value pieced together from two is neither."""
         if self.world.random.random() < self.resize_share:
             self._sizes[key] = self.world.random.choice(SIZES)
-        return (b"%07d." % next(self._serials) * 32)[: max(self._sizes[key], self.least_size)]
+        return (b"%07d." % next(self._serials) * 32)[
+            : max(self._sizes.get(key, 8), self.least_size)
+        ]
 
     def has_link(self, switch, peer):
         powered = peer not in self.fabric.switches or self.nodes[peer].device is not None
@@ -136,8 +141,11 @@ class Fleet:
         Writing all the others into the client leaf would take most of a run's time.
         """
         if fabric_map.version not in self._maps:
-            if before := self._maps.get(fabric_map.version - 1):
+            if self._maps and fabric_map.version > max(self._maps):
+                before = self._maps[max(self._maps)]
                 assert not is_ahead(before[0], fabric_map), "a node would refuse the map"
+                for name in sorted({*fabric_map.fabric.servers} - {*before[0].fabric.servers}):
+                    self.nodes[name].store.empty()
                 gone = before[0].extra_copies.keys() - fabric_map.extra_copies.keys()
                 self.world.seen["extra_copies_ended"] += len(gone)
             known = {move.number for earlier, _ in self._maps.values() for move in earlier.moves}

@@ -46,6 +46,11 @@ class SimStore:
     def save(self):
         self.pasts = [self.now()]
 
+    def empty(self):
+        """As the operator must, before its server joins."""
+        self.data, self.ledgers = {}, {}
+        self.save()
+
     def restart(self):
         self._runs, self._saves = self._runs + 1, {}
 
@@ -94,7 +99,6 @@ class SimStore:
         if name == b"DEL":
             existed = self.read(key) is not None
             self.write(key, None)
-            self.world.seen["deleted"] += existed
             return Executed(int(existed))
         self.write(key, rest[0], now + int(rest[2]) / 1000 if len(rest) > 1 else NEVER)
         return Executed(b"OK")

@@ -121,7 +121,7 @@ def test_violation_when_a_move_taken_back_does_not_overrule_the_older_keys(monke
 
 def test_violation_when_a_move_taken_back_forgets_what_was_deleted(monkeypatch):
     without(monkeypatch, Export, ledger=b"", needs_ledger=False)
-    assert_some_seed_is_not_linearizable(["target_fills_up_in_a_move", "keys_are_deleted"])
+    assert_some_seed_is_not_linearizable(["target_fills_up_in_a_move"])
 
 
 def test_violation_when_requests_may_run_on_a_store_that_has_gone_back(monkeypatch):

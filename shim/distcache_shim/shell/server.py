@@ -52,7 +52,7 @@ class ShimServer:
     ) -> None:
         """Without `peers` it can serve, but take part in no move."""
         self.is_current: Callable[[int], bool] = lambda version: False
-        """Whether the controllers' leader has lately found the map of a version to be the newest."""
+        """Whether the controllers' leader has lately found a map's version to be the newest."""
         self.show_life: Callable[[], object] = bool
         """Is called while a turn that takes long still gets somewhere."""
         self._name = name
