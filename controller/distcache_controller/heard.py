@@ -99,7 +99,10 @@ class Shims:
         if code == "READONLY" or (code not in ("", "OOM") and taker.evicts == "anything"):
             return f"the store of {source} refuses writes: {str(giver.refusal).rstrip('.')}"
         if taker.keys and not token_counts[target]:
-            return f"the store of {target} is not empty, and its old keys would be lost. Empty it"
+            return (
+                f"the store of {target} is not empty, and its keys would be lost. "
+                f"Empty it, as `distcache purge {target}` does"
+            )
         needed = giver.data_bytes * move.tokens // token_counts[source]
         are_caches = "nothing" not in (giver.evicts, taker.evicts)
         if taker.room_bytes is not None and needed > taker.room_bytes and not are_caches:

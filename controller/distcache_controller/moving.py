@@ -20,6 +20,7 @@ QUIET_S = 3.0
 """A wait is mentioned once it has lasted this long. Every move waits for a heartbeat or two."""
 GIVE_UP_S = 120.0
 """How long a move that the servers proposed may be held up before it is dropped."""
+MUTE_S = 60.0
 STUCK_S = 2.0
 """A move that has had trouble and no progress for so long can be taken back."""
 TAKE_BACK_S = 20.0
@@ -148,7 +149,10 @@ class Mover:
             if ahead and not obstacle:
                 watch.since = max(watch.since, min(ahead))
             is_due = not obstacle and not ahead
-            if is_due:
+            # A store that stalls now and then must not have the preparations start afresh.
+            is_mute = shims.unfit(move.source) or shims.unfit(move.target)
+            is_kept = move.checked and is_mute and not ahead and now - watch.since < MUTE_S
+            if is_checked := bool(is_due or is_kept):
                 busy |= {move.source: now, move.target: now}
             if move.proposed and not current.fabric.tuning.rebalance:
                 sentences.append(f"The move of {move} is dropped: rebalance is off.")
@@ -159,7 +163,7 @@ class Mover:
                 cause = watch.obstacle or "it or the move before it makes no progress"
                 sentences.append(f"The move of {move} is dropped after {GIVE_UP_S:g} s: {cause}.")
             else:
-                waiting.append(replace(move, checked=is_due))
+                waiting.append(replace(move, checked=is_checked))
                 if obstacle and now - watch.since >= QUIET_S:
                     if obstacle not in said and obstacle not in self._said:
                         sentences.append(f"The move of {move} waits: {obstacle}.")

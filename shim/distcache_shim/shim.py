@@ -32,7 +32,7 @@ from distcache_shim.serving.keyspace import Keyspace
 from distcache_shim.serving.reads import Reads
 from distcache_shim.serving.receipts import Receipts
 from distcache_shim.serving.watches import Watches
-from distcache_shim.stores.base import Outcome, Survey, Surveyed
+from distcache_shim.stores.base import Failed, Outcome, Survey, Surveyed
 from distcache_shim.traffic import Traffic
 
 CHORE_PERIOD_S = 0.25
@@ -100,6 +100,7 @@ class Shim:
         self._effects = effects
         self._store: StoreFacts | None = None
         """None while it does not answer."""
+        self._store_failure: str | None = None
         self._chores_at = self._survey_at = now
         self._handlers: dict[Method[Any, Any], Callable[[Any, str, Reply, float], None]] = {
             peer_api.CLAIM: self.outgoing.claim,
@@ -131,7 +132,7 @@ class Shim:
 
     def status(self, trouble: str | None, now: float) -> ShimStatus:
         """`trouble` is why the store does not answer, if it does not."""
-        store = self._store or StoreFacts((), 0)
+        store, trouble = self._store or StoreFacts((), 0), trouble or self._store_failure
         if not trouble and store.refusal:
             trouble = f"It serves reads, but its store refuses writes: {store.refusal}"
         elif not trouble and now < self.gate.open_at:
@@ -212,6 +213,7 @@ class Shim:
 
     def _surveyed(self, outcome: Outcome, now: float) -> None:
         self._store = outcome.facts if isinstance(outcome, Surveyed) else None
+        self._store_failure = outcome.reason if isinstance(outcome, Failed) else None
         if self._store:
             if self._store.history != self.site.store.history and self.site.store.version:
                 # A watched key may have gone back to an earlier value.

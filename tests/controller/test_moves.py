@@ -1,16 +1,25 @@
 """When moves begin and end, on whole replicas and simulated time."""
 
+import zlib
 from dataclasses import replace
 from functools import partial
 
 import pytest
 
-from distcache_controller.moving import GIVE_UP_S
-from distcache_core.controller_api import Apply, MoveProgress, Proposal, ShimReport, StoreFacts
+from distcache_controller.moving import GIVE_UP_S, TAKE_BACK_S
+from distcache_core.controller_api import (
+    Apply,
+    MoveProgress,
+    Preparation,
+    Proposal,
+    ShimReport,
+    StoreFacts,
+)
 from distcache_core.controller_api import SwitchReport as Report
-from distcache_core.fabric_map import Move
+from distcache_core.fabric import Store
+from distcache_core.fabric_map import FabricMap, Move, TokenRange
 from distcache_core.map_codec import decode_map, encode_map
-from distcache_core.rpc import Refused, Unavailable
+from distcache_core.rpc import Refused, Unavailable, decode
 from support import control_plane
 from support.simulated_controllers import Controllers
 
@@ -243,3 +252,132 @@ def test_a_proposed_move_that_cannot_begin_is_dropped():
     world.run(5)
     assert not world.map.planned and world.map.ranges == world.maps[1].ranges
     assert "is dropped after 120 s: the store of server1 does not answer" in world.said[-1]
+
+
+def able(name, keys=100, **facts):
+    """The report of a shim that prepares for its moves."""
+    return ShimReport(StoreFacts((7, 2), keys, identity=name, **facts), preparations=())
+
+
+def able_world(**tuning):
+    world = running(2, **tuning)
+    world.shims = {name: able(name) for name in world.shims}
+    return world
+
+
+def heavier(world):
+    servers = dict(world.fabric.servers, server1=replace(world.fabric.servers["server1"], weight=3))
+    return Apply(replace(world.fabric, servers=servers))
+
+
+def prepare(world, *names, **progress):
+    world.until(lambda: any(move.checked for move in world.map.planned))
+    told = (Preparation(world.map.planned[0], MoveProgress(0, **progress)),)
+    for name in names:
+        world.shims[name] = replace(world.shims[name], preparations=told)
+    world.run(1)
+
+
+def test_a_move_begins_only_when_both_shims_have_prepared():
+    world = able_world()
+    world.command(heavier(world))
+    prepare(world, "server1", done=True)
+    for steps in range(1, 20):
+        prepare(world, "server0", steps=steps)
+    assert not world.map.moves and status(world)[0].idle_s < 2
+    source, world.shims["server0"] = world.shims["server0"], ShimReport(None, preparations=())
+    world.run(10)
+    assert world.map.planned[0].checked and "does not answer" in status(world)[0].trouble
+    world.shims["server0"] = source
+    prepare(world, "server0", done=True)
+    (move,) = world.map.moves
+    assert move.checked and world.map.vacated == (TokenRange(move.first, move.last, "server0"),)
+
+
+@pytest.mark.parametrize(
+    ("source", "target", "cause"),
+    [
+        ({}, {"refusal": "OOM no room."}, "the store of server1 refuses writes: OOM no room"),
+        ({"data_bytes": 4 << 20}, {"room_bytes": 1 << 20}, "no room for about 2 MiB"),
+        ({"data_bytes": 4 << 20}, {"room_bytes": 0, "evicts": "anything"}, "no room"),
+        ({"data_bytes": 9, "evicts": "expiring"}, {"room_bytes": 0, "evicts": "anything"}, None),
+        ({"data_bytes": 4 << 20}, {"room_bytes": 3 << 20}, None),
+        ({"refusal": "READONLY a replica"}, {}, "the store of server0 refuses writes"),
+        ({"refusal": "MISCONF no disk"}, {"evicts": "anything"}, "server0 refuses writes"),
+        ({"refusal": "MISCONF no disk"}, {}, None),
+        ({"refusal": "OOM no room"}, {"evicts": "anything"}, None),
+    ],
+)
+def test_no_shim_prepares_for_a_move_that_its_stores_could_not_finish(source, target, cause):
+    world = able_world()
+    world.shims = {"server0": able("a", **source), "server1": able("b", **target)}
+    world.command(heavier(world))
+    world.run(5)
+    (found,) = status(world)
+    assert found.move.checked == (cause is None)
+    assert cause in found.trouble if cause else found.trouble is None
+
+
+def test_no_shim_prepares_for_a_move_within_one_store():
+    world = able_world()
+    world.shims["server1"] = able("server0")
+    world.command(heavier(world))
+    world.run(5)
+    assert not world.map.planned[0].checked and "the same store" in status(world)[0].trouble
+
+
+def stuck(world):
+    prepare(world, "server0", "server1", done=True)
+    (move,) = world.map.moves
+    tell(world, move.target, move, keys=5, trouble="it is full")
+    return move
+
+
+def test_a_stuck_move_is_taken_back_when_the_earlier_file_is_applied():
+    world = able_world()
+    before = world.map.ranges
+    world.command(heavier(world))
+    move = stuck(world)
+    world.run(60)
+    assert world.map.moves == (move,)
+    world.shims["server0"] = able("server0", refusal="OOM no room")
+    world.command(Apply(world.fabric))
+    world.run(5)
+    assert world.map.moves == (move,)
+    world.shims["server0"] = able("server0")
+    world.run(1)
+    (back,) = world.map.moves
+    assert (back.source, back.target, back.undoes) == (move.target, move.source, move.number)
+    assert world.map.ranges == before and not world.map.planned
+    assert decode_map(encode_map(world.map)) == world.map
+    assert decode(zlib.decompress(encode_map(world.map)), FabricMap).format == 3
+    finish(world)
+
+
+def test_a_stuck_move_that_the_servers_proposed_is_taken_back_unasked():
+    world = able_world(rebalance=True)
+    propose(world, SHIFT)
+    move = stuck(world)
+    assert TAKE_BACK_S - 2 < world.until(lambda: world.map.moves != (move,)) < TAKE_BACK_S + 2
+    assert world.map.moves[0].undoes == move.number
+
+
+def test_a_server_that_has_left_has_vacated_nothing():
+    """Another may take its name, with a store whose keys must not be purged."""
+    world = running()
+    world.command(Apply(make_fabric(racks=2)))
+    world.until(lambda: world.map.vacated)
+    finish(world)
+    assert not world.map.vacated
+
+
+def test_a_store_gets_a_new_address_only_on_the_operators_word():
+    world = running(2)
+    moved = replace(world.fabric.servers["server0"], store=Store(host="192.0.2.9"))
+    command = Apply(replace(world.fabric, servers=dict(world.fabric.servers, server0=moved)))
+    with pytest.raises(Refused, match="--vouch server0"):
+        world.command(command)
+    with pytest.raises(Refused, match='no server "server9"'):
+        world.command(replace(command, vouched=("server0", "server9")))
+    world.command(replace(command, vouched=("server0",)))
+    assert world.map.vouched == ("server0",) and not world.map.planned

@@ -104,16 +104,19 @@ def shim_reply_in_resp(data):
 @target(b"%1\r\n+a\r\n*2\r\n$1\r\nb\r\n_\r\n")
 def store_reply(data):
     class Socket:
-        chunks = iter([data[: len(data) // 2], data[len(data) // 2 :]])
+        def __init__(self):
+            self.chunks = iter([data[: len(data) // 2], data[len(data) // 2 :]])
 
         def recv(self, _):
             return next(self.chunks, b"")
 
     try:
         reply, size = Replies(Socket()).take()
+        pieces, line = Replies(Socket()).take_pieces(3, 1000)
     except (OSError, ValueError):
         return  # Its contract: the store's code takes these for a broken connection.
     assert reply == data[:size]
+    assert not pieces or b"".join(pieces) == reply[len(line) + 2 : -2]
 
 
 @target(ClientConfig.for_fabric(_FABRIC).to_json().encode())

@@ -146,5 +146,5 @@ def test_violation_when_old_keys_are_not_deleted_before_their_tokens_return(monk
 
 
 def test_violation_when_leftovers_are_not_purged(monkeypatch):
-    monkeypatch.setattr(Sweeper, "search", lambda self, everything, now: None)
+    monkeypatch.setattr(Sweeper, "search", lambda *_: None)
     assert_some_seed_is_not_linearizable(["store_rolls_back"])

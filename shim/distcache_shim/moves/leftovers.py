@@ -21,6 +21,7 @@ from distcache_shim.stores.errands import Discard, Walk, shown
 
 STEP_PAUSE_S = 0.02
 PERIOD_S = 3600.0
+ROUTINE_PAUSE_S = 0.2
 POLL_S = 0.05
 
 _KEPT, _LEFT, _LEAVING = range(3)
@@ -93,29 +94,32 @@ class Sweeper:
             if task:
                 task.on_time(now)
 
-    def search(self, everything: bool, now: float) -> None:
+    def search(self, everything: bool, now: float, pause_s: float = STEP_PAUSE_S) -> None:
         """Starts afresh. With `everything` it deletes those keys too that it otherwise keeps."""
         if self._task:
             self._task.cancel()
         self._walker = Walker(lambda task, cursor: task.ask(Walk(cursor, WALK_KEYS)))
-        self._task = Task(self._site.effects, partial(self._search, self._walker, everything), now)
+        self._task = Task(
+            self._site.effects, partial(self._search, self._walker, everything, pause_s), now
+        )
 
-    def _search_if_needed(self, now: float) -> None:
+    def _search_if_needed(self, now: float, pause_s: float = STEP_PAUSE_S) -> None:
         # memcached comes back empty, and a walk over it costs the items whose keys are not known.
-        if self._site.is_redis:
-            self.search(False, now)
+        # A Redis that does not allow moves would log a denial for each try.
+        if self._site.is_redis and not self._site.store.obstacle:
+            self.search(False, now, pause_s)
 
-    def _search(self, walker: Walker, everything: bool, task: Task) -> Steps[None]:
+    def _search(self, walker: Walker, everything: bool, pause_s: float, task: Task) -> Steps[None]:
         kept, example = 0, ""
         while not walker.at_end:
             keys = yield from walker.step(task)
             if left := (yield from task.persist(partial(self._purge, task, keys, everything))):
                 kept, example = kept + len(left), example or shown(left[0])
-            yield from task.sleep(0 if walker.at_end else STEP_PAUSE_S)
+            yield from task.sleep(0 if walker.at_end else pause_s)
         self.kept, self._example, self._walker = kept, example, None
         self._searches += 1
         yield from task.sleep(PERIOD_S)
-        self._search_if_needed(task.now)
+        self._search_if_needed(task.now, ROUTINE_PAUSE_S)
 
     def _purge(self, task: Task, keys: Sequence[bytes], everything: bool) -> Steps[list[bytes]]:
         """Returns those that it keeps. Each attempt judges by the map of its own moment."""

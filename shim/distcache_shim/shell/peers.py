@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
@@ -48,4 +49,10 @@ def _call(channel: Channel | None, call: PeerCall, done: Callable[[object], None
             answer = channel.call(call.method, call.request, call.timeout_s)
     except RpcError as error:
         answer = error
-    done(answer)
+    try:
+        done(answer)
+    except Exception as error:
+        # The pool would keep it to itself, and whatever awaits the answer would wait for ever.
+        threading.excepthook(
+            threading.ExceptHookArgs((type(error), error, error.__traceback__, None))
+        )

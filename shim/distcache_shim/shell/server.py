@@ -55,6 +55,7 @@ class ShimServer:
         """Whether the controllers' leader has lately found a map's version to be the newest."""
         self.show_life: Callable[[], object] = bool
         """Is called while a turn that takes long still gets somewhere."""
+        self._is_closed = False
         self._name = name
         self._address = self._wanted_address = store
         self._store = open_store(store, SHIM_NAMES + name)
@@ -84,6 +85,8 @@ class ShimServer:
             self._epoll.register(descriptor, select.EPOLLIN)
 
     def close(self) -> None:
+        with self._lock:
+            self._is_closed = True
         self._streams.close()
         self._epoll.close()
         self._porters.close()
@@ -233,9 +236,10 @@ class ShimServer:
 
     def _on_answer(self, done: OnResult, answer: object) -> None:
         with self.logic() as shim:
-            now = monotonic()
-            done(answer, now)
-            shim.advance_moves(now)
+            if not self._is_closed:
+                now = monotonic()
+                done(answer, now)
+                shim.advance_moves(now)
 
     def _start_background_work(self, shim: Shim) -> None:
         effects = self._effects
@@ -244,7 +248,7 @@ class ShimServer:
                 if error := self._porters.start(errand, partial(self._on_answer, done)):
                     done(error, monotonic())
         for call in effects.take_calls():
-            if self._peers:
+            if self._peers and not self._is_closed:
                 self._peers.start(call, shim.map.fabric, partial(self._on_answer, call.done))
 
     def _flush(self, now: float) -> None:

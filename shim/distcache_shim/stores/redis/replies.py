@@ -88,7 +88,7 @@ class Replies:
         while (end := self._buffer.find(b"\r\n", self._at)) < 0:
             self._buffer, self._at = self._buffer[self._at :] + self._receive(CHUNK_BYTES), 0
         line = self._buffer[self._at : end]
-        if line[0] != _BULK or not 0 < (size := int(line[1:])) <= max_bytes:
+        if not line.startswith(b"$") or not 0 < (size := int(line[1:])) <= max_bytes:
             self.take(0)
             return [], line
         piece, pieces = bytearray(self._buffer[end + 2 :]), []

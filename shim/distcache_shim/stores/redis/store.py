@@ -34,6 +34,7 @@ from distcache_shim.stores.redis.connection import (
     NOT_NOW,
     Command,
     Connection,
+    Unusable,
     is_timeout,
     too_old,
 )
@@ -79,8 +80,11 @@ class RedisStore:
         self._connection = Connection(options, connection_name, REPLY_TIMEOUT_S)
         self._connection.is_patient = lambda: self.is_patient()
         self._surveyor = Surveyor(options, self._connection)
+        self._logged: str | None = None
         self._protocol = 2
         self._has_transactions = False
+        self._table_of: str | None = None
+        """The identity of the Redis whose table it has."""
         self._is_encrypted = options.tls and not options.socket
         self._has_low_limit = False
         self._has_timed_out = False
@@ -164,16 +168,19 @@ class RedisStore:
 
     def _connect(self) -> None:
         connection, identity = self._connection, self._connection.identity
-        if self._must_redial:
+        if is_redial := self._must_redial:
             self._must_redial = False
             connection.close()
         if not connection.open():
             return
         self._protocol = 2
-        if connection.identity != identity or not identity or self.table is None or self.trouble:
+        if connection.identity != identity:
             log.info("connected to Redis at %s", connection.where)
             self._demoted_at = None
+        # The table is large, and a replica is dialled again and again.
+        if not is_redial or connection.identity != self._table_of:
             self._read_table()
+            self._table_of = connection.identity
         self._note_limits()
         # Or else, short of memory for its clients, Redis would drop the busiest.
         connection.if_allowed(b"CLIENT", b"NO-EVICT", b"on")
@@ -197,12 +204,16 @@ class RedisStore:
         return has_hung_up
 
     def _give_up(self, error: Exception) -> None:
-        trouble = self._connection.explain(error)
-        if trouble != self.trouble:
-            log.warning("%s", trouble)
-        self.trouble = trouble
+        self._note_trouble(error)
         self.close()
         self._retry_at = time.monotonic() + RECONNECT_PAUSE_S
+
+    def _note_trouble(self, error: Exception) -> str:
+        self.trouble = self._connection.explain(error)
+        if self.trouble != self._logged:
+            log.warning("%s", self.trouble)
+        self._logged = self.trouble
+        return self.trouble
 
     def _read_table(self) -> None:
         connection = self._connection
@@ -226,7 +237,14 @@ class RedisStore:
         return self._has_low_limit or time.monotonic() < self._wary_until
 
     def _survey(self) -> Outcome:
-        facts = self._surveyor.survey()
+        try:
+            facts = self._surveyor.survey()
+        except Unusable as error:
+            # It is loading, or busy with a script; or it is a replica, and may have a successor.
+            if str(error).startswith(("MASTERDOWN ", "NOAUTH ")):
+                self._note_demotion()
+            return Failed(self._note_trouble(error), False)
+        self.trouble = self._logged = None
         self._note_limits()
         if facts.refusal and facts.refusal.startswith("READONLY "):
             self._note_demotion()
