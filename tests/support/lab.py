@@ -38,9 +38,11 @@ def running_lab(*, engine=None, **options):
 
 
 def mend(lab):
-    """Heals every cut and starts what was killed. Fails if a daemon died by itself."""
+    """Heals every cut and store, and starts what was killed. Fails if a daemon died by itself."""
     for cut in lab.cuts():
         lab.heal(cut)
+    for name in lab.store_faults():
+        lab.mend(name)
     killed = [daemon for daemon in lab.daemons() if daemon.state == "killed"]
     for name in {d.node if d.node in lab.fabric.switches else d.name for d in killed}:
         lab.start(name)

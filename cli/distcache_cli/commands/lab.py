@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, NoReturn
 
 from distcache_cli import output
 from distcache_cli.arguments import at_least
+from distcache_cli.commands import lab_stores
 from distcache_lab.network.errors import LabError, NoLabError
 from distcache_lab.network.foreground import run_in_foreground
 from distcache_lab.network.lab import Lab
@@ -52,8 +53,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         ("heal", "bring cut links back", _LINKS),
     ):
         verb(name, _fault, summary).add_argument("node", metavar="NODE", help=target)
+    lab_stores.add_verbs(verb)
     _add_rate_options(verb("limit", _limit, "set both rate limits of a running lab"))
-    output.add_json_option(verb("status", _status, "list a lab's daemons and cuts"))
+    output.add_json_option(verb("status", _status, "list a lab's daemons and faults"))
     verb("fabric", _fabric, "print a lab's fabric file, for `distcache apply`").add_argument(
         "--without", nargs="+", default=[], metavar="NAME", help="servers and racks to leave out"
     )
@@ -86,6 +88,13 @@ def add_lab_options(parser: argparse.ArgumentParser) -> None:
         default="redis",
         help="what holds each server's keys (default: redis)",
     )
+    parser.add_argument(
+        "--persistence",
+        choices=("log", "snapshots"),
+        default="log",
+        help="what each Redis puts on disk: every write, or snapshots as a Redis with default "
+        "settings does (default: log)",
+    )
     _add_rate_options(parser)
     parser.add_argument(
         "--set",
@@ -117,6 +126,7 @@ def lab_from(args: argparse.Namespace, name: str | None = None) -> Lab:
             *(args.spines, args.racks, args.servers, args.engine, tuning, args.controllers),
             name=name,
             store=args.store,
+            persistence=args.persistence,
             spares=args.spares,
             server_rate=args.server_rate,
             switch_rate=args.switch_rate,
@@ -277,10 +287,10 @@ def _status(args: argparse.Namespace) -> None:
         for d in lab.daemons()
         for health, says in [lab.health(d)]
     ]
-    name, cuts = lab.directory.name, lab.cuts()
+    name, cuts, faults = lab.directory.name, lab.cuts(), lab.store_faults()
     if args.json:
         about = {"name": name, "engine": lab.engine, "directory": lab.directory.path}
-        output.print_json({**about, "daemons": daemons, "cuts": cuts})
+        output.print_json({**about, "daemons": daemons, "cuts": cuts, "store_faults": faults})
         return
     console = output.console()
     console.print(f'Lab "{name}" on the {lab.engine} engine, in {lab.directory.path}')
@@ -288,6 +298,8 @@ def _status(args: argparse.Namespace) -> None:
     console.print(output.table(("DAEMON", "NODE", "STATE", "HEALTH", "PID", "SAYS"), rows))
     if cuts:
         console.print(f"Cut: {', '.join(cuts)}")
+    for store, standing in faults.items():
+        console.print(f"{store}: {', '.join(standing)}")
 
 
 def _logs(args: argparse.Namespace) -> None:

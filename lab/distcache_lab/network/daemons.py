@@ -6,15 +6,22 @@ import json
 import sys
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Literal
 
 from distcache_core import sde
 from distcache_core.fabric import Fabric, Switch
 from distcache_core.programs import source_of
+from distcache_lab.network.errors import LabError
 from distcache_lab.network.rates import policer_path
 from distcache_lab.network.run_dir import RunDir
 from distcache_lab.network.tools import tool
 
 REDIS_PORT = 6379
+STANDBY_PORT = 6380
+_SOURCE_FOLDERS = ("agent", "controller", "core", "shim", "softswitch")
+
+Persistence = Literal["log", "snapshots"]
+"""Every write goes to a log of commands; or, as by default, Redis takes snapshots now and then."""
 
 
 @dataclass(frozen=True)
@@ -31,14 +38,33 @@ def store_of(server: str) -> str:
     return server.replace("server", "store")
 
 
-def daemons_of(fabric: Fabric, directory: RunDir, artefacts: Path) -> list[Daemon]:
-    """All of them, each after those that it will connect to."""
+def standby_of(store: str) -> str:
+    """The Redis that takes over from a demoted store."""
+    return store.replace("store", "standby")
+
+
+def require_source(source: Path) -> None:
+    if missing := [folder for folder in _SOURCE_FOLDERS if not (source / folder).is_dir()]:
+        raise LabError(f"{source} is no source tree of DistCache: it has no {missing[0]}/.")
+
+
+def daemons_of(
+    fabric: Fabric,
+    directory: RunDir,
+    artefacts: Path,
+    persistence: Persistence = "log",
+    source: Path | None = None,
+) -> list[Daemon]:
+    """All of them, each after those that it will connect to.
+
+    With a `source`, ours run the code of that tree, and not what is installed.
+    """
 
     def ours(package: str, name: str, node: str, host: str, metrics_port: int) -> Daemon:
         command = [sys.executable, "-m", package, "--fabric", str(directory.fabric_file)]
         command += ["--name", node, "--state-dir", str(directory.state(name))]
         command += ["--pki", str(directory.pki(node))]
-        return Daemon(name, node, command, ("http", host, metrics_port))
+        return Daemon(name, node, command, ("http", host, metrics_port), _importing(source))
 
     daemons = [
         ours("distcache_controller", name, name, controller.host, controller.metrics_port)
@@ -48,12 +74,12 @@ def daemons_of(fabric: Fabric, directory: RunDir, artefacts: Path) -> list[Daemo
         if server.store.kind == "memcached":
             daemons.append(_memcached(store_of(name), name, directory))
         else:
-            daemons.append(store(store_of(name), name, "127.0.0.1", directory))
+            daemons.append(store(store_of(name), name, "127.0.0.1", directory, persistence))
     for name, switch in fabric.switches.items():
         if switch.engine == "model":
             daemons += _model(name, switch, directory, artefacts)
         else:
-            daemons.append(_software_switch(name, switch, directory))
+            daemons.append(_software_switch(name, switch, directory, source))
     daemons += [
         ours("distcache_shim", name, name, server.host, server.metrics_port)
         for name, server in fabric.servers.items()
@@ -65,13 +91,25 @@ def daemons_of(fabric: Fabric, directory: RunDir, artefacts: Path) -> list[Daemo
     return daemons
 
 
-def store(name: str, node: str, address: str, directory: RunDir) -> Daemon:
-    command = [tool("redis-server"), "--bind", address, "--port", str(REDIS_PORT)]
+def _importing(source: Path | None) -> dict[str, str]:
+    return {"PYTHONPATH": ":".join(str(source / f) for f in _SOURCE_FOLDERS)} if source else {}
+
+
+def store(
+    name: str,
+    node: str,
+    address: str,
+    directory: RunDir,
+    persistence: Persistence = "log",
+    port: int = REDIS_PORT,
+) -> Daemon:
+    command = [tool("redis-server"), "--bind", address, "--port", str(port)]
     command += ["--protected-mode", "no", "--unixsocket", str(directory.store_socket(name))]
-    # Redis writes its log of commands before it replies, so a kill loses nothing without fsync.
-    command += ["--dir", str(directory.state(name)), "--save", "", "--appendonly", "yes"]
-    command += ["--appendfsync", "no"]
-    return Daemon(name, node, command, ("redis", address, REDIS_PORT), {"LC_ALL": "C"})
+    command += ["--dir", str(directory.state(name))]
+    if persistence == "log":
+        # Redis writes its log of commands before it replies, so a kill loses nothing without fsync.
+        command += ["--save", "", "--appendonly", "yes", "--appendfsync", "no"]
+    return Daemon(name, node, command, ("redis", address, port), {"LC_ALL": "C"})
 
 
 def _memcached(name: str, node: str, directory: RunDir) -> Daemon:
@@ -80,14 +118,18 @@ def _memcached(name: str, node: str, directory: RunDir) -> Daemon:
     return Daemon(name, node, [*command, "--user", "root", "--threads", "1"], None)
 
 
-def _software_switch(name: str, switch: Switch, directory: RunDir) -> Daemon:
-    command = [sys.executable, "-m", "distcache_softswitch", str(source_of(switch.role))]
+def _software_switch(name: str, switch: Switch, directory: RunDir, source: Path | None) -> Daemon:
+    program = source_of(switch.role)
+    if source:
+        program = source / "p4_tofino" / program.name
+    command = [sys.executable, "-m", "distcache_softswitch", str(program)]
     command += ["--engine", switch.engine, "--pipes", str(switch.pipes)]
     for port in switch.ports.values():
         command += ["--port", f"{port.dev_port}={port.interface}"]
     command += ["--bfrt-port", str(switch.bfrt_port)]
     command += ["--policers", str(policer_path(directory, name))]
-    return Daemon(f"driver-{name}", name, command, ("tcp", "127.0.0.1", switch.bfrt_port))
+    probe = ("tcp", "127.0.0.1", switch.bfrt_port)
+    return Daemon(f"driver-{name}", name, command, probe, _importing(source))
 
 
 def _model(name: str, switch: Switch, directory: RunDir, artefacts: Path) -> list[Daemon]:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 from distcache_core.fabric import Fabric
 from distcache_core.fabric_file.mistakes import quote, suggest
+from distcache_lab.network.daemons import Daemon
 from distcache_lab.network.errors import LabError
 from distcache_lab.network.processes import Processes
 from distcache_lab.network.wiring import MANAGEMENT, Network
@@ -43,8 +44,12 @@ class Faults:
             self._rewire()
         self._processes.kill(daemons)
 
-    def start(self, name: str) -> None:
-        daemons = [self._processes.daemons[daemon] for daemon in self.daemons(name)]
+    def start(self, name: str, replacements: Mapping[str, Daemon]) -> None:
+        """Each daemon runs as it last did, unless it has a replacement."""
+        known = {**self._processes.daemons, **replacements}
+        daemons = [known[daemon] for daemon in self.daemons(name)]
+        if replacements and any(self._processes.is_running(daemon.name) for daemon in daemons):
+            raise LabError(f"{name} runs. Kill it before you start it from another source.")
         if (node := daemons[0].node) in self._dead and node != name:
             raise LabError(f"{name} is part of {node}, which is off. Start {node}.")
         self._dead.discard(name)

@@ -15,8 +15,10 @@ from typing import Any, Literal, Self
 
 from distcache_core.fabric import Engine, Fabric
 from distcache_lab.network import control, linux, probes
+from distcache_lab.network.daemons import require_source, standby_of
 from distcache_lab.network.errors import LabError, NoLabError
 from distcache_lab.network.run_dir import DEFAULT_NAME, RunDir
+from distcache_lab.network.stores import LabStore
 
 ENVIRONMENT_VARIABLE = "DISTCACHE_LAB"
 START_TIMEOUT_S = 60.0
@@ -94,12 +96,13 @@ class Lab:
         """The Unix socket of a server's Redis, which any namespace can reach."""
         return str(self.fabric.servers[server].store.socket)
 
-    def _ask(self, verb: str, name: str = "") -> tuple[dict[str, Any], list[int]]:
+    def ask(self, verb: str, name: str = "", **more: object) -> tuple[dict[str, Any], list[int]]:
+        """One request to the supervisor, for this package's own use."""
         try:
             with socket.socket(socket.AF_UNIX) as link:
                 link.settimeout(control.TIMEOUT_S)
                 link.connect(str(self.directory.socket))
-                control.send(link, {"verb": verb, "name": name})
+                control.send(link, {"verb": verb, "name": name, **more})
                 reply, descriptors = control.receive(link)
         except OSError as error:
             raise LabError(
@@ -112,19 +115,66 @@ class Lab:
 
     def kill(self, name: str) -> None:
         """Sends SIGKILL to a daemon, or to all of a switch, whose links then go down too."""
-        self._ask("kill", name)
+        self.ask("kill", name)
 
-    def start(self, name: str) -> None:
-        """Returns when it listens. To be healthy it may need others: see `wait_until_healthy`."""
-        self._ask("start", name)
+    def start(self, name: str, source: Path | None = None) -> None:
+        """Returns when it listens. To be healthy it may need others: see `wait_until_healthy`.
+
+        With a `source`, it runs the code of that tree from now on, such as another release's.
+        """
+        if source:
+            require_source(source)
+        self.ask("start", name, source=source and str(source.absolute()))
         probes.wait_for_daemons(self, name, {"healthy", "unhealthy"}, START_TIMEOUT_S)
 
     def cut(self, name: str) -> None:
         """Takes down all of a node's links, or the cable "A:B". B may be "management"."""
-        self._ask("cut", name)
+        self.ask("cut", name)
 
     def heal(self, name: str) -> None:
-        self._ask("heal", name)
+        self.ask("heal", name)
+
+    def snapshot(self, store: str, label: str | None = None) -> None:
+        """Has a Redis save its keys. With a label, a copy is kept for `roll_back`."""
+        LabStore(self, store).snapshot(label)
+
+    def roll_back(self, store: str, label: str | None = None) -> None:
+        """Kills a Redis, and starts it from that snapshot, or else from the last that it wrote."""
+        LabStore(self, store).roll_back(label)
+
+    def fill(self, store: str, room_bytes: int = 0) -> None:
+        """Gives a Redis a `maxmemory` that leaves it that much room, and no eviction."""
+        LabStore(self, store).fill(room_bytes)
+
+    def slow(self, store: str, pause_s: float, period_s: float = 0) -> None:
+        """Stops a Redis now for `pause_s`, and again every `period_s` if given. Returns at once."""
+        LabStore(self, store).slow(pause_s, period_s)
+
+    def refuse(self, store: str, code: str) -> None:
+        """Has a Redis answer writes with MISCONF or NOREPLICAS, or not at all with PAUSED."""
+        LabStore(self, store).refuse(code)
+
+    def demote(self, store: str, point: bool = False) -> Path:
+        """Gives a Redis a replica and fails over to it. Returns the new primary's socket.
+
+        With `point`, the store's name then leads there too.
+        """
+        primary = LabStore(self, store).demote()
+        if point:
+            self.point(store, standby_of(store))
+        return primary
+
+    def point(self, store: str, target: str) -> None:
+        """Makes a store's socket lead to another Redis. As with DNS, connections stay."""
+        LabStore(self, store).point(target)
+
+    def mend(self, store: str) -> None:
+        """Ends all of a store's faults, and starts it if need be. What it has lost stays lost."""
+        LabStore(self, store).mend()
+
+    def store_faults(self) -> dict[str, list[str]]:
+        """What `mend` would end, for each store that has anything."""
+        return dict(self.ask("status")[0]["store_faults"])
 
     def set_rates(self, server_rate: float = 0, switch_rate: float = 0) -> None:
         """Limits the requests a second of each server, and of each spine and storage leaf.
@@ -140,10 +190,10 @@ class Lab:
 
     def daemons(self, name: str = "") -> list[probes.DaemonStatus]:
         """All daemons, or those that a name stands for."""
-        return [probes.DaemonStatus(**row) for row in self._ask("status", name)[0]["daemons"]]
+        return [probes.DaemonStatus(**row) for row in self.ask("status", name)[0]["daemons"]]
 
     def cuts(self) -> list[str]:
-        return list(self._ask("status")[0]["cuts"])
+        return list(self.ask("status")[0]["cuts"])
 
     def health(self, daemon: probes.DaemonStatus) -> tuple[probes.Health, str]:
         return probes.health(self, daemon)
@@ -156,7 +206,7 @@ class Lab:
         return self.directory.tail(daemon, lines)
 
     def add_plain_host(self) -> PlainHost:
-        reply, _ = self._ask("add_plain_host")
+        reply, _ = self.ask("add_plain_host")
         store = f"store-{reply['name']}"
         self.wait_until_healthy(store)
         _, _, port = self.daemons(store)[0].probe or ("", "", 0)
@@ -164,12 +214,12 @@ class Lab:
 
     def open_socket(self, node: str, kind: Literal["tcp", "udp"]) -> socket.socket:
         """An IPv4 socket that belongs to a node's network."""
-        return socket.socket(fileno=self._ask(kind, node)[1][0])
+        return socket.socket(fileno=self.ask(kind, node)[1][0])
 
     @contextmanager
     def _namespaces(self, node: str) -> Iterator[list[int]]:
         """The node's network namespace and, if the lab has one, its user namespace."""
-        descriptors = self._ask("namespaces", node)[1]
+        descriptors = self.ask("namespaces", node)[1]
         try:
             yield descriptors
         finally:
@@ -224,7 +274,7 @@ class Lab:
 
     def detach(self) -> None:
         """Lets the lab outlive the process that started it."""
-        self._ask("detach")
+        self.ask("detach")
 
     def down(self) -> None:
         """Ends the lab and all that runs on its nodes, and returns when nothing is left."""
@@ -235,7 +285,7 @@ class Lab:
             self._child.kill()
             self.directory.remove_if_abandoned()
             return
-        (supervisor,) = self._ask("down")[1]
+        (supervisor,) = self.ask("down")[1]
         poller = select.poll()
         poller.register(supervisor, select.POLLIN)
         ended = poller.poll(control.TIMEOUT_S * 1000)

@@ -14,6 +14,7 @@ from pathlib import Path
 from distcache_core.fabric import StoreKind, Tuning
 from distcache_core.fabric_file import FabricFileError, dump_fabric, parse_fabric
 from distcache_lab.network import engines, probes
+from distcache_lab.network.daemons import Persistence, require_source
 from distcache_lab.network.errors import LabError
 from distcache_lab.network.lab import START_TIMEOUT_S, Lab
 from distcache_lab.network.rates import check_rates
@@ -35,6 +36,8 @@ def start_lab(
     *,
     name: str | None = None,
     store: StoreKind = "redis",
+    persistence: Persistence = "log",
+    source: Path | None = None,
     spares: int = 0,
     server_rate: float = 0,
     switch_rate: float = 0,
@@ -44,7 +47,8 @@ def start_lab(
     """Returns when every daemon is healthy and packets pass, or raises with nothing left behind.
 
     The lab ends with this process, however that ends, unless it is detached. With `daemons` off
-    there are only the nodes and their cables. The rates are those of `Lab.set_rates`.
+    there are only the nodes and their cables. The rates are those of `Lab.set_rates`, and
+    `source` is that of `Lab.start`, for every daemon.
     """
     directory = RunDir.named(name or f"run-{secrets.token_hex(4)}")
     draft = lab_fabric(spines, racks, servers, "user", tuning, controllers, spares=spares)
@@ -53,6 +57,10 @@ def start_lab(
     except FabricFileError as error:
         raise LabError("\n".join(f"{m.message} {m.suggestion}" for m in error.mistakes)) from None
     check_rates(engine, server_rate, switch_rate)
+    if store != "redis" and persistence != "log":
+        raise LabError(f"{store} keeps nothing on disk. Only Redis takes --persistence.")
+    if source:
+        require_source(source)
     require_tools(store)
     if daemons:
         chosen = engines.prepare(engine, draft, progress)
@@ -67,6 +75,8 @@ def start_lab(
         "artefacts": str(engines.artefacts_dir()),
         "owner": os.getpid(),
         "daemons": daemons,
+        "persistence": persistence,
+        "source": source and str(source.absolute()),
     }
     timeout_s = _MODEL_TIMEOUT_S if chosen == "model" else START_TIMEOUT_S
     timeout_s += _TIMEOUT_S_PER_SERVER * racks * servers

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import select
+import shutil
 import signal
 import subprocess
 import time
@@ -50,7 +51,7 @@ class Processes:
     def start(self, daemon: Daemon) -> None:
         """Does nothing if it runs."""
         self.daemons[daemon.name] = daemon
-        if (child := self._children.get(daemon.name)) and child.poll() is None:
+        if self.is_running(daemon.name):
             return
         state = self._directory.state(daemon.name)
         state.mkdir(exist_ok=True)
@@ -74,6 +75,19 @@ class Processes:
         for child in children:
             with suppress(subprocess.TimeoutExpired):
                 child.wait(_EXIT_TIMEOUT_S)
+
+    def remove(self, name: str) -> None:
+        self.kill([name])
+        self.daemons.pop(name, None)
+        shutil.rmtree(self._directory.state(name), ignore_errors=True)
+
+    def is_running(self, name: str) -> bool:
+        return name in self._children and self._children[name].poll() is None
+
+    def send(self, name: str, number: int) -> None:
+        """Does nothing unless it runs."""
+        if name in self._children:
+            self._children[name].send_signal(number)
 
     def describe(self, name: str) -> dict[str, Any]:
         daemon, child = self.daemons[name], self._children.get(name)

@@ -15,6 +15,7 @@ import select
 import signal
 import socket
 import sys
+import time
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from ipaddress import IPv4Address
@@ -31,6 +32,7 @@ from distcache_lab.network.errors import LabError
 from distcache_lab.network.faults import Faults, require
 from distcache_lab.network.processes import Processes, confine_children, end_guests
 from distcache_lab.network.run_dir import RunDir
+from distcache_lab.network.store_faults import StoreFaults
 from distcache_lab.network.wiring import Network
 
 _PLAIN_HOSTS = IPv4Address("192.168.77.0")
@@ -40,15 +42,24 @@ _REQUEST_TIMEOUT_S = 2.0
 
 
 class Supervisor:
-    def __init__(self, fabric: Fabric, directory: RunDir, owner: int) -> None:
+    def __init__(
+        self,
+        fabric: Fabric,
+        directory: RunDir,
+        owner: int,
+        artefacts: Path,
+        persistence: daemons.Persistence,
+    ) -> None:
         self._fabric = _with_store_sockets(fabric, directory)
         self._directory = directory
         self._owner = owner
+        self._artefacts = artefacts
+        self._persistence = persistence
         self._watched = [os.pidfd_open(owner)]
         self._done = False
         self._plain_hosts = 0
 
-    def open(self, stack: ExitStack, artefacts: Path, with_daemons: bool) -> None:
+    def open(self, stack: ExitStack, with_daemons: bool, source: str | None) -> None:
         """Builds the lab, and puts on the stack what removes it."""
         signalled, wake = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
         signal.set_wakeup_fd(wake)
@@ -69,6 +80,7 @@ class Supervisor:
         self._network = network = Network(fabric)
         self._processes = processes = Processes(network, directory)
         self._faults = Faults(fabric, network, processes)
+        self._stores = StoreFaults(processes, directory, self._persistence)
         stack.callback(lambda: end_guests(network.identities(), {os.getpid(), self._owner, first}))
         stack.callback(lambda: processes.kill(processes.daemons))
         network.build()
@@ -77,15 +89,23 @@ class Supervisor:
         self._listener.listen(128)
         if with_daemons:
             pki.make(directory.authority, fabric)
-            for daemon in daemons.daemons_of(fabric, directory, artefacts):
+            for daemon in self._daemons(source).values():
                 processes.start(daemon)
+
+    def _daemons(self, source: str | None) -> dict[str, daemons.Daemon]:
+        tree = Path(source) if source else None
+        found = daemons.daemons_of(
+            self._fabric, self._directory, self._artefacts, self._persistence, tree
+        )
+        return {daemon.name: daemon for daemon in found}
 
     def serve(self) -> None:
         while not self._done:
             poller = select.poll()
             for descriptor in (self._listener.fileno(), self._signalled, *self._watched):
                 poller.register(descriptor, select.POLLIN)
-            ready = [descriptor for descriptor, _ in poller.poll(_TICK_S * 1000)]
+            wait_s = min(_TICK_S, self._stores.pauses.tend(time.monotonic()))
+            ready = [descriptor for descriptor, _ in poller.poll(wait_s * 1000)]
             if not ready:
                 self._processes.tend()
                 # With its socket gone, nobody could ever end this lab.
@@ -101,7 +121,7 @@ class Supervisor:
     def _answer(self, link: socket.socket, request: dict[str, Any]) -> None:
         descriptors: list[int] = []
         try:
-            reply = self._act(request["verb"], request["name"], descriptors)
+            reply = self._act(request, descriptors)
         except (Error, OSError) as error:
             reply = {"error": str(error)}
         try:
@@ -110,16 +130,31 @@ class Supervisor:
             for descriptor in descriptors:
                 os.close(descriptor)
 
-    def _act(self, verb: str, name: str, descriptors: list[int]) -> dict[str, Any]:
-        faults = self._faults
+    def _act(self, request: dict[str, Any], descriptors: list[int]) -> dict[str, Any]:
+        faults, stores, verb, name = self._faults, self._stores, request["verb"], request["name"]
         match verb:
-            case "kill" | "start" | "cut" | "heal":
+            case "kill" | "cut" | "heal":
                 getattr(faults, verb)(name)
+            case "start":
+                stores.before_start(name)
+                source = request.get("source")
+                faults.start(name, self._daemons(source) if source else {})
+            case "pause":
+                stores.pauses.begin(name, request["pause_s"], request["period_s"], time.monotonic())
+            case "resume":
+                stores.pauses.end(name)
+            case "note_fault":
+                stores.note(name, request["fault"])
+            case "forget_faults":
+                stores.forget(name)
+            case "add_standby" | "remove_standby":
+                getattr(stores, verb)(name)
             case "status":
                 names = faults.daemons(name) if name else self._processes.daemons
                 return {
                     "daemons": [self._processes.describe(daemon) for daemon in names],
                     "cuts": sorted(":".join(sorted(cut)) for cut in faults.cuts),
+                    "store_faults": stores.standing(),
                 }
             case "namespaces":
                 require(name, self._network.namespaces, "node")
@@ -203,8 +238,11 @@ def main() -> None:
     directory = RunDir(Path(orders["directory"]))
     with ExitStack() as stack:
         try:
-            supervisor = Supervisor(parse_fabric(orders["fabric"]), directory, orders["owner"])
-            supervisor.open(stack, Path(orders["artefacts"]), orders["daemons"])
+            fabric, artefacts = parse_fabric(orders["fabric"]), Path(orders["artefacts"])
+            supervisor = Supervisor(
+                fabric, directory, orders["owner"], artefacts, orders["persistence"]
+            )
+            supervisor.open(stack, orders["daemons"], orders["source"])
         except (Error, OSError) as error:
             print(json.dumps({"error": str(error)}), flush=True)
             return
