@@ -6,5 +6,6 @@ distcache_artefacts: "{{ playbook_dir }}/../build/tofino"
 distcache_bundles: "{{ playbook_dir }}/../build/bundle"
 distcache_health_timeout_s: 90
 distcache_warning_s: 15
+distcache_vouch: []
 distcache_replace_authority: false
 distcache_uninstall_with_keys: false

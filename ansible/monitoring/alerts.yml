@@ -60,12 +60,34 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has a port with no link."
       - alert: DistCacheShimNotServing
-        expr: distcache_shim_healthy == 0
+        expr: >-
+          distcache_shim_healthy == 0
+          unless on (fabric, instance) distcache_shim_store_refuses_writes == 1
         for: 1m
         labels:
           severity: critical
         annotations:
           summary: "The shim on {{ $labels.instance }} does not serve."
+      - alert: DistCacheStoreRefusesWrites
+        expr: distcache_shim_store_refuses_writes == 1
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "The store of {{ $labels.instance }} refuses writes: {{ $labels.cause }}."
+      - alert: DistCacheStoreWentBack
+        expr: increase(distcache_shim_events_total{event="leftovers_purged"}[10m]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "Keys that {{ $labels.instance }} had given away came back in its store."
+      - alert: DistCacheLeftoversKept
+        expr: distcache_shim_leftover_keys > 0
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The store of {{ $labels.instance }} has keys that no client sees."
       - alert: DistCacheMapBehind
         expr: >-
           max by (fabric, node) (distcache_controller_node_applied_version)

@@ -144,6 +144,65 @@ tests:
               summary: "The shim on bad does not serve."
   - interval: 1m
     input_series:
+      - series: distcache_shim_healthy{fabric="f",instance="bad"}
+        values: "0x90"
+      - series: distcache_shim_store_refuses_writes{fabric="f",instance="bad",cause="OOM"}
+        values: "1x4 0x85"
+      - series: distcache_shim_store_refuses_writes{fabric="f",instance="bad",cause="READONLY"}
+        values: "0x90"
+    alert_rule_test:
+      - alertname: DistCacheStoreRefusesWrites
+        eval_time: 0m
+      - alertname: DistCacheStoreRefusesWrites
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {fabric: f, instance: bad, cause: OOM, severity: critical}
+            exp_annotations:
+              summary: "The store of bad refuses writes: OOM."
+      - alertname: DistCacheShimNotServing
+        eval_time: 4m
+      - alertname: DistCacheStoreRefusesWrites
+        eval_time: 6m
+      - alertname: DistCacheShimNotServing
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {fabric: f, instance: bad, severity: critical}
+            exp_annotations:
+              summary: "The shim on bad does not serve."
+  - interval: 1m
+    input_series:
+      - series: distcache_shim_events_total{fabric="f",instance="bad",event="leftovers_purged"}
+        values: "0x4 471x85"
+      - series: distcache_shim_events_total{fabric="f",instance="good",event="leftovers_purged"}
+        values: "9x90"
+    alert_rule_test:
+      - alertname: DistCacheStoreWentBack
+        eval_time: 4m
+      - alertname: DistCacheStoreWentBack
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {fabric: f, instance: bad, event: leftovers_purged, severity: warning}
+            exp_annotations:
+              summary: "Keys that bad had given away came back in its store."
+      - alertname: DistCacheStoreWentBack
+        eval_time: 16m
+  - interval: 1m
+    input_series:
+      - series: distcache_shim_leftover_keys{fabric="f",instance="bad"}
+        values: "3x90"
+      - series: distcache_shim_leftover_keys{fabric="f",instance="good"}
+        values: "0x90"
+    alert_rule_test:
+      - alertname: DistCacheLeftoversKept
+        eval_time: 14m
+      - alertname: DistCacheLeftoversKept
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {fabric: f, instance: bad, severity: warning}
+            exp_annotations:
+              summary: "The store of bad has keys that no client sees."
+  - interval: 1m
+    input_series:
       - series: distcache_controller_node_applied_version{fabric="f",node="bad"}
         values: "4x90"
       - series: distcache_controller_node_applied_version{fabric="f",node="good"}

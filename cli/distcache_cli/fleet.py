@@ -14,6 +14,7 @@ from distcache_core.agent_api import AGENT_STATUS, AgentStatus
 from distcache_core.controller_api import ControllerClient
 from distcache_core.errors import Error
 from distcache_core.fabric import Endpoint, Fabric
+from distcache_core.fabric_file.mistakes import quote, suggest
 from distcache_core.fabric_map import FabricMap
 from distcache_core.identity import OPERATOR, Credentials, Identity
 from distcache_core.keys import MAX_KEY_BYTES, KeyHasher
@@ -109,6 +110,12 @@ class Fleet:
                 endpoint, peer = self.fabric.servers[name].control, Identity("shim", name)
             self._channels[name] = Channel(endpoint, peer, self._credentials)
         return self._channels[name]
+
+
+def require_servers(fabric: Fabric, names: Iterable[str]) -> None:
+    for name in names:
+        if name not in fabric.servers:
+            raise Error(f"the fabric has no server {quote(name)}. {suggest(name, fabric.servers)}")
 
 
 def switch_state(fabric_map: FabricMap | None, switch: str) -> str:

@@ -30,6 +30,7 @@ COMMANDS: dict[str, tuple[str, str, str]] = {
     "top": ("top", "server", "watch the load, the share of hits and the hottest keys"),
     "locate": ("locate", "server", "show a key's server and its copies"),
     "evict": ("evict", "server", "take keys out of the switches"),
+    "purge": ("purge", "server", "find and delete a store's keys that are not its server's"),
     "drain": ("steer", "server", "take a spine out of service"),
     "undrain": ("steer", "server", "put a drained spine back into service"),
     "cache": ("steer", "server", "turn caching in the switches on or off"),

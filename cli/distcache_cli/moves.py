@@ -10,7 +10,6 @@ from distcache_cli.output import printable
 from distcache_cli.progress import progress
 from distcache_core.controller_api import ControllerClient, MoveProgress, MoveStatus
 from distcache_core.errors import Error
-from distcache_core.fabric_map import Move
 from distcache_core.rpc import Unavailable
 
 _POLL_S = 0.25
@@ -21,7 +20,7 @@ def wait_for_moves(controllers: ControllerClient, patience_s: float) -> None:
 
     Raises Error when nothing has advanced for `patience_s`. The moves go on all the same.
     """
-    seen: dict[Move, MoveProgress] = {}
+    seen: dict[int, MoveProgress] = {}
     advanced_at, state, most = time.monotonic(), None, 0.0
     with progress("Moving keys") as show:
         while True:
@@ -35,27 +34,28 @@ def wait_for_moves(controllers: ControllerClient, patience_s: float) -> None:
             except Unavailable as error:
                 trouble: str | None = str(error)
             else:
-                seen |= {found.move: found.progress for found in ours if found.progress}
+                seen |= {found.move.number: _moved(found) for found in ours if found.progress}
                 left = sum(found.move.tokens * (1 - _share(found)) for found in ours)
                 most, trouble = max(most, left, 1), _trouble(ours)
                 # A move that the servers proposed may be what ours are waiting for.
                 latest = [(found.move, found.progress) for found in status.moves]
-                counts = [(move, told and (told.keys, told.share)) for move, told in latest]
+                counts = [(move, it and (it.keys, it.share, it.steps)) for move, it in latest]
                 if counts != state:
                     advanced_at, state = time.monotonic(), counts
-                words = f"{_totals(seen.values())}; moves left: {len(ours)}"
+                words = f"{_totals(seen.values())}; moves left: {len(ours)}{_stages(ours)}"
                 show(1 - left / most, printable(f"{words}; {trouble}" if trouble else words))
             if time.monotonic() - advanced_at > patience_s:
+                cause = f": {trouble.rstrip('.')}" if trouble else ""
                 raise Error(
                     f"the controllers have the change, but no keys have moved for {patience_s:g} s"
-                    f"{f': {trouble}' if trouble else ''}. The moves go on once they can; "
+                    f"{cause}. The moves go on once they can; "
                     "repeat this command to wait again."
                 )
             time.sleep(_POLL_S)
 
 
 def as_json(found: MoveStatus) -> dict[str, Any]:
-    move, told = found.move, found.progress or MoveProgress(0)
+    move, told = found.move, _moved(found)
     return {
         "source": move.source or None,
         "target": move.target,
@@ -68,6 +68,10 @@ def as_json(found: MoveStatus) -> dict[str, Any]:
         "share": round(_share(found), 4),
         "idle_s": round(found.idle_s, 1),
         "trouble": found.trouble,
+        "number": move.number or None,
+        "undoes": move.undoes or None,
+        "stage": (found.progress and found.progress.stage) or None,
+        "steps": found.progress.steps if found.progress else 0,
     }
 
 
@@ -80,8 +84,18 @@ def _is_settled(controllers: ControllerClient) -> bool:
     return not current.next_fabric and all(m.proposed for m in (*current.moves, *current.planned))
 
 
+def _moved(found: MoveStatus) -> MoveProgress:
+    """Nothing for a planned move, whose counts are those of its preparation."""
+    return found.progress if found.progress and found.move.number else MoveProgress(0)
+
+
+def _stages(moves: Sequence[MoveStatus]) -> str:
+    stages = {found.progress.stage for found in moves if found.progress and found.progress.stage}
+    return f" ({', '.join(sorted(stages))})" if stages else ""
+
+
 def _share(found: MoveStatus) -> float:
-    share = found.progress.share if found.progress else 0.0
+    share = _moved(found).share
     return min(share, 1.0) if share > 0 else 0.0
 
 

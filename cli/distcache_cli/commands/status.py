@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
 
-from distcache_cli import moves
+from distcache_cli import moves, stores
 from distcache_cli.commands import add_fabric_options
 from distcache_cli.fleet import Fleet, switch_state
 from distcache_cli.output import add_json_option, console, print_json, printable, table
 from distcache_core.fabric_map import FabricMap
 from distcache_core.keys import TOKENS
 from distcache_core.rpc import Unavailable
+from distcache_core.shim_api import Leftovers
 
 MOST_MOVES_SHOWN = 20
 
@@ -54,11 +56,13 @@ def gather(fleet: Fleet) -> dict[str, Any]:
     ]
     if trouble and not any(versions):
         raise Unavailable(f'nothing in fabric "{fleet.fabric.name}" answers; {trouble}')
+    mates = {name: group for group in stores.sharing(servers) for name in group}
     healthy = (
         leader is not None
         and all(replica["reachable"] for replica in controllers.values())
         and all(switch.healthy and not switch.ports_down for switch in switches.values())
         and all(server.healthy for server in servers.values())
+        and not mates
     )
     places = _places(fleet, fabric_map)
     return {
@@ -77,7 +81,12 @@ def gather(fleet: Fleet) -> dict[str, Any]:
             }
             for name, switch in switches.items()
         },
-        "servers": {name: asdict(server) | places[name] for name, server in servers.items()},
+        "servers": {
+            name: asdict(server)
+            | places[name]
+            | {"shares_store_with": [mate for mate in mates.get(name, ()) if mate != name]}
+            for name, server in servers.items()
+        },
         "moves": moving,
     }
 
@@ -129,18 +138,36 @@ def _show(report: dict[str, Any]) -> None:
     screen.print(table(headings, switches), "")
     headings = ("server", "role", "share", "cached keys", "reads", "writes", "")
     screen.print(table(headings, servers), "")
+    if notes := [line for n, s in report["servers"].items() for line in _store_notes(n, s)]:
+        screen.print("\n".join(map(printable, notes)) + "\n")
     if listed := report["moves"]:
-        headings = ("move from", "to", "tokens", "state", "keys", "bytes", "")
+        headings = ("move from", "to", "tokens", "state", "stage", "keys", "bytes", "")
         screen.print(table(headings, map(_move_row, listed[:MOST_MOVES_SHOWN])), "")
         if len(listed) > MOST_MOVES_SHOWN:
             screen.print(f"--json lists {len(listed) - MOST_MOVES_SHOWN} more moves.\n")
     screen.print(table(("controller", "map", ""), controllers))
 
 
+def _store_notes(name: str, server: dict[str, Any]) -> Iterator[str]:
+    refusal, found = server["store_refusal"], Leftovers(**server["leftovers"])
+    if refusal and refusal.split()[0] not in server["sentence"]:
+        yield f"{name}: its store refuses writes: {refusal}"
+    if mates := server["shares_store_with"]:
+        yield f"{name}: its store is also that of {', '.join(mates)}."
+    if purged := stores.purged_lately(found):
+        yield f"{name}: {purged}."
+    if kept := stores.kept(found):
+        yield f"{name}: {kept}. See `distcache purge {name}`."
+    if found.trouble:
+        yield f"{name}: the search for leftovers is held up: {found.trouble}"
+
+
 def _move_row(move: dict[str, Any]) -> tuple[object, ...]:
+    remarks = ["takes back an unfinished move" if move["undoes"] else None, move["trouble"]]
     return (
         *(move["source"] or "(lost)", move["target"]),
         f"{move['first_token']}-{move['last_token']}",
         f"{move['share']:.0%}" if move["begun"] else "planned",
-        *(move["keys"], moves.size(move["bytes"]), move["trouble"] or ""),
+        *(move["stage"] or "-", move["keys"], moves.size(move["bytes"])),
+        "; ".join(filter(None, remarks)),
     )

@@ -8,7 +8,8 @@ from functools import partial
 
 from distcache_cli.arguments import at_least
 from distcache_cli.commands import add_fabric_options
-from distcache_cli.fleet import Fleet, switch_state
+from distcache_cli.confirmation import confirm
+from distcache_cli.fleet import Fleet, require_servers, switch_state
 from distcache_cli.moves import wait_for_moves
 from distcache_cli.output import add_json_option, print_json, printable
 from distcache_core.controller_api import Outcome
@@ -37,6 +38,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
             default=[],
             metavar="SERVER",
             help="give up the keys of a server that the file lacks, and that is off for good",
+        )
+        parser.add_argument(
+            "--vouch",
+            action="append",
+            default=[],
+            metavar="SERVER",
+            help="vouch that the store at this server's new address has the same keys",
         )
     stalls = ", and for a move that is held up" if command == "apply" else ""
     parser.add_argument(
@@ -74,7 +82,8 @@ def run(args: argparse.Namespace) -> None:
 
 def _apply(fleet: Fleet, args: argparse.Namespace) -> None:
     unchanged = "The running fabric is as the file describes it."
-    apply = partial(fleet.controllers.apply, fleet.fabric, lost=args.lost)
+    apply = partial(fleet.controllers.apply, fleet.fabric, lost=args.lost, vouched=args.vouch)
+    require_servers(fleet.fabric, args.vouch)
     if args.lost:
         running = fleet.controllers.get_map().fabric.servers
         for name in sorted(set(args.lost) - running.keys()):
@@ -103,11 +112,7 @@ def _gist(outcome: Outcome) -> list[str]:
 def _confirm(preview: Outcome) -> None:
     lines = [f"  {printable(line)}" for line in _changes(preview)]
     print("This would change:", *lines, sep="\n", file=sys.stderr)
-    if sys.stdin is None or not sys.stdin.isatty():
-        raise Error("nothing was changed: there is no terminal to ask on. Confirm with --yes.")
-    print("Apply it? [y/N] ", end="", file=sys.stderr, flush=True)
-    if sys.stdin.buffer.readline(80).strip().lower() not in (b"y", b"yes"):
-        raise Error("nothing was changed.")
+    confirm("Apply it?", "nothing was changed")
 
 
 def _finish(fleet: Fleet, args: argparse.Namespace, outcome: Outcome, unchanged: str) -> None:

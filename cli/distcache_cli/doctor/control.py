@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 
+from distcache_cli.doctor import servers
 from distcache_cli.doctor.findings import Finding
 from distcache_cli.fleet import Fleet
 from distcache_cli.scrape import scrape
@@ -21,7 +22,7 @@ from distcache_core.fabric import Attachment, Fabric
 from distcache_core.fabric_map import FabricMap
 from distcache_core.identity import NODE_CERT, OPERATOR
 from distcache_core.rpc import Empty, Refused, RpcError, Unavailable
-from distcache_core.shim_api import SHIM_STATUS, ShimStatus
+from distcache_core.shim_api import SHIM_STATUS
 
 CERTIFICATE_NOTICE_DAYS = 30
 CATCH_UP_S = 2.0
@@ -48,7 +49,7 @@ def examine(fleet: Fleet, pki_dir: Path | None) -> tuple[FabricMap | None, list[
     fabric = fleet.fabric
     agents = fleet.ask(fabric.switches, AGENT_STATUS, Empty())
     shims = fleet.ask(fabric.servers, SHIM_STATUS, Empty())
-    findings += [*_switches(fabric, current, agents), *_servers(shims)]
+    findings += [*_switches(fabric, current, agents), *servers.examine(shims)]
     for name, answer in (*agents.items(), *shims.items()):
         if not isinstance(answer, RpcError):
             answering.add(name)
@@ -103,14 +104,6 @@ def _switches(
             for port in agent.ports_down:
                 peer = peers.get(Attachment(name, port), "nothing")
                 yield Finding("port-down", name, f"port {port}, cabled to {peer}, has no link")
-
-
-def _servers(shims: Mapping[str, ShimStatus | RpcError]) -> Iterator[Finding]:
-    for name, shim in shims.items():
-        if isinstance(shim, RpcError):
-            yield Finding("shim-down", name, str(shim))
-        elif not shim.healthy:
-            yield Finding("shim-not-serving", name, shim.sentence)
 
 
 def _settings(fleet: Fleet, described: Fabric, current: FabricMap) -> Iterator[Finding]:

@@ -28,6 +28,39 @@ KINDS: dict[str, tuple[str, str]] = {
     "map-behind": ("warning", "Check that {} reaches the controllers, and read its log."),
     "shim-down": ("error", "Check that {} is powered and reachable, and start its shim."),
     "shim-not-serving": ("error", "Check the store on {}, and its settings in the fabric file."),
+    "store-read-only": (
+        "error",
+        "It is a replica. Point the store's name at the primary; or put the primary's address in "
+        "the fabric file, and run: distcache apply --vouch {}",
+    ),
+    "store-full": ("error", "Raise maxmemory on the store of {}, delete keys, or add a server."),
+    "store-cannot-save": (
+        "error",
+        "Read the log of the store of {}: its disk is full or cannot be written. Then run BGSAVE.",
+    ),
+    "store-lacks-replicas": (
+        "error",
+        "Bring back the replicas of the store of {}, or lower its min-replicas-to-write.",
+    ),
+    "store-paused": (
+        "error",
+        "Let the FAILOVER of the store of {} end, or run FAILOVER ABORT or CLIENT UNPAUSE there.",
+    ),
+    "store-refuses-writes": ("error", "Read the log of the store of {}."),
+    "store-shared": (
+        "error",
+        "Give each server a store of its own: see where `store` leads for {} and the others. "
+        "Do not purge that store meanwhile.",
+    ),
+    "leftovers-purged": (
+        "warning",
+        "The store of {} went back in time, and has lost its latest writes. Find out why it "
+        "restarted or failed over.",
+    ),
+    "leftovers-kept": (
+        "warning",
+        "No client sees them. Copy out what you need, then delete them: distcache purge {}",
+    ),
     "move-stuck": ("warning", "Mend that cause: the move to {} then goes on by itself."),
     "metrics-unreachable": ("warning", "Open the metrics_port of {} to the management network."),
     "certificate-expiring": ("warning", "Run `distcache certs renew`, and roll the new ones out."),

@@ -9,7 +9,7 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
-from distcache_cli.fleet import Fleet, switch_state
+from distcache_cli.fleet import Fleet, require_servers, switch_state
 from distcache_cli.moves import wait_for_moves
 from distcache_cli.output import print_json
 from distcache_cli.rollout import servers
@@ -46,14 +46,16 @@ def certify(fabric: Fabric, directory: Path, dry_run: bool) -> list[str]:
     return [who.name for who in due]
 
 
-def preview(fleet: Fleet) -> dict[str, Any]:
+def preview(fleet: Fleet, vouched: list[str]) -> dict[str, Any]:
     """What applying the file would change. Raises Error if it could not be applied."""
     found: dict[str, Any] = {"changes": [], "entering": [], "leaving": [], "moving": False}
+    require_servers(fleet.fabric, vouched)
     if (current := _led_map(fleet)) is None:
         return found | {"running": False}
-    outcome = fleet.controllers.apply(fleet.fabric, dry_run=True)
+    outcome = fleet.controllers.apply(fleet.fabric, dry_run=True, vouched=vouched)
     if entering := servers.entering(current, fleet.fabric):
-        fleet.controllers.apply(servers.as_spares(fleet.fabric, entering), dry_run=True)
+        early = servers.as_spares(fleet.fabric, entering)
+        fleet.controllers.apply(early, dry_run=True, vouched=vouched)
     return {
         "running": True,
         "changes": outcome.sentences,
@@ -63,9 +65,11 @@ def preview(fleet: Fleet) -> dict[str, Any]:
     }
 
 
-def apply(fleet: Fleet, spares: list[str], wait: bool, timeout_s: float) -> dict[str, bool]:
+def apply(
+    fleet: Fleet, spares: list[str], vouched: list[str], wait: bool, timeout_s: float
+) -> dict[str, bool]:
     """As `distcache apply`, with some servers as spares for now."""
-    outcome = fleet.controllers.apply(servers.as_spares(fleet.fabric, spares))
+    outcome = fleet.controllers.apply(servers.as_spares(fleet.fabric, spares), vouched=vouched)
     fleet.controllers.wait_applied(outcome.version, timeout_s=timeout_s)
     if wait:
         wait_for_moves(fleet.controllers, timeout_s + fleet.fabric.tuning.lease_s)
@@ -172,9 +176,9 @@ def _answer(args: argparse.Namespace) -> object:
         return certify(fabric, args.pki, args.dry_run)
     with Fleet(fabric, args.pki) as fleet:
         if args.gate == "preview":
-            return preview(fleet)
+            return preview(fleet, args.vouch)
         if args.gate == "apply":
-            return apply(fleet, args.spares, args.wait, args.timeout)
+            return apply(fleet, args.spares, args.vouch, args.wait, args.timeout)
         if args.gate == "emptied":
             require_emptied(fleet, args.servers)
             return "emptied"
@@ -194,7 +198,7 @@ def main() -> int:
     parser.add_argument("--pki", required=True, type=Path)
     gates = parser.add_subparsers(dest="gate", required=True)
     gates.add_parser("certify").add_argument("--dry-run", action="store_true")
-    gates.add_parser("preview")
+    gates.add_parser("preview").add_argument("--vouch", nargs="*", default=[])
     gates.add_parser("spare").add_argument("node")
     for name in ("emptied", "keys"):
         gates.add_parser(name).add_argument("servers", nargs="*")
@@ -202,6 +206,7 @@ def main() -> int:
     applying.add_argument("--timeout", type=float, required=True)
     applying.add_argument("--wait", action="store_true")
     applying.add_argument("--spares", nargs="*", default=[])
+    applying.add_argument("--vouch", nargs="*", default=[])
     healthy = gates.add_parser("healthy")
     healthy.add_argument("node")
     healthy.add_argument("--timeout", type=float, required=True)

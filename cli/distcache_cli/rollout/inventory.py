@@ -26,6 +26,7 @@ from distcache_core.fabric import (
 from distcache_core.fabric_file import dump_fabric
 
 FIRST_ROUTING_TABLE = 7390
+OLDEST_REDIS = (7, 0)
 
 Variables = dict[str, Any]
 
@@ -165,6 +166,7 @@ def _server(fabric: Fabric, name: str, probes: _Probes) -> Variables:
                 store.socket, store.password_file, store.ca_file, store.cert_file, store.key_file
             ),
             "store": store.socket or [store.host, store.port],
+            "redis": asdict(store) | {"oldest": OLDEST_REDIS} if store.kind == "redis" else None,
             **_cabled(server),
         },
     }

@@ -157,17 +157,48 @@ def group_name(gid: int) -> str:
         return str(gid)
 
 
-def store_problems(store: str | list[Any]) -> Iterator[str]:
+def store_problems(store: str | list[Any], redis: dict[str, Any] | None) -> Iterator[str]:
+    where = store if isinstance(store, str) else f"{store[0]}:{store[1]}"
     try:
         if isinstance(store, str):
             with socket.socket(socket.AF_UNIX) as link:
                 link.settimeout(STORE_TIMEOUT_S)
                 link.connect(store)
+                version = redis and redis_version(link, redis)
         else:
-            socket.create_connection((store[0], store[1]), STORE_TIMEOUT_S).close()
+            with socket.create_connection((store[0], store[1]), STORE_TIMEOUT_S) as link:
+                version = redis and redis_version(link, redis)
     except OSError as error:
-        where = store if isinstance(store, str) else f"{store[0]}:{store[1]}"
         yield f"Its store at {where} does not answer: {error.strerror or error}. Start it."
+        return
+    if redis and version and tuple(version) < tuple(redis["oldest"]):
+        found, oldest = (".".join(map(str, each)) for each in (version, redis["oldest"]))
+        yield f"Its store at {where} is Redis {found}. Upgrade it to {oldest} or later."
+
+
+def redis_version(link: socket.socket, redis: dict[str, Any]) -> list[int] | None:
+    """Asks as the shim would. None if Redis does not tell, which the shim is left to report."""
+    try:
+        commands = [[b"INFO", b"server"], [b"QUIT"]]
+        if redis["password_file"]:
+            user = [redis["username"].encode()] if redis["username"] else []
+            password = Path(redis["password_file"]).read_text("utf-8-sig").rstrip("\r\n")
+            commands.insert(0, [b"AUTH", *user, password.encode()])
+        if redis["tls"]:
+            import ssl
+
+            context = ssl.create_default_context(cafile=redis["ca_file"])
+            if redis["cert_file"]:
+                context.load_cert_chain(redis["cert_file"], redis["key_file"])
+            link = context.wrap_socket(link, server_hostname=redis["host"])
+        with link, link.makefile("rb") as replies:
+            for words in commands:
+                parts = [b"$%d\r\n%b\r\n" % (len(word), word) for word in words]
+                link.sendall(b"*%d\r\n%b" % (len(parts), b"".join(parts)))
+            found = re.search(rb"redis_version:(\d+)\.(\d+)\.(\d+)", replies.read(1 << 16))
+    except (OSError, ImportError, UnicodeError):
+        return None
+    return [int(part) for part in found.groups()] if found else None
 
 
 def read_ledger(node: str) -> dict[str, Any]:
@@ -220,7 +251,7 @@ def survey(request: dict[str, Any]) -> dict[str, Any]:
         problems += interface_problems(needs, request["host"])
         problems += dict.fromkeys(port_problems(needs.get("ports", []), units))
         problems += unreadable
-        problems += store_problems(needs["store"]) if "store" in needs else []
+        problems += store_problems(needs["store"], needs["redis"]) if "store" in needs else []
         problems += xdp_problems() if needs.get("xdp") else []
         problems += tofino_problems(needs["tofino"], sde) if "tofino" in needs else []
     if not request["contents"]:

@@ -12,7 +12,7 @@
 - name: Give the controllers the fabric file, and let keys move
   ansible.builtin.command:
     argv: >-
-      {{ node_gate + ['apply', '--timeout', distcache_health_timeout_s | string]
+      {{ node_gate + ['apply', '--timeout', distcache_health_timeout_s | string] + node_vouch
       + (['--wait'] if node_finishing or node_preview.leaving else [])
       + ['--spares'] + ([] if node_finishing else node_preview.entering) }}
   vars:

@@ -11,7 +11,7 @@
 
 - name: Ask the controllers whether they accept the fabric file
   ansible.builtin.command:
-    argv: "{{ node_gate + ['preview'] }}"
+    argv: "{{ node_gate + ['preview'] + node_vouch }}"
   when: not distcache_fabric.tls or (distcache_fabric.pki ~ '/operator') is directory
   register: node_previewed
   delegate_to: localhost

@@ -7,6 +7,9 @@ node_script: ["{{ ansible_python_interpreter }}", -I, "-"]
 node_cli: ["{{ distcache_fabric.python }}", -m, distcache_cli]
 node_fabric_options: [--fabric, "{{ distcache_fabric.file }}", --pki, "{{ distcache_fabric.pki }}"]
 node_gate: "{{ [distcache_fabric.python, '-m', 'distcache_cli.rollout.gates'] + node_fabric_options }}"
+# On the command line, `-e distcache_vouch=server0,server1` gives a string.
+node_vouch: >-
+  {{ ['--vouch'] + (distcache_vouch.replace(',', ' ').split() if distcache_vouch is string else distcache_vouch) }}
 
 node_survey: "{{ node_surveyed.stdout | from_json }}"
 node_bundle: "{{ node_bundled.stdout | from_json }}"
