@@ -2,7 +2,7 @@
 
 BIN := .venv/bin
 
-.PHONY: help setup native soak fuzz test test-deploy lint demo figures front-figures calibrate tofino lock
+.PHONY: help setup native soak fuzz test test-deploy lint demo figures front-figures move-figures calibrate tofino lock
 .NOTPARALLEL:
 
 help:
@@ -16,6 +16,7 @@ help:
 	@echo "make native             rebuild the C modules in place, with warnings as errors"
 	@echo "make figures            simulate the papers' experiments, and draw them in docs/figures"
 	@echo "make front-figures      measure the front cache beside LRU, LFU, ARC and LRU-2"
+	@echo "make move-figures       time moves of a 300 MiB list, of a million keys, and from a slow store"
 	@echo "make calibrate          compare the simulator with a rate-limited lab"
 	@echo "make tofino             compile the P4 for Tofino 1 and 2 with the installed compiler"
 	@echo "make lock               renew requirements.lock after a change to pyproject.toml"
@@ -61,6 +62,9 @@ figures:
 front-figures:
 	@ci/setup.sh lab
 	$(BIN)/python -m distcache_lab.front $(if $(TRACE),--trace "$$TRACE")
+
+move-figures: setup
+	PYTHONPATH=tests $(BIN)/python -u -m end_to_end.measure_moves
 
 calibrate:
 	@ci/setup.sh lab
