@@ -3,6 +3,7 @@
 The sizes are small, and nothing is timed. `make move-figures` has the full sizes.
 """
 
+import sys
 from contextlib import ExitStack
 from dataclasses import replace
 from random import Random
@@ -263,6 +264,10 @@ def test_running_shim_switches_to_a_new_address_that_the_operator_vouches_for(pa
     stores = {server: replace(lab.fabric.servers[server].store, socket=address)}
     refused = pair.apply(server, stores=stores)
     assert refused.returncode == 1 and "another store" in refused.stderr
+    gate = [sys.executable, "-m", "distcache_cli.rollout.gates", "--fabric", str(pair.file)]
+    gate += ["--pki", lab.environment["DISTCACHE_PKI"], "preview", "--vouch"]
+    previews = [lab.run([*gate, *names], capture_output=True) for names in ([], [server])]
+    assert [preview.returncode for preview in previews] == [1, 0]
     accepted = pair.apply(server, "--vouch", server, stores=stores)
     assert accepted.returncode == 0, accepted.stderr
     (key,) = pair.names(b"later:%d", 1)
