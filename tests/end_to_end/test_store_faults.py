@@ -238,13 +238,11 @@ def test_function_calls_on_many_hash_tags_do_not_each_search_the_source(pair, wi
 
 
 def test_move_ends_although_the_source_keeps_pausing(pair, client):
-    """One walk through the source's store outlasts the time between two pauses."""
-    (tag,) = pair.names(b"{stays%d}", 1, STAYING[pair.source])
-    with store(pair.lab, pair.source) as link:
-        link.eval("for n = 1, 600000 do redis.call('SET', KEYS[1] .. n, n) end", 1, tag)
+    """At this rate, one walk through the source's store outlasts the time between two pauses."""
+    pair.load(dict.fromkeys(pair.names(b"stays:%d", 30_000, STAYING[pair.source]), b"1"))
     values = pair.load_moving()
-    pair.lab.slow(pair.source_store, 1.3, 1.8)
-    pair.finish(timeout=90)
+    pair.lab.slow(pair.source_store, 1.3, 3)
+    pair.finish(rate=1000, timeout=60)
     assert_reads(client, values)
 
 
