@@ -8,9 +8,11 @@ import subprocess
 import sys
 import tempfile
 import threading
+from collections import Counter
 from contextlib import contextmanager
 from pathlib import Path
 from random import Random
+from statistics import median
 from time import monotonic, sleep
 
 import distcache
@@ -26,6 +28,7 @@ MANY_KEYS = 1_000_000
 MOVE_TIMEOUT_S = 900
 RATE = Tuning().move_keys_per_s
 BASELINE_S = 10
+WINDOW_S = 15
 
 
 class Caller(threading.Thread):
@@ -50,7 +53,9 @@ class Caller(threading.Thread):
 
     def __str__(self):
         longest_s = max(length for _, length, _ in self.calls)
-        return f"longest wait {longest_s:.2f} s; {self.failures} of {len(self.calls)} failed"
+        usual_ms = 1000 * median(length for _, length, _ in self.calls)
+        waits = f"median wait {usual_ms:.1f} ms, longest {longest_s:.2f} s"
+        return f"{waits}; {self.failures} of {len(self.calls)} failed"
 
 
 @contextmanager
@@ -118,10 +123,11 @@ def hash_tags(pair):
         with calling(visit) as during:
             took_s = timed_move(pair)
     usual, moving = len(before.calls) / BASELINE_S, len(during.calls) / took_s
-    first = sum(began < during.calls[0][0] + 30 for began, *_ in during.calls) / min(30, took_s)
+    windows = Counter((began - during.calls[0][0]) // WINDOW_S for began, *_ in during.calls)
+    rates = [f"{windows[window] / WINDOW_S:.0f}" for window in range(int(took_s // WINDOW_S))]
     print(f"  before: {usual:.0f} calls a second; {before}")
     print(f"  in the move of {took_s:.0f} s: {moving:.0f}, or {moving / usual:.0%}; {during}")
-    print(f"  in its first 30 s: {first:.0f}, or {first / usual:.0%}")
+    print(f"  in each {WINDOW_S} s of it: {' '.join(rates)}")
     assert not during.failures, "calls failed"
 
 
