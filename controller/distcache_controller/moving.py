@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from distcache_controller import resizing, tokens
+from distcache_controller import portions, resizing, tokens
 from distcache_controller.heard import Heard, Shims
 from distcache_controller.proposals import Proposals
 from distcache_controller.remap import with_fabric
@@ -135,7 +135,7 @@ class Mover:
             if name not in current.dead
         }
         slowest = min(applied, key=applied.__getitem__, default="")
-        beginning, waiting, said = [], [], set()
+        beginning, waiting, said = [], list[Move](), set()
         for move in current.planned:
             watch, leaf = self._watches[_name(move)], current.fabric.leaf_of(move.target)
             obstacle = shims.obstacle(move, counts)
@@ -156,6 +156,8 @@ class Mover:
                 busy |= {move.source: now, move.target: now}
             if move.proposed and not current.fabric.tuning.rebalance:
                 sentences.append(f"The move of {move} is dropped: rebalance is off.")
+            elif is_due and not move.checked and len(cut := portions.cut(current, move, shims)) > 1:
+                waiting += replace(cut[0], checked=True), cut[1]
             elif is_due and _is_prepared(move, watch, shims):
                 beginning.append(replace(move, checked=shims.prepares(move.target)))
                 sentences.append(f"The move of {move} begins.")

@@ -14,6 +14,8 @@ from distcache_core.errors import Error
 from distcache_core.keys import MAX_KEY_BYTES
 from distcache_core.resp import keyword
 
+OLDEST_REDIS = (7, 0)
+"""Before it, the table tells neither which commands block nor all of their keys."""
 SCRIPTS = frozenset((b"eval", b"eval_ro", b"evalsha", b"evalsha_ro", b"fcall", b"fcall_ro"))
 CROSS_SHARD = (
     "CROSSSLOT the keys lie on more than one shard. Give them one {hash tag} to keep them together"

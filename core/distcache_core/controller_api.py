@@ -130,6 +130,8 @@ class ShimReport:
     proposal: Proposal | None = None
     preparations: tuple[Preparation, ...] | None = None
     """None from a release that neither prepares for a move nor can reverse one."""
+    runs_scripts: bool = False
+    """Whether it has lately had scripts that need all the keys of a hash tag."""
 
 
 @dataclass(frozen=True)

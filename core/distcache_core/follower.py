@@ -24,6 +24,7 @@ log = logging.getLogger(__name__)
 # Shims ask less often as there are more of them, to spare the leader.
 _SHIM_PERIOD_S = (1.0, 5.0)
 _SHIM_CALLS_PER_S = 200
+_MOVING_PERIOD_S = 0.25
 # Beyond the time that a controller may hold a call, how long it has to answer.
 ANSWER_S = 0.75
 _LONGEST_ANSWER_S = 2.0
@@ -214,6 +215,11 @@ class MapFollower:
     def _period_s(self, fabric: Fabric) -> float:
         if self._report:
             return fabric.tuning.heartbeat_s
+        # A move waits for a heartbeat to begin, and for another to end.
+        moves = (*self._seen.moves, *self._seen.planned) if self._seen else ()
+        me = self._credentials.identity.name
+        if any(me in (m.source, m.target) and (m.number or m.checked) for m in moves):
+            return _MOVING_PERIOD_S
         shortest, longest = _SHIM_PERIOD_S
         return min(max(len(fabric.servers) / _SHIM_CALLS_PER_S, shortest), longest)
 

@@ -1,5 +1,6 @@
 """Key ids: the 16 bytes by which switches know a key, and the parts of them that place it."""
 
+from collections.abc import Iterable
 from hashlib import blake2b
 
 ID_BYTES = 16
@@ -27,6 +28,17 @@ class KeyHasher:
             tagged.update(tag)
             return tagged.digest()[:2] + state.digest()[2:]
         return state.digest()
+
+    def having_tokens(self, keys: Iterable[bytes], wanted: bytes) -> list[bytes]:
+        """Those whose tokens have a byte in `wanted` that is not 0. It needs no whole ids."""
+        found, copy = [], self.keyed.copy
+        for key in keys:
+            state = copy()
+            state.update((_OPENING_BRACE in key and tag_of(key)) or key)
+            digest = state.digest()
+            if wanted[digest[0] << 8 | digest[1]]:
+                found.append(key)
+        return found
 
 
 def tag_of(key: bytes) -> bytes | None:

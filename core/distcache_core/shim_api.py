@@ -70,7 +70,7 @@ class Leftovers:
     """What the shim has found in its store of keys that are not its server's. It serves none."""
 
     purged: int = 0
-    """How many it deleted, in the last search that found any to delete."""
+    """How many it last deleted. Purges within a minute of each other count as one."""
     purged_ago_s: float = 0.0
     kept: int = 0
     """How many the last search left alone: keys of tokens that the server is not known ever to

@@ -19,7 +19,7 @@ from distcache_shim.shell.server import ShimServer
 
 log = logging.getLogger(__name__)
 
-SWITCH_INTERVAL_S = 0.0005
+SWITCH_INTERVAL_S = 0.00005
 """The longest that a thread at work on a move keeps the one that serves clients waiting."""
 
 # glibc's names for two settings of its allocator.

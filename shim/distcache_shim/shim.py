@@ -37,6 +37,7 @@ from distcache_shim.traffic import Traffic
 
 CHORE_PERIOD_S = 0.25
 SURVEY_PERIOD_S = 1.0
+SCRIPT_MEMORY_S = 60.0
 HASTY_SURVEY_PERIOD_S = 0.1
 """While the store does not answer, and during moves."""
 
@@ -128,7 +129,8 @@ class Shim:
     @property
     def report(self) -> ShimReport:
         preparations = (*self.incoming.preparations, *self.outgoing.preparations)
-        return ShimReport(self._store, self.incoming.progress, self.balancer.proposal, preparations)
+        told = self._store, self.incoming.progress, self.balancer.proposal, preparations
+        return ShimReport(*told, self._chores_at - self.commands.unconfined_at < SCRIPT_MEMORY_S)
 
     def status(self, trouble: str | None, now: float) -> ShimStatus:
         """`trouble` is why the store does not answer, if it does not."""

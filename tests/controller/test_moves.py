@@ -381,3 +381,22 @@ def test_a_store_gets_a_new_address_only_on_the_operators_word():
         world.command(replace(command, vouched=("server0", "server9")))
     world.command(replace(command, vouched=("server0",)))
     assert world.map.vouched == ("server0",) and not world.map.planned
+
+
+@pytest.mark.parametrize("target", ["server0", "server1"])
+@pytest.mark.parametrize(
+    ("keys", "scripts", "moves"), [(10**6, True, 8), (40_000, True, 2), (10**6, False, 1)]
+)
+def test_a_large_move_goes_in_portions_while_its_source_runs_scripts(target, keys, scripts, moves):
+    world = running(2)
+    world.shims = dict.fromkeys(
+        world.shims, ShimReport(StoreFacts((7, 2), keys), runs_scripts=scripts)
+    )
+    servers = dict(world.fabric.servers)
+    servers[target] = replace(servers[target], weight=3)
+    world.command(Apply(replace(world.fabric, servers=servers)))
+    finish(world)
+    begun = {move for found in world.maps.values() for move in found.moves}
+    assert (len(begun), sum(move.tokens for move in begun)) == (moves, 16384)
+    assert world.map.token_counts()[target] == 49152
+    assert max(len(found.ranges) for found in world.maps.values()) == 2

@@ -133,6 +133,7 @@ def test_leftovers_of_a_rollback_are_not_listed_but_reported_and_purged(pair, cl
     moved = pair.load_moving()
     pair.finish()
     assert client.delete(*moved) == len(moved)
+    purged = pair.report("status")["servers"][pair.target]["events"].get("leftovers_purged", 0)
     pair.lab.roll_back(pair.target_store, "before")
     listed = eventually(lambda: (reply := wire("KEYS", "*")).startswith(b"*") and reply)
     assert sorted(resp.decode(listed)) == sorted(staying)
@@ -143,7 +144,8 @@ def test_leftovers_of_a_rollback_are_not_listed_but_reported_and_purged(pair, cl
     assert set(scanned) == set(staying)
     eventually(lambda: stored(pair, pair.target) == set(staying))
     eventually(lambda: ("leftovers-purged", pair.target) in pair.findings())
-    assert pair.report("status")["servers"][pair.target]["leftovers"]["purged"] == len(moved)
+    told = pair.report("status")["servers"][pair.target]
+    assert told["events"]["leftovers_purged"] - purged == len(moved) <= told["leftovers"]["purged"]
 
 
 def test_key_that_a_server_never_had_is_kept_until_the_operator_purges_it(pair, client, wire):

@@ -187,7 +187,7 @@ def test_leftovers_are_hidden_then_purged_and_strangers_are_only_counted(make):
     target.sweeper.search(False, fleet.now)
     fleet.run(1)
     found = target.status(None, fleet.now).leftovers
-    assert (found.kept, found.example, found.purged) == (1, "'stranger'", 0)
+    assert (found.kept, found.example, found.purged) == (1, "stranger", 0)
     target.sweeper.search(True, fleet.now)
     fleet.run(1)
     assert not fleet.db(TARGET).dbsize() and not target.sweeper.kept

@@ -146,7 +146,9 @@ class SimStore:
         )
         ahead = [each for each in places if each[0] >= place]
         following = ahead[WALK_KEYS][0] * 1000 + self._runs if len(ahead) > WALK_KEYS else 0
-        return errands.Walked([key for _, key in ahead[:WALK_KEYS]], following, place / 2**32)
+        return errands.Walked(
+            job.pick([key for _, key in ahead[:WALK_KEYS]]), following, place / 2**32
+        )
 
     def _index(self, job):
         return 1.0

@@ -213,7 +213,7 @@ def test_operations_for_one_store_do_not_run_on_the_next(start):
 
 
 def test_redis_older_than_the_minimum_gets_no_request(start, monkeypatch):
-    monkeypatch.setattr(connection, "LEAST_VERSION", (99, 0))
+    monkeypatch.setattr(connection, "OLDEST_REDIS", (99, 0))
     store, db, _ = start()
     (outcome,) = run(store, WRITE)
     assert f"Redis {db.info()['redis_version']}, and the shim needs 99.0" in outcome.reason

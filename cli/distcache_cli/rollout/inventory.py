@@ -12,6 +12,7 @@ from typing import Any
 
 from distcache_core import sde, wire
 from distcache_core.client_config import ClientConfig
+from distcache_core.commands import OLDEST_REDIS
 from distcache_core.errors import ConfigError
 from distcache_core.fabric import (
     PROXY_SOCKET,
@@ -26,7 +27,6 @@ from distcache_core.fabric import (
 from distcache_core.fabric_file import dump_fabric
 
 FIRST_ROUTING_TABLE = 7390
-OLDEST_REDIS = (7, 0)
 
 Variables = dict[str, Any]
 

@@ -11,24 +11,25 @@ from dataclasses import replace
 from functools import partial
 
 from distcache_core.keys import TOKENS, token_of
-from distcache_core.shim_api import Leftovers
+from distcache_core.shim_api import MAX_NAME_BYTES, Leftovers
 from distcache_shim.effects import NEVER
 from distcache_shim.moves.site import Site
 from distcache_shim.moves.tasks import Steps, Task
 from distcache_shim.moves.walks import WALK_KEYS, Walker
 from distcache_shim.ownership import FOREIGN
-from distcache_shim.stores.errands import Discard, Walk, shown
+from distcache_shim.stores.errands import Discard, Walk, Walked
 
-STEP_PAUSE_S = 0.02
+STEP_PAUSE_S = 0.04
 PERIOD_S = 3600.0
-ROUTINE_PAUSE_S = 0.2
+ROUTINE_PAUSE_S = 0.4
 POLL_S = 0.05
 
 _KEPT, _LEFT, _LEAVING = range(3)
+_IS_FOREIGN = bytes(state == FOREIGN for state in range(256))
 
 
 class Sweeper:
-    """It searches when the store may have gone back, after each move from it, and every hour."""
+    """It searches when the store may have gone back, after moves from it, and every hour."""
 
     def __init__(self, site: Site, now: float) -> None:
         self.kept = 0
@@ -80,7 +81,7 @@ class Sweeper:
                 self._dropping.cancel()
             self._dropping = Task(site.effects, self._drop_ledgers, now)
         leaving = {move.number for move in outgoing}
-        if self._leaving - leaving:
+        if self._leaving - leaving and not site.has_more_to_give:
             self._search_if_needed(now)
         self._ledgers, self._leaving = ledgers, leaving
 
@@ -98,7 +99,7 @@ class Sweeper:
         """Starts afresh. With `everything` it deletes those keys too that it otherwise keeps."""
         if self._task:
             self._task.cancel()
-        self._walker = Walker(lambda task, cursor: task.ask(Walk(cursor, WALK_KEYS)))
+        self._walker = Walker(self._walk)
         self._task = Task(
             self._site.effects, partial(self._search, self._walker, everything, pause_s), now
         )
@@ -109,12 +110,24 @@ class Sweeper:
         if self._site.is_redis and not self._site.store.obstacle:
             self.search(False, now, pause_s)
 
+    def _walk(self, task: Task, cursor: int) -> Steps[Walked]:
+        site, foreign = self._site, bytes(self._site.ownership.states).translate(_IS_FOREIGN)
+
+        def pick(keys: list[bytes]) -> list[bytes]:
+            ledgers = [key for key in keys if key.startswith(site.ledgers)]
+            return [*dict.fromkeys(ledgers + site.ownership.hasher.having_tokens(keys, foreign))]
+
+        return task.ask(Walk(cursor, WALK_KEYS, pick=pick))
+
     def _search(self, walker: Walker, everything: bool, pause_s: float, task: Task) -> Steps[None]:
         kept, example = 0, ""
         while not walker.at_end:
             keys = yield from walker.step(task)
             if left := (yield from task.persist(partial(self._purge, task, keys, everything))):
-                kept, example = kept + len(left), example or shown(left[0])
+                kept, example = (
+                    kept + len(left),
+                    example or left[0][:MAX_NAME_BYTES].decode(errors="backslashreplace"),
+                )
             yield from task.sleep(0 if walker.at_end else pause_s)
         self.kept, self._example, self._walker = kept, example, None
         self._searches += 1

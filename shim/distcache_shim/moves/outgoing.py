@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any, TypeVar
 
 from distcache_core.controller_api import MoveProgress, Preparation
@@ -53,6 +52,7 @@ class _Source:
         self.move = move
         self.handover: Handover | None = None
         """Without the receipts. It is there once the keys will never change again."""
+        self.pick = site.picker(move)
         self.shelf = Shelf(site.effects)
         self.progress = MoveProgress(0, stage="preparing")
         self._site = site
@@ -66,7 +66,7 @@ class _Source:
 
     def _prepare(self, task: Task) -> Steps[None]:
         while True:
-            share = yield from self._index(task, frozen=False)
+            share = yield from self._index(task)
             steps = self.progress.steps + (share < 1)
             self.progress = replace(self.progress, done=share == 1, steps=steps)
             yield from task.sleep(FOLLOW_S if share == 1 else INDEX_PAUSE_S)
@@ -81,18 +81,19 @@ class _Source:
         state, look = None, errands.Ledger(self.undone_ledger)
         if self.move.undoes:
             state = yield from task.persist(lambda: task.ask(look, site.store.identity))
-        share = 0.0
-        while share < 1:
-            share = yield from self._index(task, frozen=True)
+        while True:
+            share = yield from self._index(task)
             self.handover = Handover((), 0.0, code, sealed=state == "sealed")
+            if share == 1:
+                yield from task.sleep(FOLLOW_S)
 
     def _introduce(self, task: Task) -> Steps[None]:
         yield from task.sleep(INTRODUCE_AFTER_S)
         yield from self._site.introduce(task, self.move.target)
 
-    def _index(self, task: Task, frozen: bool) -> Steps[float]:
-        move, site = self.move, self._site
-        index = errands.Index(f"{move.first}-{move.last}", frozen, self.undone_ledger)
+    def _index(self, task: Task) -> Steps[float]:
+        site = self._site
+        index = errands.Index(self.move.number, site.has_more_to_give, self.undone_ledger)
         return task.persist(lambda: task.ask(index, site.store.identity))
 
 
@@ -105,6 +106,7 @@ class Outgoing:
         self._bequeath = bequeath
         self._open_at = open_at
         self._sources: list[_Source] = []
+        self._has_index = False
 
     @property
     def wake_at(self) -> float:
@@ -126,12 +128,13 @@ class Outgoing:
             if move.source == site.name and (move.number or move.checked):
                 known = before.pop(move.number or move, None)
                 self._sources.append(known or _Source(move, site, self._open_at, now))
+        self._has_index |= bool(self._sources)
         for source in before.values():
             for task in source.tasks:
                 task.cancel()
-        spans = {(s.move.first, s.move.last) for s in self._sources}
-        if any(s.move.number or (s.move.first, s.move.last) not in spans for s in before.values()):
-            site.effects.run_errand(Errand(errands.Index("")), lambda *_: None)
+        if self._has_index and not (self._sources or site.has_more_to_give):
+            self._has_index = False
+            site.effects.run_errand(Errand(errands.Index()), lambda *_: None)
 
     def on_time(self, now: float) -> None:
         for source in self._sources:
@@ -154,16 +157,15 @@ class Outgoing:
         source = self._find(listing.move, listing.store, caller)
 
         def listed(walked: Walked) -> Listed:
-            keys = filter(partial(self._site.covers, source.move), walked.keys)
-            return Listed(tuple(keys), walked.cursor, walked.share)
+            return Listed(tuple(walked.keys), walked.cursor, walked.share)
 
         count = WALK_KEYS if listing.tag is None else TAG_WALK_KEYS
-        walk = errands.Walk(listing.cursor, count, listing.tag, source.undone_ledger)
+        walk = errands.Walk(listing.cursor, count, listing.tag, source.undone_ledger, source.pick)
         self._run(walk, listing.store, listed, reply)
 
     def pull(self, pull: Pull, caller: str, reply: Reply[Pulled], now: float) -> None:
         source = self._find(pull.move, pull.store, caller)
-        self._check_keys(source.move, (*pull.keys, *(b"{%b}" % tag for tag in pull.tags)))
+        self._check_keys(source, (*pull.keys, *(b"{%b}" % tag for tag in pull.tags)))
 
         def pulled(found: Exported) -> Pulled | Error:
             if found.refused and not pull.store:
@@ -179,7 +181,7 @@ class Outgoing:
         self, wanted: PieceWanted, caller: str, reply: Reply[PieceGiven], now: float
     ) -> None:
         source = self._find(wanted.move, wanted.store, caller)
-        self._check_keys(source.move, (wanted.key,))
+        self._check_keys(source, (wanted.key,))
         dump = errands.Dump(wanted.key, source.undone_ledger if source.move.checked else b"")
         try:
             reply(PieceGiven(source.shelf.give(wanted, self._errand(dump, wanted.store), now)))
@@ -188,7 +190,7 @@ class Outgoing:
 
     def release(self, release: Release, caller: str, reply: Reply[Empty], now: float) -> None:
         source = self._find(release.move, release.store, caller)
-        self._check_keys(source.move, release.keys)
+        self._check_keys(source, release.keys)
         discard = errands.Discard(release.keys, source.undone_ledger)
         self._run(discard, release.store, lambda _: Empty(), reply)
 
@@ -221,6 +223,6 @@ class Outgoing:
             raise Denied(f"{site.name} and {caller} reach one and the same store")
         return source
 
-    def _check_keys(self, move: Move, keys: tuple[bytes, ...]) -> None:
-        if not all(self._site.covers(move, key) for key in keys):
+    def _check_keys(self, source: _Source, keys: tuple[bytes, ...]) -> None:
+        if len(source.pick(keys)) < len(keys):
             raise Denied("a key is not among those that move")

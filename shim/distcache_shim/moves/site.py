@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from distcache_core import peer_api
 from distcache_core.controller_api import StoreFacts
 from distcache_core.fabric_map import FabricMap, Move
-from distcache_core.keys import token_of
+from distcache_core.keys import TOKENS, token_of
 from distcache_core.map_codec import encode_map
 from distcache_shim.effects import LONG_AGO, Effects
 from distcache_shim.moves.tasks import Steps, Task
@@ -47,6 +47,10 @@ class Site:
         self._give_up = give_up
 
     @property
+    def has_more_to_give(self) -> bool:
+        return any(move.source == self.name for move in self.map.planned)
+
+    @property
     def is_redis(self) -> bool:
         return self.map.fabric.servers[self.name].store.kind == "redis"
 
@@ -59,9 +63,11 @@ class Site:
         """The names of the keys that are staged for a move begin with it too."""
         return b"%b%d:" % (self.ledgers, number)
 
-    def covers(self, move: Move, key: bytes) -> bool:
-        token = token_of(self.ownership.id_of(key))
-        return move.first <= token <= move.last and not key.startswith(self.ledgers)
+    def picker(self, move: Move) -> Callable[[Sequence[bytes]], list[bytes]]:
+        """What picks a move's keys out of others, on any thread."""
+        wanted = (bytes(move.first) + b"\1" * move.tokens).ljust(TOKENS, b"\0")
+        having_tokens, ledgers = self.ownership.hasher.having_tokens, self.ledgers
+        return lambda keys: [k for k in having_tokens(keys, wanted) if not k.startswith(ledgers)]
 
     def note_purged(self, count: int, now: float) -> None:
         if count:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from random import Random
@@ -21,13 +21,14 @@ from distcache_shim.moves.tasks import Steps, Task
 from distcache_shim.moves.walks import WALK_KEYS, Walker
 from distcache_shim.stores.errands import Discard, Functions, Ledger, Save, Spoiled, Walk
 
-WALKED_PER_MOVED = 10
+WALKED_PER_MOVED = 20
 """The source's keys are gone over at most this many times as fast as keys may move."""
-STEP_PAUSE_S = 0.005
+STEP_PAUSE_S = 0.01
 """Between the steps of a walk that only deletes, and that no request waits for."""
 POLL_S = 0.05
 TOUCH_S = 1.0
 RELEASE_PATIENCE_S = 5.0
+MAX_COPIED_BYTES, KEY_OVERHEAD_BYTES = 16 << 20, 40
 NO_HANDOVER = Handover((), 0.0, b"")
 
 _FOUND = {
@@ -65,6 +66,8 @@ class Target:
         self._handover: Handover | None = None
         self._leases_end = now + site.map.fabric.tuning.lease_s
         self._walker: Walker | None = None
+        self._copied: list[Sequence[bytes]] = []
+        """The keys that the walk has met, unless they are many. That spares the source another."""
         self._waits_for: str | None = None
         if not move.number:
             self._enter(Stage.PREPARING, now)
@@ -187,9 +190,13 @@ class Target:
     def _copy(self, task: Task) -> Steps[None]:
         route, intake = self.route, self.intake
         assert intake is not None
-        self._walker = walker = route.walk_source()
+        self._walker, self._copied, size = (walker := route.walk_source()), [], 0
         while not (intake.is_copied or walker.at_end):
             began, keys = task.now, (yield from walker.step(task))
+            size += sum(map(len, keys)) + KEY_OVERHEAD_BYTES * len(keys)
+            self._copied.append(keys)
+            if size > MAX_COPIED_BYTES:
+                self._copied.clear()
             yield from intake.bring(task, keys, paced=True)
             while not intake.has_room:
                 yield from task.sleep(POLL_S)
@@ -213,21 +220,17 @@ class Target:
 
     def _release(self, task: Task) -> Steps[None]:
         """A source that cannot delete keeps no move from ending: it purges the keys later."""
-        walker, refused_at = self.route.walk_source(), None
-        keys: list[bytes] = []
-        while self.move.source and (keys or not walker.at_end):
-            keys = keys or list((yield from walker.step(task)))
-            try:
-                yield from task.persist(partial(self._release_some, task, keys), but=Refused)
-            except Refused:
-                refused_at = refused_at or task.now
-                if task.now - refused_at > RELEASE_PATIENCE_S:
+        walker, copied = self.route.walk_source(), [page for page in self._copied if page]
+        walker.at_end, self._copied = bool(self._copied or not self.move.source), []
+        while copied or not walker.at_end:
+            keys = copied.pop() if copied else (yield from walker.step(task))
+            give_up_at = task.now + RELEASE_PATIENCE_S
+            while not (yield from task.persist(partial(self._release_some, task, keys))):
+                if task.now > give_up_at:
                     self._site.events["moves_unreleased"] += 1
                     return
                 yield from task.sleep(TOUCH_S)
-            else:
-                keys, refused_at = [], None
-                yield from task.sleep(STEP_PAUSE_S)
+            yield from task.sleep(STEP_PAUSE_S * len(keys) / WALK_KEYS)
 
     def _seal(self, task: Task) -> Steps[None]:
         yield from self.route.ask(task, Ledger(self.route.ledger, "seal"))
@@ -271,9 +274,10 @@ class Target:
 
     def _delete_old_keys(self, task: Task, pause_s: float) -> Steps[None]:
         route, site = self.route, self._site
-        walker = Walker(lambda task, cursor: route.ask(task, Walk(cursor, WALK_KEYS)))
+        pick = site.picker(self.move)
+        walker = Walker(lambda task, cursor: route.ask(task, Walk(cursor, WALK_KEYS, pick=pick)))
         while not walker.at_end:
-            if old := [k for k in (yield from walker.step(task)) if site.covers(self.move, k)]:
+            if old := (yield from walker.step(task)):
                 discard = partial(route.ask, task, Discard(old, alone=True))
                 site.note_purged((yield from task.persist(discard)), task.now)
             route.steps += 1
@@ -281,11 +285,17 @@ class Target:
                 yield from task.sleep(pause_s)
         self._clean_history = self._history
 
-    def _release_some(self, task: Task, keys: list[bytes]) -> Steps[None]:
+    def _release_some(self, task: Task, keys: Sequence[bytes]) -> Steps[bool]:
+        """Returns False if the source's store refuses."""
         if keys:
             yield from self._touch_ledger(task)
-            yield from self.route.release(task, keys)
+            try:
+                yield from self.route.release(task, keys)
+            except Refused:
+                return False
             self.route.unreleased = max(self.route.unreleased - len(keys), 0)
+            self.route.steps += 1
+        return True
 
     def _touch_ledger(self, task: Task) -> Steps[None]:
         """That shows the store to be the same still, and keeps the ledger from being evicted."""

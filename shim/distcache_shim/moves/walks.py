@@ -9,8 +9,8 @@ from typing import Protocol
 from distcache_core.rpc import Refused
 from distcache_shim.moves.tasks import Steps, Task
 
-WALK_KEYS = 1000
-"""The keys that one step goes over. A shim hashes each, and serves nobody meanwhile."""
+WALK_KEYS = 2000
+"""The keys that one step goes over. Redis serves nobody meanwhile."""
 
 
 class Page(Protocol):

@@ -12,7 +12,7 @@ from distcache_core.commands import CommandTable
 from distcache_core.keys import token_of
 from distcache_core.wire import Query, Status
 from distcache_shim.copies.coherence import Coherence
-from distcache_shim.effects import Address, Effects, OnOutcome, Peer
+from distcache_shim.effects import LONG_AGO, Address, Effects, OnOutcome, Peer
 from distcache_shim.moves.incoming import Incoming
 from distcache_shim.ownership import ARRIVING, Ownership
 from distcache_shim.serving.answers import INLINE_VALUE_BYTES, Answers, Refusal, describe
@@ -46,6 +46,8 @@ class Commands:
         """The store's commands. The shell sets it once the store has been reached."""
         self.absence = f"{ownership.name} has not reached its store yet"
         """Why there is no table."""
+        self.unconfined_at = LONG_AGO
+        """When it last took a request that may touch undeclared keys."""
         self._ownership = ownership
         self._incoming = incoming
         self._gate = gate
@@ -80,7 +82,7 @@ class Commands:
         request = wire.unpack_commands(message, wire.QUERY.size + wire.PASS.size)
         if self._is_repeat(query, message, peer, now):
             return
-        work = self._guard(request, query)
+        work = self._guard(request, query, now)
         executed = self._take_write(query, len(message), peer, now)
         for key_id in work.written:
             recent = self._traffic.recents.touch(key_id, work.keys[key_id])
@@ -95,7 +97,7 @@ class Commands:
         asker = (peer, query.request_id)
         if asker in self._inspecting:
             return
-        work = self._guard(request, query)
+        work = self._guard(request, query, now)
         if work.writes:
             raise Refusal(Status.ERROR, "a command that writes must come with a pass")
         if work.keys or work.unbounded:
@@ -134,11 +136,13 @@ class Commands:
         operation = Execute(wire.unpack_command(message)[2])
         return operation, self._open_receipt(query, len(message), peer, now)
 
-    def _guard(self, request: wire.Commands, query: Query) -> Work:
+    def _guard(self, request: wire.Commands, query: Query, now: float) -> Work:
         if self.table is None:
             raise Refusal(Status.BUSY, self.absence)
         work = self._redis.check(request, query.key_id, self.table, self._gate.max_value_bytes)
         self._keyspace.check(work.names)
+        if work.unbounded and work.keys:
+            self.unconfined_at = now
         self._incoming.require(work.keys, work.written, whole_tags=work.unbounded)
         return work
 

@@ -14,7 +14,7 @@ that key. Being in the store, it goes back in time together with the keys that i
 from __future__ import annotations
 
 import time
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, Literal, NamedTuple, Protocol, TypeVar
 
@@ -64,17 +64,20 @@ class Walk(Job[Walked]):
     """With it, keys that do not contain `{tag}` may be left out."""
     ledger: bytes = b""
     """With it, the keys that this has marked are listed too."""
+    pick: Callable[[list[bytes]], list[bytes]] = list
+    """Chooses the keys to list. It runs beside the shim's logic, and so must not look at that."""
 
 
 @dataclass(frozen=True)
 class Index(Job[float]):
     """Takes a step in listing the store's keys by their hash tags, for `Export`. Yields how far
-    that is, and 1 at the end. The store has one index at a time."""
+    that is, and 1 at the end. The store has one index, which serves one move after another."""
 
-    name: str
-    """A new name starts a new index, and an empty one only drops the last."""
-    frozen: bool = False
-    """Whether the keys that matter have stopped changing. Until then new ones are followed."""
+    frozen_for: int = 0
+    """The number of the move whose keys have stopped changing, if there is one."""
+    follows: bool = False
+    """Whether new keys are to be added, for a move that is yet to begin. With neither this nor a
+    move, the index is dropped."""
     ledger: bytes = b""
 
 

@@ -147,11 +147,11 @@ class MemcachedPorter:
             if (size := size + sum(map(len, found))) > MAX_STEP_BYTES:
                 break
         if not (listing.trouble or listing.is_end(offset)):
-            return Walked(keys, number * _OFFSETS + offset, listing.share(offset))
+            return Walked(walk.pick(keys), number * _OFFSETS + offset, listing.share(offset))
         self._lister.forget(self._walks.pop(number)[0])
         if listing.trouble:
             raise Refused(f"cannot list memcached's keys: {listing.trouble}")
-        return Walked(keys, 0, 1.0)
+        return Walked(walk.pick(keys), 0, 1.0)
 
     def _begin_walk(self, listing: Listing) -> int:
         self._forget_walks(MAX_WALKS - 1)

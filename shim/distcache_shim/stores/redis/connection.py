@@ -17,14 +17,13 @@ from redis.backoff import NoBackoff
 from redis.retry import Retry
 
 from distcache_core import fabric
+from distcache_core.commands import OLDEST_REDIS
 from distcache_core.errors import ConfigError
 from distcache_core.secret_file import read_secret
 from distcache_shim.stores.redis.replies import CHUNK_BYTES, Replies, pack_command
 
 log = logging.getLogger(__name__)
 
-LEAST_VERSION = (7, 0)
-"""Before it, Redis's table of commands tells neither which of them block nor all of their keys."""
 CONNECT_TIMEOUT_S = 0.5
 SET_UP_TIMEOUT_S = 2.0
 SHIM_NAMES = "distcache-shim-"
@@ -37,6 +36,8 @@ NO_WRITES = ("READONLY ", "OOM ", "MISCONF ", "NOREPLICAS ")
 
 _DENIAL = re.compile(r"ERR unknown (sub)?command|NOPERM ")
 _FIELD = re.compile(r"^(\w+):(.*?)\r$", re.MULTILINE)
+_ENTRY_FIELDS = 10
+"""In Redis 7's table of commands."""
 _TIMEVAL = Struct("ll")
 _LIMITS = b"proto-max-bulk-len", b"client-query-buffer-limit", b"client-output-buffer-limit"
 
@@ -204,8 +205,12 @@ class Connection:
         self.version = tuple(map(int, re.findall(r"\d+", info.get("redis_version", ""))))
         if info.get("redis_mode") == "sentinel":
             raise Unusable("it is a Sentinel. Give the address of the primary")
-        if self.version and self.version < LEAST_VERSION:
-            raise too_old(f"Redis {info['redis_version']}")
+        if self.version and self.version < OLDEST_REDIS:
+            raise _too_old(f"Redis {info['redis_version']}")
+        if not self.version:
+            (ping,) = self.if_allowed(b"COMMAND", b"INFO", b"PING") or [None]
+            if ping and len(ping) < _ENTRY_FIELDS:
+                raise _too_old("a Redis before 7")
 
     def _fence(self) -> None:
         """Ends earlier connections of this name, whose unanswered commands could yet be run."""
@@ -228,8 +233,8 @@ def is_timeout(error: Exception) -> bool:
     return isinstance(error, BlockingIOError | TimeoutError | redis.TimeoutError)
 
 
-def too_old(what: str) -> Unusable:
-    least = ".".join(map(str, LEAST_VERSION))
+def _too_old(what: str) -> Unusable:
+    least = ".".join(map(str, OLDEST_REDIS))
     return Unusable(f"it is {what}, and the shim needs {least} or later. Upgrade it")
 
 

@@ -66,7 +66,7 @@ class RedisPorter:
 
     def run(self, errand: Errand) -> object:
         connection = self._connection
-        if errand.job == Index(""):
+        if errand.job == Index():
             return self._index.step(errand.job)
         # What has queued up behind an errand that timed out need not wait as long again.
         if time.monotonic() < self._retry_at:

@@ -36,7 +36,6 @@ from distcache_shim.stores.redis.connection import (
     Connection,
     Unusable,
     is_timeout,
-    too_old,
 )
 from distcache_shim.stores.redis.survey import PAUSED, Surveyor
 
@@ -60,8 +59,6 @@ HUNG_UP = (
 )
 
 _FAILURES = (Refused, Failed)
-_ENTRY_FIELDS = 10
-"""In the table of Redis 7's commands."""
 
 Request = Fetch | Execute | Relay
 
@@ -219,8 +216,6 @@ class RedisStore:
         connection = self._connection
         if (entries := connection.if_allowed(b"COMMAND")) is None:
             self.table = CommandTable([], "the store does not let the shim use COMMAND")
-        elif len(entries[0]) < _ENTRY_FIELDS:
-            raise too_old("a Redis before 7")
         else:
             self.table = CommandTable(entries)
         # Were MULTI refused later, the commands behind it would run one by one.

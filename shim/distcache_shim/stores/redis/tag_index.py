@@ -18,6 +18,7 @@ from distcache_shim.stores.redis.connection import FAILURES, Connection, ReplyEr
 from distcache_shim.stores.redis.session import Session
 
 STEP_KEYS = 2000
+ROWS_PER_INSERT = 250
 CACHE_KIB = 32 << 10
 MOST_KEYS_OF_A_TAG = 1024
 MOST_KEYS = 4096
@@ -29,20 +30,21 @@ class TagIndex:
         self._session = session
         self._tracker = tracker
         self._database: sqlite3.Connection | None = None
-        self._name = self._identity = ""
+        self._made_of = "", b""
+        """The identity of the store, and the ledger whose marks it has too."""
         self._cursor: int | None = 0
         """None when the walk is over."""
-        self._is_frozen = False
-        """Whether the index, or the walk that is making it, misses no key that matters."""
+        self._frozen_for = 0
+        """The move of which the index, or the walk that is making it, misses no key."""
 
     def drop(self) -> None:
         if self._database:
             self._database.close()
         self._tracker.close()
-        self._database, self._name = None, ""
+        self._database, self._frozen_for = None, 0
 
     def step(self, job: Index) -> float:
-        if not job.name:
+        if job == Index():
             self.drop()
             return 1.0
         try:
@@ -54,7 +56,7 @@ class TagIndex:
     def find(self, tags: Sequence[bytes]) -> dict[bytes, tuple[bytes, ...]]:
         found: dict[bytes, tuple[bytes, ...]] = {}
         room = MOST_KEYS
-        if self._database and self._is_frozen and self._cursor is None:
+        if self._database and self._frozen_for and self._cursor is None:
             for tag in tags:
                 query = "SELECT key FROM keys WHERE tag = ? LIMIT ?"
                 try:
@@ -66,16 +68,18 @@ class TagIndex:
         return found
 
     def _step(self, job: Index) -> float:
-        if (job.name, self._session.connection.identity) != (self._name, self._identity):
+        is_tracked = self._follow()
+        is_whole = is_tracked or job.frozen_for == self._frozen_for
+        made_of = self._session.connection.identity, job.ledger
+        if not (self._database and is_whole and made_of == self._made_of):
+            self._made_of = made_of
             self._begin(job)
-        if not self._is_frozen:
-            is_whole = self._follow()
-            if job.frozen:
-                self._tracker.close()
-                self._is_frozen, self._cursor = True, self._cursor if is_whole else 0
-            elif not is_whole:
-                # It can be made only once the keys have stopped changing.
-                return 1.0
+        self._frozen_for = job.frozen_for
+        if not job.follows:
+            self._tracker.close()
+        if not (job.frozen_for or self._tracker.is_open):
+            # It can be made only once the keys have stopped changing.
+            return 1.0
         if self._cursor is None:
             return 1.0
         walk = Walk(self._cursor, STEP_KEYS, ledger=job.ledger)
@@ -91,15 +95,14 @@ class TagIndex:
             f"PRAGMA journal_mode = OFF; PRAGMA cache_size = -{CACHE_KIB};"
             "CREATE TABLE keys (tag BLOB, key BLOB, PRIMARY KEY (tag, key)) WITHOUT ROWID"
         )
-        self._name, self._identity = job.name, self._session.connection.identity
-        self._cursor, self._is_frozen = 0, job.frozen
+        self._cursor = 0
         try:
-            if not job.frozen:
+            if job.follows:
                 tracker = self._tracker
                 tracker.open()
                 answers = tracker.ask([(b"HELLO", b"3"), (b"CLIENT", b"TRACKING", b"ON", b"BCAST")])
                 is_refused = any(isinstance(answer, ReplyError) for answer in answers)
-                if is_refused or tracker.identity != self._identity:
+                if is_refused or tracker.identity != self._made_of[0]:
                     tracker.close()
         except FAILURES:
             self._tracker.close()
@@ -119,8 +122,12 @@ class TagIndex:
 
     def _add(self, keys: Iterable[bytes]) -> None:
         assert self._database is not None
-        rows = [(tag, key) for key in keys if (tag := tag_of(key))]
-        self._database.executemany("INSERT OR IGNORE INTO keys VALUES (?, ?)", rows)
+        fields = [field for key in keys if (tag := tag_of(key)) for field in (tag, key)]
+        # A statement for each row would take the interpreter from the serving thread each time.
+        for start in range(0, len(fields), 2 * ROWS_PER_INSERT):
+            some = fields[start : start + 2 * ROWS_PER_INSERT]
+            rows = ",".join(["(?,?)"] * (len(some) // 2))
+            self._database.execute(f"INSERT OR IGNORE INTO keys VALUES {rows}", some)
 
 
 def _is_push(message: object) -> bool:

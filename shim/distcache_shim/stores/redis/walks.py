@@ -30,6 +30,7 @@ def walk(session: Session, job: Walk, pattern: bytes = b"*") -> Walked:
         keys = [each.removeprefix(ledger.MARK) for each in marks]
     else:
         text, keys = session.call(b"SCAN", *options, pattern)
+    keys = job.pick(keys)
     if not (place := int(text)):
         goes_on = job.ledger and not in_ledger
         return Walked(keys, _IN_LEDGER + run_mark if goes_on else 0, 1.0)
