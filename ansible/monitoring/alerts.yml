@@ -38,6 +38,13 @@ groups:
           severity: warning
         annotations:
           summary: "{{ $labels.instance }} cannot read or write the map."
+      - alert: DistCacheOwnershipDisputed
+        expr: max by (fabric) (distcache_controller_ownership_disputed) == 1
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "The controllers and a node disagree on where keys are."
       - alert: DistCacheSwitchDead
         expr: max by (fabric, switch) (distcache_controller_switch_dead) == 1
         for: 1m

@@ -380,3 +380,18 @@ tests:
           - exp_labels: {fabric: f, severity: warning}
             exp_annotations:
               summary: "A move of keys makes no progress."
+  - interval: 1m
+    input_series:
+      - series: distcache_controller_ownership_disputed{fabric="f",instance="c"}
+        values: "0 0 1x90"
+      - series: distcache_controller_ownership_disputed{fabric="g",instance="c"}
+        values: "0x90"
+    alert_rule_test:
+      - alertname: DistCacheOwnershipDisputed
+        eval_time: 2m
+      - alertname: DistCacheOwnershipDisputed
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {fabric: f, severity: critical}
+            exp_annotations:
+              summary: "The controllers and a node disagree on where keys are."

@@ -1,6 +1,7 @@
 """Every key stays linearizable under every fault, and service returns by itself.
 
 DISTCACHE_SEEDS=N runs more seeds; DISTCACHE_SEED=S runs one, to look into a failure.
+DISTCACHE_FIRST_SEED=S goes on with a long run that was cut short.
 """
 
 import multiprocessing
@@ -81,7 +82,7 @@ def test_survives(fault):
 @pytest.mark.timeout(180 + 2 * SEEDS)
 def test_survives_several_faults_at_once():
     only = os.environ.get("DISTCACHE_SEED")
-    seeds = [int(only)] if only else range(SEEDS)
+    seeds = [int(only)] if only else range(int(os.environ.get("DISTCACHE_FIRST_SEED", 0)), SEEDS)
     failures = []
     # Not forked: other tests may have left gRPC's threads in this process.
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
