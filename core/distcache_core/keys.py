@@ -29,15 +29,14 @@ class KeyHasher:
             return tagged.digest()[:2] + state.digest()[2:]
         return state.digest()
 
-    def having_tokens(self, keys: Iterable[bytes], wanted: bytes) -> list[bytes]:
-        """Those whose tokens have a byte in `wanted` that is not 0. It needs no whole ids."""
+    def tokens_of(self, keys: Iterable[bytes]) -> list[int]:
+        """For going over a store: it needs no whole ids."""
         found, copy = [], self.keyed.copy
         for key in keys:
             state = copy()
             state.update((_OPENING_BRACE in key and tag_of(key)) or key)
             digest = state.digest()
-            if wanted[digest[0] << 8 | digest[1]]:
-                found.append(key)
+            found.append(digest[0] << 8 | digest[1])
         return found
 
 

@@ -156,7 +156,8 @@ class Shim:
 
     def use_map(self, fabric_map: FabricMap, now: float) -> None:
         tuning = fabric_map.fabric.tuning
-        self.site.map, self.insertions.fabric = fabric_map, fabric_map.fabric
+        self.site.use_map(fabric_map)
+        self.insertions.fabric = fabric_map.fabric
         self.coherence.lease_s, self.gate.max_value_bytes = tuning.lease_s, tuning.max_value_bytes
         self.popular.reads_per_s, self._keyspace.moves = tuning.replicate_above, fabric_map.moves
         self._has_moves = self.site.name in fabric_map.moving_servers()

@@ -3,13 +3,17 @@
 import random
 import shutil
 from contextlib import ExitStack, closing
+from dataclasses import replace
 
 import pytest
 
 import distcache
+from distcache_controller import tokens
 from distcache_core import peer_api, resp
 from distcache_core.fabric import Store
-from distcache_core.fabric_map import TokenRange
+from distcache_core.fabric_map import Move, TokenRange
+from distcache_core.keys import TOKENS, token_of
+from distcache_shim.moves import outgoing
 from distcache_shim.stores.errands import Dump, Walk
 from distcache_shim.stores.redis import exports
 from support.real_store import RealStore
@@ -284,7 +288,7 @@ def test_large_key_moves_once_in_pieces_with_its_expiry(make):
     fleet.finish_move()
     assert fleet.db(TARGET).lrange("list", 0, -1) == [*items, b"last"]
     assert fleet.db(TARGET).pexpiretime("list") == at_ms
-    assert fleet.db(SOURCE).info("commandstats")["cmdstat_dump"]["calls"] <= len(OLD) + 2
+    assert calls(fleet.db(SOURCE), "dump") <= len(OLD) + 2
     assert sum(isinstance(job, Dump) for job in fleet.errands) == 1
     assert fleet.db(TARGET).dbsize() == len(OLD) + 1
 
@@ -297,7 +301,7 @@ def test_key_too_large_to_move_is_named_and_dumped_only_once(make, monkeypatch):
     fleet.begin_move()
     fleet.run(30)
     assert "'giant' cannot move" in fleet.progress.trouble
-    assert fleet.db(SOURCE).info("commandstats")["cmdstat_dump"]["calls"] == len(OLD) + 1
+    assert calls(fleet.db(SOURCE), "dump") == len(OLD) + 1
     fleet.db(SOURCE).delete("giant")
     fleet.check_end()
 
@@ -355,3 +359,43 @@ def test_commands_on_all_keys_show_only_the_servers_own(make):
     fleet.logics[SOURCE].sweeper.search(False, fleet.now)
     fleet.run(1)
     assert fleet.ask(b"DBSIZE", key=key) == len(ours)
+
+
+@pytest.mark.parametrize("mishap", [None, "flush", "no tracking", "one large tag", "restart"])
+def test_move_in_portions_misses_no_key_that_is_made_between_them(make, mishap, monkeypatch):
+    monkeypatch.setattr(outgoing, "WALK_KEYS", 10)
+    fleet, late = make(move_keys_per_s=5000), {}
+    fleet.db(TARGET).mset({b"ghost:%d" % number: 1 for number in range(20)})
+    if mishap == "no tracking":
+        fleet.db(SOURCE).acl_setuser("default", True, True, commands=["-client|tracking"])
+    scans = []
+    for first in range(0, TOKENS, TOKENS // 4):
+        move = Move(first, first + TOKENS // 4 - 1, SOURCE, TARGET, checked=True)
+        rest = (Move(move.last + 1, TOKENS - 1, SOURCE, TARGET),) * (move.last < TOKENS - 1)
+        fleet.publish(moves=(), planned=(move, *rest))
+        fleet.run(2)
+        names = [b"{%d}%d" % (first + n * (mishap != "one large tag"), n) for n in range(60)]
+        names += [b"late:%d:%d" % (first, n) for n in range(60)]
+        made = {key: b"1" for key in names if token_of(fleet.id_of(key)) >= first}
+        fleet.db(SOURCE).mset(made)
+        late |= made
+        if mishap in ("flush", "restart") and first:
+            fleet.db(SOURCE).save()
+            if mishap == "restart":
+                fleet.servers[SOURCE].restart()
+            else:
+                saved = fleet.contents(SOURCE)
+                fleet.db(SOURCE).flushall()
+                fleet.db(SOURCE).mset(saved)
+        before = [calls(fleet.db(name), "scan") for name in NAMES]
+        begun = tokens.begin(replace(fleet.map, planned=rest), [move], fleet.map.version + 1)
+        fleet.publish(ranges=begun.ranges, moves=begun.moves, planned=rest)
+        fleet.run(60, lambda: fleet.progress.done)
+        scans.append(sum(calls(fleet.db(name), "scan") for name in NAMES) - sum(before))
+    fleet.finish_move()
+    assert (fleet.contents(SOURCE), fleet.contents(TARGET)) == ({}, OLD | late)
+    assert mishap or scans == [0] * 4
+
+
+def calls(db, command):
+    return db.info("commandstats").get(f"cmdstat_{command}", {"calls": 0})["calls"]

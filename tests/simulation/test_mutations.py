@@ -141,7 +141,7 @@ def test_violation_when_a_move_goes_on_in_a_store_that_has_gone_back(monkeypatch
 
 
 def test_violation_when_old_keys_are_not_deleted_before_their_tokens_return(monkeypatch):
-    monkeypatch.setattr(Target, "_delete_old_keys", lambda self, task, pause_s: iter(()))
+    monkeypatch.setattr(Target, "_delete_old_keys", lambda *_: iter(()))
     assert_some_seed_is_not_linearizable(["tokens_return_to_a_store_that_goes_back"])
 
 

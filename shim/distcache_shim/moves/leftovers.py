@@ -25,7 +25,6 @@ ROUTINE_PAUSE_S = 0.4
 POLL_S = 0.05
 
 _KEPT, _LEFT, _LEAVING = range(3)
-_IS_FOREIGN = bytes(state == FOREIGN for state in range(256))
 
 
 class Sweeper:
@@ -111,11 +110,13 @@ class Sweeper:
             self.search(False, now, pause_s)
 
     def _walk(self, task: Task, cursor: int) -> Steps[Walked]:
-        site, foreign = self._site, bytes(self._site.ownership.states).translate(_IS_FOREIGN)
+        site, states = self._site, bytes(self._site.ownership.states)
 
         def pick(keys: list[bytes]) -> list[bytes]:
-            ledgers = [key for key in keys if key.startswith(site.ledgers)]
-            return [*dict.fromkeys(ledgers + site.ownership.hasher.having_tokens(keys, foreign))]
+            pairs = zip(keys, site.ownership.hasher.tokens_of(keys), strict=True)
+            return [
+                k for k, token in pairs if states[token] == FOREIGN or k.startswith(site.ledgers)
+            ]
 
         return task.ask(Walk(cursor, WALK_KEYS, pick=pick))
 

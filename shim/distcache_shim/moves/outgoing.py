@@ -93,7 +93,12 @@ class _Source:
 
     def _index(self, task: Task) -> Steps[float]:
         site = self._site
-        index = errands.Index(self.move.number, site.has_more_to_give, self.undone_ledger)
+        kind = (
+            self.undone_ledger,
+            site.ownership.hasher.tokens_of,
+            bool(site.portions_after(self.move)),
+        )
+        index = errands.Index(self.move.number, site.has_more_to_give, *kind)
         return task.persist(lambda: task.ask(index, site.store.identity))
 
 
@@ -161,6 +166,7 @@ class Outgoing:
 
         count = WALK_KEYS if listing.tag is None else TAG_WALK_KEYS
         walk = errands.Walk(listing.cursor, count, listing.tag, source.undone_ledger, source.pick)
+        walk = replace(walk, tokens=(source.move.first, source.move.last))
         self._run(walk, listing.store, listed, reply)
 
     def pull(self, pull: Pull, caller: str, reply: Reply[Pulled], now: float) -> None:

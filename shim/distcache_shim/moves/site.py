@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from distcache_core import peer_api
 from distcache_core.controller_api import StoreFacts
 from distcache_core.fabric_map import FabricMap, Move
-from distcache_core.keys import TOKENS, token_of
+from distcache_core.keys import token_of
 from distcache_core.map_codec import encode_map
 from distcache_shim.effects import LONG_AGO, Effects
 from distcache_shim.moves.tasks import Steps, Task
@@ -44,11 +45,51 @@ class Site:
         """How the names of the moves' own keys begin. No application's key does by chance."""
         self.purged, self.purged_at = 0, LONG_AGO
         """How many old keys were deleted in the latest spell of that, and when last."""
+        self.cleared: tuple[Move, str] | None = None
+        """Tokens that are yet to come in portions, and the store's history when it had no key of
+        them."""
         self._give_up = give_up
 
     @property
     def has_more_to_give(self) -> bool:
         return any(move.source == self.name for move in self.map.planned)
+
+    def use_map(self, fabric_map: FabricMap) -> None:
+        self.map = fabric_map
+        if self.cleared:
+            # Only what is still planned, so that tokens which come and go are cleared again.
+            whole, history = self.cleared
+            rest = [
+                move
+                for move in fabric_map.planned
+                if (move.source, move.target) == (whole.source, whole.target)
+                and whole.first <= move.first <= move.last <= whole.last
+            ]
+            first, last = (
+                min([m.first for m in rest], default=0),
+                max([m.last for m in rest], default=0),
+            )
+            is_one_piece = sum(move.tokens for move in rest) == last - first + 1
+            self.cleared = (
+                (replace(whole, first=first, last=last), history) if is_one_piece else None
+            )
+
+    def is_cleared(self, move: Move) -> bool:
+        if self.cleared is None:
+            return False
+        whole, history = self.cleared
+        return (
+            history == self.store.history and whole.first <= move.first <= move.last <= whole.last
+        )
+
+    def portions_after(self, move: Move) -> list[Move]:
+        """The planned moves that go on where this one ends, between the same two servers."""
+        return [
+            other
+            for other in self.map.planned
+            if (other.source, other.target) == (move.source, move.target)
+            and (other.first == move.last + 1 or other.last == move.first - 1)
+        ]
 
     @property
     def is_redis(self) -> bool:
@@ -65,9 +106,12 @@ class Site:
 
     def picker(self, move: Move) -> Callable[[Sequence[bytes]], list[bytes]]:
         """What picks a move's keys out of others, on any thread."""
-        wanted = (bytes(move.first) + b"\1" * move.tokens).ljust(TOKENS, b"\0")
-        having_tokens, ledgers = self.ownership.hasher.having_tokens, self.ledgers
-        return lambda keys: [k for k in having_tokens(keys, wanted) if not k.startswith(ledgers)]
+        first, last, tokens_of = move.first, move.last, self.ownership.hasher.tokens_of
+        return lambda keys: [
+            key
+            for key, token in zip(keys, tokens_of(keys), strict=True)
+            if first <= token <= last and not key.startswith(self.ledgers)
+        ]
 
     def note_purged(self, count: int, now: float) -> None:
         if count:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from random import Random
 
@@ -151,7 +152,14 @@ class Target:
     def _prepare(self, task: Task) -> Steps[None]:
         yield from self._meet_store(task)
         yield from self._await_current_map(task)
-        yield from self._delete_old_keys(task, STEP_PAUSE_S)
+        site, move = self._site, self.move
+        if site.is_cleared(move):
+            self._clean_history = self._history
+            return
+        spans = [move, *site.portions_after(move)]
+        whole = replace(move, first=min(s.first for s in spans), last=max(s.last for s in spans))
+        yield from self._delete_old_keys(task, STEP_PAUSE_S, whole)
+        site.cleared = whole, self._history
 
     def _open(self, task: Task) -> Steps[Event]:
         yield from self._meet_store(task)
@@ -180,7 +188,7 @@ class Target:
         route, move, handover = self.route, self.move, self._handover or NO_HANDOVER
         has_old_keys = handover.sealed if move.undoes else move.checked or self._is_new
         if has_old_keys and self._clean_history != self._history:
-            yield from self._delete_old_keys(task, 0.0)
+            yield from self._delete_old_keys(task, 0.0, move)
         if handover.code:
             yield from route.ask(task, Functions(handover.code))
         # From here on the keys in the store may be this move's.
@@ -272,9 +280,9 @@ class Target:
         claim = peer_api.Claim(self.move.number, route.store)
         return (yield from route.call(task, peer_api.CLAIM, claim))
 
-    def _delete_old_keys(self, task: Task, pause_s: float) -> Steps[None]:
+    def _delete_old_keys(self, task: Task, pause_s: float, move: Move) -> Steps[None]:
         route, site = self.route, self._site
-        pick = site.picker(self.move)
+        pick = site.picker(move)
         walker = Walker(lambda task, cursor: route.ask(task, Walk(cursor, WALK_KEYS, pick=pick)))
         while not walker.at_end:
             if old := (yield from walker.step(task)):

@@ -66,11 +66,13 @@ class Walk(Job[Walked]):
     """With it, the keys that this has marked are listed too."""
     pick: Callable[[list[bytes]], list[bytes]] = list
     """Chooses the keys to list. It runs beside the shim's logic, and so must not look at that."""
+    tokens: tuple[int, int] | None = None
+    """The first and last token of the keys that it would pick, which an `Index` may have."""
 
 
 @dataclass(frozen=True)
 class Index(Job[float]):
-    """Takes a step in listing the store's keys by their hash tags, for `Export`. Yields how far
+    """Takes a step in listing the store's keys by token and hash tag. Yields how far
     that is, and 1 at the end. The store has one index, which serves one move after another."""
 
     frozen_for: int = 0
@@ -79,6 +81,9 @@ class Index(Job[float]):
     """Whether new keys are to be added, for a move that is yet to begin. With neither this nor a
     move, the index is dropped."""
     ledger: bytes = b""
+    tokens_of: Callable[[Sequence[bytes]], list[int]] | None = None
+    every_key: bool = False
+    """Whether a new index is to have the keys without a tag too, and so to serve a `Walk`."""
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from distcache_core.rpc import Refused
 from distcache_shim.stores.errands import Dump, Dumped, Export, Exported, cannot_move
 from distcache_shim.stores.redis import ledger
 from distcache_shim.stores.redis.connection import NOT_NOW, ReplyError, Unusable
+from distcache_shim.stores.redis.key_index import KeyIndex
 from distcache_shim.stores.redis.session import Session, checked
-from distcache_shim.stores.redis.tag_index import TagIndex
 
 LARGE_KEY_BYTES = 1 << 20
 PIECE_BYTES = 1 << 20
@@ -22,7 +22,7 @@ NO_EXPIRY, NO_KEY = -1, -2
 
 
 class Exporter:
-    def __init__(self, session: Session, index: TagIndex) -> None:
+    def __init__(self, session: Session, index: KeyIndex) -> None:
         self._session = session
         self._index = index
         self._oversized: dict[bytes, tuple[int, str]] = {}

@@ -23,13 +23,13 @@ from distcache_shim.stores.errands import (
     Stage,
     Walk,
 )
-from distcache_shim.stores.redis import functions, ledger, walks
+from distcache_shim.stores.redis import functions, ledger
 from distcache_shim.stores.redis.connection import FAILURES, SHIM_NAMES, Connection
 from distcache_shim.stores.redis.exports import Exporter
 from distcache_shim.stores.redis.imports import admit, stage
+from distcache_shim.stores.redis.key_index import KeyIndex
 from distcache_shim.stores.redis.saving import Saver
 from distcache_shim.stores.redis.session import SHORTEST_WAIT_S, Session
-from distcache_shim.stores.redis.tag_index import TagIndex
 
 log = logging.getLogger(__name__)
 
@@ -43,12 +43,12 @@ class RedisPorter:
     def __init__(self, options: fabric.Store, name: str) -> None:
         self._connection = Connection(options, name, SHORTEST_WAIT_S)
         self._session = session = Session(self._connection)
-        self._index = TagIndex(session, Connection(options, f"{name}:tags", SHORTEST_WAIT_S))
+        self._index = KeyIndex(session, Connection(options, f"{name}:tags", SHORTEST_WAIT_S))
         exporter = Exporter(session, self._index)
         self._alone_until = self._retry_at = 0.0
         self._trouble = ""
         self._handlers: dict[type, Callable[[Any], object]] = {
-            Walk: lambda walk: walks.walk(session, walk),
+            Walk: self._index.walk,
             Index: self._index.step,
             Export: exporter.export,
             Dump: exporter.dump,
