@@ -27,7 +27,7 @@ LIST_MIB = 300
 MANY_KEYS = 1_000_000
 MOVE_TIMEOUT_S = 900
 RATE = Tuning().move_keys_per_s
-BASELINE_S = 10
+BASELINE_S = 30
 WINDOW_S = 15
 
 
@@ -67,6 +67,20 @@ def calling(call, pause_s=0.0):
     finally:
         caller.done.set()
         caller.join()
+
+
+@contextmanager
+def stolen_time(when):
+    """Rates from two spells are comparable only if a virtual machine's host left both alone."""
+
+    def ticks():
+        counts = list(map(int, Path("/proc/stat").read_text().split()[1:9]))
+        return counts[7], sum(counts)
+
+    stolen, total = ticks()
+    yield
+    now_stolen, now_total = ticks()
+    print(f"  {when}, the host took {(now_stolen - stolen) / (now_total - total):.0%} of the cores")
 
 
 def timed_move(pair):
@@ -118,9 +132,9 @@ def hash_tags(pair):
             reply = wire("FCALL", "visit", 1, random.choice(users))
             return reply.startswith(b":") and int(reply[1:]) > 1
 
-        with calling(visit) as before:
+        with calling(visit) as before, stolen_time("before"):
             sleep(BASELINE_S)
-        with calling(visit) as during:
+        with calling(visit) as during, stolen_time("in the move"):
             took_s = timed_move(pair)
     usual, moving = len(before.calls) / BASELINE_S, len(during.calls) / took_s
     windows = Counter((began - during.calls[0][0]) // WINDOW_S for began, *_ in during.calls)

@@ -8,6 +8,8 @@ import pytest
 
 import distcache
 from distcache_core import peer_api
+from distcache_core.fabric_map import TokenRange
+from distcache_core.keys import TOKENS
 from distcache_core.rpc import Denied, Unavailable
 from distcache_shim.moves.stages import STAGES, Event, Stage
 from distcache_shim.serving import receipts
@@ -245,3 +247,17 @@ def test_every_stage_is_reached_from_a_first_one_and_leads_to_the_end():
     assert reached(Stage.PREPARING) | reached(Stage.INHERITING) == set(Stage)
     assert all(reached(stage) & {Stage.DONE, Stage.INHERITED} for stage in Stage)
     assert all(Event.STORE_CHANGED in ways for _, ways in STAGES.values())
+
+
+def test_late_copy_of_a_write_that_was_refused_is_not_applied_once_its_keys_are_together():
+    pair = filled()
+    pair.publish(ranges=(TokenRange(0, 32767, SOURCE), TokenRange(32768, TOKENS - 1, TARGET)))
+    keys = {pair.map.server_of(pair.id_of(key)): key for key in KEYS}
+    pair.result(pair.begin(keys[SOURCE], b"DEL"))
+    write = pair.relay(b"MSET", keys[SOURCE], b"new", keys[TARGET], b"new", key=keys[SOURCE])
+    late = write.message(pair.now)
+    assert pair.result(write).startswith(b"-CROSSSLOT ")
+    pair.publish(ranges=(TokenRange(0, TOKENS - 1, SOURCE),))
+    pair.deliver(SOURCE, late)
+    pair.run(0.1)
+    assert b"new" not in values(pair, SOURCE).values()

@@ -146,12 +146,20 @@ def store_evicts(fleet):
 
 @fault
 def write_behind_the_shim(fleet):
+    """It is served within a lease. A new shim cannot reach the old one's copies meanwhile."""
+    lease_s = 1.01 * fleet.fabric.tuning.lease_s
+
+    def note_restart(key, server, written_at):
+        if server.last_started > written_at - lease_s:
+            fleet.truth.excuse(key, written_at)
+
     def write():
         key, server = _hot_key(fleet)
         if fleet.map.moves:
             return
         value = fleet.new_value(key)
         server.store.write(key, value)
+        fleet.world.after(lease_s, note_restart, key, server, fleet.world.now)
         fleet.world.seen["written_behind"] += 1
         fleet.history.append(Operation(key, "set", *_within_a_lease(fleet), value))
 

@@ -39,7 +39,7 @@ class SimServer:
     def start(self):
         if not self.running:
             self.running, self.steps_left = True, NEVER
-            self._started_at = self._clock()
+            self._started_at, self.last_started = self._clock(), self.world.now
             self._effects, self._wake_at, self._synced_at = Effects(), NEVER, -NEVER
             self._connections = {name: deque() for name in CONNECTIONS}
             if self.map:

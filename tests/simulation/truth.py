@@ -29,8 +29,12 @@ class Truth:
 
     def forfeit(self, write):
         write.is_forfeit = True
-        self._first_loss_at.setdefault(write.key, self.world.now)
+        self.excuse(write.key, self.world.now)
         self.world.seen["writes_lost"] += 1
+
+    def excuse(self, key, since):
+        """From then on only the stores' own answers for the key are judged."""
+        self._first_loss_at[key] = min(since, self._first_loss_at.get(key, NEVER))
 
     def judge(self, store, key, value):
         allowed = set()

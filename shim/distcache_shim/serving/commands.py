@@ -8,14 +8,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from distcache_core import wire
-from distcache_core.commands import CommandTable
+from distcache_core.commands import CommandTable, Rejected
 from distcache_core.keys import token_of
 from distcache_core.wire import Query, Status
 from distcache_shim.copies.coherence import Coherence
 from distcache_shim.effects import LONG_AGO, Address, Effects, OnOutcome, Peer
 from distcache_shim.moves.incoming import Incoming
 from distcache_shim.ownership import ARRIVING, Ownership
-from distcache_shim.serving.answers import INLINE_VALUE_BYTES, Answers, Refusal, describe
+from distcache_shim.serving.answers import INLINE_VALUE_BYTES, Answers, Refusal, describe, text
 from distcache_shim.serving.gate import Gate
 from distcache_shim.serving.keyspace import Keyspace
 from distcache_shim.serving.receipts import Receipt, Receipts, name_of
@@ -65,7 +65,11 @@ class Commands:
         key_id, arguments = query.key_id, wire.unpack_command(message)[2]
         if self._is_repeat(query, message, peer, now):
             return
-        self._check_command(arguments, key_id)
+        try:
+            self._check_command(arguments, key_id)
+        except Refusal as refusal:
+            self._note_refusal(query, refusal.status, text(refusal.reason), now)
+            raise
         if self._ownership.states[token_of(key_id)] == ARRIVING:
             self._incoming.require({key_id: arguments[1]}, written=[key_id])
         executed = self._take_write(query, len(message), peer, now)
@@ -82,7 +86,11 @@ class Commands:
         request = wire.unpack_commands(message, wire.QUERY.size + wire.PASS.size)
         if self._is_repeat(query, message, peer, now):
             return
-        work = self._guard(request, query, now)
+        try:
+            work = self._guard(request, query, now)
+        except Rejected as rejection:
+            self._note_refusal(query, Status.BYTES, rejection.reply, now)
+            raise
         executed = self._take_write(query, len(message), peer, now)
         for key_id in work.written:
             recent = self._traffic.recents.touch(key_id, work.keys[key_id])
@@ -159,6 +167,13 @@ class Commands:
         if incarnation != self._answers.incarnation or stamp_us <= self._receipts.horizon_us:
             raise Refusal(Status.STALE_PASS)
         return False
+
+    def _note_refusal(self, query: Query, status: Status, payload: bytes, now: float) -> None:
+        """The client is told that its write will not happen. A late copy of the request might
+        pass, once a boundary has moved or a limit has been raised."""
+        name, receipt = name_of(query), Receipt(self._receipts.stamp_us(now), None)
+        self._receipts.open(name, receipt)
+        self._receipts.settle(name, receipt, status, payload)
 
     def _take_write(self, query: Query, size: int, peer: Peer, now: float) -> OnOutcome:
         self._gate.check_open(now)
