@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from dataclasses import replace
 from pathlib import Path
 
 from distcache_controller import founding, histories
@@ -77,7 +76,7 @@ def seed(
                 kept = [f"Keys have moved since the backup, so map {held.version} there is kept."]
             if histories.has_news(held, newest):
                 newest = histories.join(newest, held, origin)
-        newest = replace(newest, vacated=())
+        newest = histories.distrusted(newest)
         founding.require_fit(newest, fabric, f"the map in {state_dir}" if kept else "the backup")
         if newest.intended != fabric:
             kept.append("The fabric file differs, so the settings are the file's.")

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from pathlib import Path
 
-from distcache_controller.histories import branch
+from distcache_controller.histories import branch, distrusted
 from distcache_controller.remap import first_map
 from distcache_core.errors import ConfigError, WireError
 from distcache_core.fabric import Fabric
@@ -24,8 +24,7 @@ def load_seed(state_dir: Path) -> FabricMap | None:
     if (data := file.read()) is None:
         return None
     try:
-        # Those tokens may have come back since, and their keys would be deleted.
-        return replace(decode_map(data), vacated=())
+        return distrusted(decode_map(data))
     except WireError as error:
         raise file.damaged(error) from None
 

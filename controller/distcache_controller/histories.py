@@ -45,6 +45,20 @@ def branch(current: FabricMap, origin: str, *others: FabricMap) -> FabricMap:
     )
 
 
+def distrusted(saved: FabricMap) -> FabricMap:
+    """A map from a file, without all that lets a shim delete keys on its word.
+
+    Since it was saved, tokens that it has as given away may have come back, and a move that it
+    lists may have ended, and left its target with the only copies.
+    """
+    return replace(
+        saved,
+        vacated=(),
+        moves=tuple(replace(move, checked=False) for move in saved.moves),
+        planned=tuple(replace(move, checked=False) for move in saved.planned),
+    )
+
+
 def is_newer(theirs: FabricMap, ours: FabricMap) -> bool:
     """Whether their map is the one to go on from."""
     standing = compare(theirs, ours)

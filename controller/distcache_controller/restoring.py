@@ -33,8 +33,7 @@ def restore_ownership(
         return current, []
     if not current.forebears and not includes(backup, current.origin, 1):
         _require_same_stores(current, backup)
-    # Those tokens may have come back since, and their keys would be deleted.
-    joined = histories.join(current, replace(backup, vacated=()), origin)
+    joined = histories.join(current, histories.distrusted(backup), origin)
     if histories.is_newer(backup, current):
         return joined, [f"The backup's map {backup.version} has newer ownership, and is taken."]
     return joined, [f"The version overtakes the backup's, {backup.version}."]

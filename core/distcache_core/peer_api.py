@@ -67,6 +67,8 @@ class Handover:
     """Whether its store keeps the keys on disk."""
     sealed: bool = False
     """Whether it had finished the move that this one takes back, so that it alone has the keys."""
+    released_to: str = ""
+    """The identity of the store for which it has last deleted keys, and which alone has them."""
 
 
 @dataclass(frozen=True)
@@ -104,8 +106,8 @@ class Pulled:
     """How many of the keys this deals with, from the first on, in the order of `with_tagged`."""
     tagged: dict[bytes, tuple[bytes, ...]] = field(default_factory=dict)
     """All keys of each tag. For one that is left out, a `Listing` must find them."""
-    void: tuple[bytes, ...] = ()
-    """Those that were deleted here during the move that this one takes back."""
+    written: tuple[bytes, ...] = ()
+    """Those that clients wrote or deleted here, during the move that this one takes back."""
     large: tuple[bytes, ...] = ()
     """Those to ask for in pieces."""
     refused: dict[bytes, str] = field(default_factory=dict)
@@ -150,6 +152,15 @@ class Release:
 
 
 @dataclass(frozen=True)
+class StoreClaim:
+    """Before a shim deletes keys of another's tokens, it asks whether its store is that one's."""
+
+    identity: str
+    known_s: float
+    """For how long the caller has known the store."""
+
+
+@dataclass(frozen=True)
 class ValueWanted:
     key_id: bytes
 
@@ -166,4 +177,5 @@ LIST = Method("Peer/List", Listing, Listed, ("shim",))
 PULL = Method("Peer/Pull", Pull, Pulled, ("shim",))
 GIVE_PIECE = Method("Peer/GivePiece", PieceWanted, PieceGiven, ("shim",))
 RELEASE = Method("Peer/Release", Release, Empty, ("shim",))
+CONFIRM_STORE = Method("Peer/ConfirmStore", StoreClaim, Empty, ("shim",))
 GIVE_VALUE = Method("Peer/GiveValue", ValueWanted, ValueGiven, ("shim",))

@@ -43,7 +43,7 @@ HASTY_SURVEY_PERIOD_S = 0.1
 
 PEER_METHODS: tuple[Method[Any, Any], ...] = (
     *(peer_api.CLAIM, peer_api.LIST, peer_api.PULL, peer_api.GIVE_PIECE, peer_api.RELEASE),
-    *(peer_api.GIVE_VALUE, balance_api.ASK_LOAD, balance_api.ASK_SHAPE),
+    *(peer_api.CONFIRM_STORE, peer_api.GIVE_VALUE, balance_api.ASK_LOAD, balance_api.ASK_SHAPE),
 )
 """The calls of other shims that `Shim.on_call` answers."""
 
@@ -90,7 +90,7 @@ class Shim:
         self.popular = Popular(coherence, ownership, random)
         self.replicas = Replicas(effects)
 
-        self._keyspace = Keyspace(ownership, site.ledgers, self._surplus_keys)
+        self._keyspace = Keyspace(ownership, site.ledgers, lambda: incoming.surplus)
         common = ownership, incoming, gate, coherence
         self.reads = Reads(*common, self.popular, self.replicas, traffic, answers, effects)
         self.commands = Commands(
@@ -109,6 +109,7 @@ class Shim:
             peer_api.PULL: self.outgoing.pull,
             peer_api.GIVE_PIECE: self.outgoing.give_piece,
             peer_api.RELEASE: self.outgoing.release,
+            peer_api.CONFIRM_STORE: site.judge_store,
             peer_api.GIVE_VALUE: self._give_value,
         }
         self.use_map(fabric_map, now)
@@ -211,9 +212,6 @@ class Shim:
         # A watched key may have been ours before, and have been written elsewhere since.
         self.watches.note_write((), unbounded=True)
 
-    def _surplus_keys(self) -> int:
-        return self.incoming.surplus + self.sweeper.kept
-
     def _surveyed(self, outcome: Outcome, now: float) -> None:
         self._store = outcome.facts if isinstance(outcome, Surveyed) else None
         self._store_failure = outcome.reason if isinstance(outcome, Failed) else None
@@ -221,7 +219,7 @@ class Shim:
             if self._store.history != self.site.store.history and self.site.store.version:
                 # A watched key may have gone back to an earlier value.
                 self.watches.note_write((), unbounded=True)
-            self.site.store = self._store
+            self.site.use_store(self._store, now)
             self.incoming.on_store(now)
             self.sweeper.on_store(now)
         is_hasty = not self._store or self._has_moves

@@ -9,6 +9,8 @@ import pytest
 
 import distcache
 from distcache_controller import tokens
+from distcache_controller.founding import found
+from distcache_controller.histories import distrusted
 from distcache_core import peer_api, resp
 from distcache_core.fabric import Store
 from distcache_core.fabric_map import Move, TokenRange
@@ -16,6 +18,7 @@ from distcache_core.keys import TOKENS, token_of
 from distcache_shim.moves import outgoing
 from distcache_shim.stores.errands import Dump, Walk
 from distcache_shim.stores.redis import exports
+from support.lab import eventually
 from support.real_store import RealStore
 from support.shim_pair import NAMES, SOURCE, TARGET, Pair
 from support.solo import RedisServer
@@ -63,6 +66,9 @@ class Fleet(Pair):
             assert self.result(self.begin(key, b"DEL")) == 1
             del self.expected[key]
 
+    def evict_ledger(self):
+        assert self.db(TARGET).delete(*self.db(TARGET).keys("distcache-ledger:*")) == 1
+
     def reach(self, stage):
         self.run(60, lambda: self.progress.stage == stage)
         assert self.progress.stage == stage, self.progress
@@ -72,8 +78,8 @@ class Fleet(Pair):
 
     def check_reads(self):
         reads = {key: self.begin(key) for key in KEYS}
-        found = {key: self.result(read) for key, read in reads.items()}
-        assert found == dict.fromkeys(KEYS) | self.expected
+        values = {key: self.result(read) for key, read in reads.items()}
+        assert values == dict.fromkeys(KEYS) | self.expected
 
     def check_end(self):
         (move,) = self.map.moves
@@ -190,8 +196,8 @@ def test_leftovers_are_hidden_then_purged_and_strangers_are_only_counted(make):
     source, target = fleet.logics[SOURCE], fleet.logics[TARGET]
     target.sweeper.search(False, fleet.now)
     fleet.run(1)
-    found = target.status(None, fleet.now).leftovers
-    assert (found.kept, found.example, found.purged) == (1, "stranger", 0)
+    left = target.status(None, fleet.now).leftovers
+    assert (left.kept, left.example, left.purged) == (1, "stranger", 0)
     target.sweeper.search(True, fleet.now)
     fleet.run(1)
     assert not fleet.db(TARGET).dbsize() and not target.sweeper.kept
@@ -259,8 +265,113 @@ def test_deleted_keys_stay_deleted_when_the_ledger_is_evicted(make):
     fleet.run(2)
     fleet.begin_move()
     fleet.change(KEYS[:20])
-    assert fleet.db(TARGET).delete(*fleet.db(TARGET).keys("distcache-ledger:*")) == 1
+    fleet.evict_ledger()
+    fleet.restart(TARGET)
     fleet.check_end()
+
+
+def test_marks_outlive_a_ledger_that_is_evicted_again_and_again_once_the_policy_has_changed(make):
+    fleet = make()
+    fleet.begin_move()
+    fleet.change(KEYS[:20])
+    fleet.db(TARGET).config_set("maxmemory", 1 << 30, "maxmemory-policy", "allkeys-random")
+    for _ in range(4):
+        fleet.evict_ledger()
+        fleet.run(0.2)
+        fleet.run(5, lambda: fleet.db(TARGET).keys("distcache-ledger:*"))
+    assert fleet.logics[TARGET].traffic.events["moves_reopened"] <= 1
+    fleet.check_end()
+
+
+def test_new_shim_that_finds_no_ledger_keeps_the_keys_that_the_source_has_deleted(make):
+    fleet = make()
+    fleet.begin_move()
+    fleet.change(KEYS[:20])
+    fleet.reach("done")
+    fleet.evict_ledger()
+    fleet.restart(TARGET)
+    fleet.check_end()
+
+
+def test_take_back_needs_room_only_for_what_was_written(make):
+    fleet = make()
+    fleet.begin_move()
+    fleet.change(KEYS[:4])
+    fleet.reach("saving")
+    fleet.take_back()
+    fleet.reach("saving")
+    (ledger,) = fleet.db(SOURCE).keys("distcache-ledger:*")
+    assert fleet.db(SOURCE).scard(ledger) == 4 + 1
+    fleet.db(SOURCE).config_set("maxmemory", 1)
+    fleet.check_reads()
+
+
+def test_large_key_that_expires_while_it_is_taken_back_does_not_return_as_it_was(make):
+    fleet = make()
+    fleet.begin_move()
+    fleet.change(KEYS[:1])
+    fleet.db(TARGET).set(KEYS[0], bytes(2 << 20))
+    fleet.slow = lambda job: isinstance(job, Dump) and fleet.db(TARGET).delete(job.key) * 0.01
+    del fleet.expected[KEYS[0]]
+    fleet.take_back()
+    fleet.check_end()
+
+
+@pytest.mark.parametrize("owner", ["has the other store", "is down"])
+def test_shim_that_reaches_another_servers_store_purges_nothing(make, owner):
+    fleet = make()
+    fleet.begin_move()
+    fleet.finish_move()
+    own = dict(fleet.stores)
+    for store in own.values():
+        store.close()
+    fleet.down = {TARGET} if owner == "is down" else set()
+    options = {name: Store(socket=fleet.servers[name].socket) for name in NAMES}
+    with ExitStack() as stack:
+        for name, other in (NAMES, NAMES[::-1]):
+            store = RealStore(options[other], f"distcache-shim-{name}")
+            fleet.stores[name] = stack.enter_context(closing(store))
+        fleet.run(5)
+        assert fleet.logics[SOURCE].status(None, fleet.now).leftovers.trouble
+    assert fleet.contents(TARGET) == OLD
+    fleet.stores, fleet.down = own, set()
+    fleet.servers[SOURCE].restart()
+    fleet.run(5)
+    assert not fleet.contents(SOURCE)
+
+
+@pytest.mark.parametrize("state", ["planned", "under way"])
+def test_map_from_a_backup_does_not_have_a_move_that_has_ended_delete_its_keys(make, state):
+    fleet = make()
+    fleet.prepare_move()
+    if state == "under way":
+        fleet.begin_move()
+    backup = fleet.map
+    if state == "planned":
+        fleet.begin_move()
+    fleet.finish_move()
+    fleet.map = found(backup.fabric, distrusted(backup), "anew")
+    for name in NAMES:
+        fleet.restart(name)
+    if state == "under way":
+        fleet.check_end()
+        return
+    fleet.publish(planned=backup.planned)
+    fleet.run(5)
+    (told,) = fleet.logics[TARGET].report.preparations
+    assert "distcache purge" in told.progress.trouble and fleet.contents(TARGET) == OLD
+    fleet.logics[TARGET].sweeper.search(True, fleet.now)
+    fleet.run(5)
+    assert fleet.logics[TARGET].report.preparations[0].progress.done
+
+
+def test_source_stops_following_changes_while_its_next_move_waits(make):
+    fleet = make()
+    fleet.prepare_move()
+    assert fleet.db(SOURCE).info()["tracking_clients"] == 1
+    fleet.publish(planned=(replace(fleet.map.planned[0], checked=False),))
+    fleet.run(1)
+    eventually(lambda: not fleet.db(SOURCE).info()["tracking_clients"])
 
 
 def test_two_servers_with_one_store_delete_nothing(make):
@@ -356,7 +467,7 @@ def test_commands_on_all_keys_show_only_the_servers_own(make):
     assert set(fleet.ask(b"KEYS", b"*", key=key)) == ours != set(KEYS)
     assert set(fleet.ask(b"SCAN", b"0", b"COUNT", b"999", key=key)[1]) == ours
     assert {fleet.ask(b"RANDOMKEY", key=key) for _ in range(30)} <= ours
-    fleet.logics[SOURCE].sweeper.search(False, fleet.now)
+    fleet.logics[SOURCE].sweeper.search(True, fleet.now)
     fleet.run(1)
     assert fleet.ask(b"DBSIZE", key=key) == len(ours)
 

@@ -159,11 +159,12 @@ class SimStore:
     def _export(self, job):
         if job.needs_ledger and job.ledger not in self.ledgers:
             return errands.Exported([], len(job.keys))
-        found, room = errands.Exported([], len(job.keys)), job.max_bytes
+        written = [key for key in job.keys if key in self.ledgers.get(job.ledger, ())]
+        found, room = errands.Exported([], len(job.keys), written=written), job.max_bytes
         for covered, key in enumerate(job.keys):
             if not self._has(key):
-                found.void.extend({key} & self.ledgers.get(job.ledger, set()))
-            elif self.is_large(self.data[key][0]) and not job.whole:
+                continue
+            if self.is_large(self.data[key][0]) and not job.whole:
                 found.large.append(key)
             else:
                 content = pickle.dumps(self.data[key])
@@ -191,11 +192,12 @@ class SimStore:
         parcels = {parcel.key: parcel.content for parcel in job.parcels}
         for key in job.keys:
             staged = self.data.pop(job.staged[key], None) if key in job.staged else None
-            if key not in marks and (job.overrules or not self._has(key)):
+            may_be_old = key in job.newer or (job.takes_back and not job.fetched)
+            if key not in marks and (may_be_old or not self._has(key)):
                 if not job.fetched:
                     result.lacking.append(key)
                     continue
-                if key in parcels or key in job.staged or key in job.void:
+                if key in parcels or key in job.staged or key in job.newer:
                     if self._refuses() or (key in job.staged and not staged):
                         result.refused[key] = self.refusal or "it has expired"
                         continue
@@ -203,9 +205,9 @@ class SimStore:
                     self.world.seen["overruled"] += self.data.pop(key, new) != new
                     self.data |= {key: new} if new else {}
                     stored += [len(key) + len(parcels[key])] if key in parcels else []
-            if key not in marks and (job.overrules or key in job.to_mark):
+            if key not in marks and (key in job.newer or key in job.to_mark):
                 if self._refuses():
-                    (result.refused if job.overrules else result.unmarked)[key] = self.refusal
+                    result.unmarked[key] = self.refusal
                 else:
                     marks.add(key)
         return result._replace(stored=(len(stored), sum(stored)))

@@ -115,11 +115,11 @@ def test_violation_when_the_source_deletes_before_the_target_has_saved(monkeypat
 
 
 def test_violation_when_a_move_taken_back_does_not_overrule_the_older_keys(monkeypatch):
-    without(monkeypatch, Admit, overrules=False)
+    without(monkeypatch, Admit, takes_back=False)
     assert_some_seed_is_not_linearizable(["target_fills_up_in_a_move"])
 
 
-def test_violation_when_a_move_taken_back_forgets_what_was_deleted(monkeypatch):
+def test_violation_when_a_move_taken_back_forgets_what_was_written(monkeypatch):
     without(monkeypatch, Export, ledger=b"", needs_ledger=False)
     assert_some_seed_is_not_linearizable(["target_fills_up_in_a_move"])
 

@@ -46,7 +46,7 @@ def put(store, parcels, age_s=0.0):
     """Stores parcels over whatever the keys hold, and returns the keys that it refused."""
     age, keys = Age(age_s, time.monotonic()), [parcel.key for parcel in parcels]
     assert one(store, Ledger(LEDGER, "open")) == "open"
-    admitted = one(store, Admit(LEDGER, keys, (), True, parcels, age, overrules=True))
+    admitted = one(store, Admit(LEDGER, keys, (), True, parcels, age, newer=keys))
     one(store, Discard([LEDGER]))
     return admitted.refused
 
@@ -144,7 +144,7 @@ def test_key_that_exists_or_is_marked_is_not_replaced(start):
     assert one(store, Admit(LEDGER, keys, keys)).lacking == [b"lacking"]
     assert one(store, Admit(LEDGER, keys, (), True, parcels)).stored[0] == 1
     assert db.mget(keys) == [b"new", None, b"old"]
-    assert one(store, Export(keys, 1000, ledger=LEDGER)).void == [b"marked"]
+    assert one(store, Export(keys, 1000, ledger=LEDGER)).written == [b"there", b"marked"]
 
 
 @pytest.mark.parametrize("skew_ms", [-5 * HOUR_MS, 5 * HOUR_MS])
@@ -236,6 +236,20 @@ def test_survey_names_denied_commands_and_tries_them_once(start):
     assert "NOPERM" in one(store, Export([b"app:key"], 1000)).refused[b"app:key"]
     assert isinstance(one(store, Discard([b"app:key"])), Refused)
     assert one(store, Fetch(b"app:key")) == Fetched(b"1")
+
+
+def test_survey_leaves_no_transaction_open_where_discard_is_denied(start):
+    store, db, _ = start("--user", "default", "on", "nopass", "~*", "+@all", "-discard")
+    db.set("key", "1")
+    assert one(store, Fetch(b"key")) == Fetched(b"1")
+
+
+def test_store_that_evicts_only_expiring_keys_counts_as_a_cache_if_most_expire(start):
+    store, db, _ = start("--maxmemory", "1gb", "--maxmemory-policy", "volatile-lru")
+    db.mset({"a": 1, "b": 1, "c": 1})
+    assert one(store, Survey()).facts.evicts == "nothing"
+    db.expire("a", 99), db.expire("b", 99)
+    assert one(store, Survey()).facts.evicts == "expiring"
 
 
 def test_survey_finds_an_acl_that_covers_only_the_applications_keys(start):
@@ -332,7 +346,7 @@ def test_save_that_was_under_way_does_not_count(start, log):
 
 def test_save_waits_for_redis_own_where_it_may_not_ask_for_one(start):
     rules = "--user", "default", "on", "nopass", "~*", "+@all", "-bgsave"
-    store, db, _ = start("--appendonly", "no", "--save", "3600 1", *rules)
+    store, db, _ = start("--appendonly", "no", "--save", "3600 1", *rules, "-config")
     db.set("key", "1")
     assert "BGSAVE" in eventually(lambda: one(store, Save(1, to_disk=True)).trouble)
     db.save()

@@ -9,6 +9,7 @@ from random import Random
 from distcache_core.controller_api import MoveProgress, Preparation
 from distcache_core.fabric_map import Move
 from distcache_core.keys import tag_of, token_of
+from distcache_core.ownership import MOVED
 from distcache_core.peer_api import Handover
 from distcache_shim.effects import NEVER, Peer
 from distcache_shim.moves.intake import Intake
@@ -78,7 +79,8 @@ class Incoming:
         self._take_over = take_over
         self._targets: list[Target] = []
         self._begun: list[Target] = []
-        self._has_had_map = False
+        self._origin: str | None = None
+        """That of the map before. Under another, a move that is new here may be an old one."""
         self._held: dict[tuple[Peer, int], _Held] = {}
         self._held_bytes = 0
 
@@ -108,7 +110,7 @@ class Incoming:
             if move.target == site.name and (move.number or move.checked):
                 self._targets.append(self._meet(move, before, now))
         self._begun = [target for target in self._targets if target.move.number]
-        self._has_had_map = True
+        self._origin = site.map.origin.removesuffix(MOVED)
         for target in before.values():
             target.end()
         self._on_change(now)
@@ -181,7 +183,7 @@ class Incoming:
                 if move.number and not known.number:
                     target.begin(move, now)
                 return target
-        is_new = self._has_had_map and bool(move.source)
+        is_new = self._origin == self._site.map.origin.removesuffix(MOVED) and bool(move.source)
         return Target(move, self._site, self._random, self._take_over, self._on_change, is_new, now)
 
     def _on_change(self, now: float) -> None:

@@ -62,7 +62,8 @@ class Intake:
         self._tags_to_walk: Queue = {}
         self._unmarked: dict[bytes, set[bytes]] = {}
         """For each tag whose keys are known, those that have no mark yet."""
-        self._large: Queue = {}
+        self._large: dict[bytes, bool] = {}
+        """For each, whether the source's is newer than any here."""
         self._refused: dict[bytes, _Refusal] = {}
         bodies = self._look_ups, self._pulls, self._tag_walks, self._large_keys, self._retries
         self.tasks = [Task(route.site.effects, body, now) for body in bodies]
@@ -174,7 +175,8 @@ class Intake:
                 yield from task.doze()
             yield from route.keep_pace(task, unless=lambda: self._asked & self._large.keys())
             key = min(self._asked & self._large.keys(), default=next(iter(self._large)))
-            if (yield from self._look_up(task, [key])):
+            look = Admit(route.ledger, [key], takes_back=self._large[key])
+            if (yield from self._admit(task, look)):
                 yield from self._carry(task, key)
             del self._large[key]
             self._hand_on(task)
@@ -188,7 +190,8 @@ class Intake:
         except Refused as error:
             self._refuse(key, cannot_move(key, error), task.now, size / RETRIED_BYTES_PER_S)
             return
-        admit = Admit(route.ledger, [key], fetched=True, staged=staged)
+        newer = [key] * self._large[key]
+        admit = Admit(route.ledger, [key], fetched=True, staged=staged, newer=newer)
         yield from task.persist(partial(self._admit, task, admit))
         if key in self._refused:
             self._refused[key].retry_at += size / RETRIED_BYTES_PER_S
@@ -209,7 +212,8 @@ class Intake:
 
     def _look_up(self, task: Task, keys: Sequence[bytes]) -> Steps[list[bytes]]:
         """Returns those that must be pulled."""
-        return self._admit(task, Admit(self._route.ledger, keys))
+        route = self._route
+        return self._admit(task, Admit(route.ledger, keys, takes_back=bool(route.move.undoes)))
 
     def _pull(
         self,
@@ -229,11 +233,13 @@ class Intake:
             self._refuse(key, reason, task.now)
         for key in pulled.large:
             if key not in self._refused or self._refused[key].retry_at == NEVER:
-                self._large[key] = None
+                self._large[key] = key in pulled.written
         aside = {*pulled.large, *pulled.refused}
         answered = [key for key in keys[: pulled.covered] if key not in aside]
         age = Age(task.now - began, task.now)
-        admit = Admit(route.ledger, answered, (), True, pulled.parcels, age, void=set(pulled.void))
+        admit = Admit(
+            route.ledger, answered, (), True, pulled.parcels, age, newer=set(pulled.written)
+        )
         yield from self._admit(task, admit)
         for tag in tags:
             if tag in pulled.tagged:
@@ -253,7 +259,7 @@ class Intake:
         if self.is_copied:
             # Once the ledger is sealed no mark protects a key, so a late parcel must not come.
             admit = Admit(admit.ledger, admit.keys, fetched=True)
-        admit = replace(admit, to_mark=to_mark, overrules=bool(route.move.undoes))
+        admit = replace(admit, to_mark=to_mark, mends=route.site.may_lose_marks)
         admitted = yield from route.ask(task, admit)
         route.count(*admitted.stored)
         for key, reason in (admitted.refused | admitted.unmarked).items():

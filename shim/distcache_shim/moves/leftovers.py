@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-from distcache_core.keys import TOKENS, token_of
+from distcache_core.keys import TOKENS
 from distcache_core.shim_api import MAX_NAME_BYTES, Leftovers
 from distcache_shim.effects import NEVER
 from distcache_shim.moves.site import Site
@@ -80,7 +80,8 @@ class Sweeper:
                 self._dropping.cancel()
             self._dropping = Task(site.effects, self._drop_ledgers, now)
         leaving = {move.number for move in outgoing}
-        if self._leaving - leaving and not site.has_more_to_give:
+        has_ended = self._leaving - leaving or (self.kept and dropped)
+        if has_ended and not site.has_more_to_give:
             self._search_if_needed(now)
         self._ledgers, self._leaving = ledgers, leaving
 
@@ -118,7 +119,7 @@ class Sweeper:
                 k for k, token in pairs if states[token] == FOREIGN or k.startswith(site.ledgers)
             ]
 
-        return task.ask(Walk(cursor, WALK_KEYS, pick=pick))
+        return task.ask(Walk(cursor, WALK_KEYS, pick=pick), site.store.identity)
 
     def _search(self, walker: Walker, everything: bool, pause_s: float, task: Task) -> Steps[None]:
         kept, example = 0, ""
@@ -137,30 +138,38 @@ class Sweeper:
 
     def _purge(self, task: Task, keys: Sequence[bytes], everything: bool) -> Steps[list[bytes]]:
         """Returns those that it keeps. Each attempt judges by the map of its own moment."""
-        site = self._site
+        site, store = self._site, self._site.store.identity
+        confirmed: set[str] = set()
         while True:
-            ledgers = [key for key in keys if key.startswith(site.ledgers)]
-            stale = [key for key in ledgers if not key.startswith(tuple(self._ledgers))]
-            fates: tuple[list[bytes], ...] = [], [], []
-            for key in keys:
-                token = token_of(site.ownership.id_of(key))
-                if site.ownership.states[token] == FOREIGN and key not in ledgers:
-                    fates[self._tokens[token]].append(key)
-            kept = [] if everything else fates[_KEPT]
-            doomed = fates[_LEFT] + fates[_KEPT] * everything
+            stale, doomed, kept = self._sort(keys, everything)
             if not (stale or doomed):
                 return kept
-            if site.is_current:
-                break
-            yield from task.sleep(POLL_S)
-        if doomed:
-            site.note_purged((yield from task.ask(Discard(doomed, alone=True))), task.now)
-        if stale:
-            yield from task.ask(Discard(stale, alone=True))
-        return kept
+            owners = {site.map.server_of(site.ownership.id_of(key)) for key in doomed}
+            if not site.is_current:
+                yield from task.sleep(POLL_S)
+            elif owner := min(owners - confirmed, default=None):
+                yield from site.confirm_store(task, owner, store)
+                confirmed.add(owner)
+            else:
+                removed = yield from task.ask(Discard([*doomed, *stale], alone=True), store)
+                site.note_purged(max(removed - len(stale), 0), task.now)
+                return kept
+
+    def _sort(self, keys: Sequence[bytes], everything: bool) -> tuple[list[bytes], ...]:
+        """The ledgers of moves that are over, the other keys to delete, and those to keep."""
+        site, stale = self._site, []
+        fates: tuple[list[bytes], ...] = [], [], []
+        for key, token in zip(keys, site.ownership.hasher.tokens_of(keys), strict=True):
+            if key.startswith(site.ledgers):
+                stale += [key] * (not key.startswith(tuple(self._ledgers)))
+            elif site.ownership.states[token] == FOREIGN:
+                fates[self._tokens[token]].append(key)
+        if everything:
+            return stale, fates[_LEFT] + fates[_KEPT], []
+        return stale, fates[_LEFT], fates[_KEPT]
 
     def _drop_ledgers(self, task: Task) -> Steps[None]:
-        yield from task.ask(Discard(list(self._dropped)))
+        yield from task.ask(Discard(list(self._dropped)), self._site.store.identity)
         self._dropped = []
 
     def _mark(self, first: int, last: int, fate: int) -> None:

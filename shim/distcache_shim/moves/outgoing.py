@@ -52,6 +52,7 @@ class _Source:
         self.move = move
         self.handover: Handover | None = None
         """Without the receipts. It is there once the keys will never change again."""
+        self.released_to = ""
         self.pick = site.picker(move)
         self.shelf = Shelf(site.effects)
         self.progress = MoveProgress(0, stage="preparing")
@@ -137,7 +138,8 @@ class Outgoing:
         for source in before.values():
             for task in source.tasks:
                 task.cancel()
-        if self._has_index and not (self._sources or site.has_more_to_give):
+        if self._has_index and not self._sources:
+            # Or Redis would keep the names of changed keys for it, and nobody would read them.
             self._has_index = False
             site.effects.run_errand(Errand(errands.Index()), lambda *_: None)
 
@@ -155,8 +157,8 @@ class Outgoing:
             raise Unavailable(cause)
         first, last = source.move.first, source.move.last
         receipts, memory_s = self._bequeath(lambda key_id: first <= token_of(key_id) <= last, now)
-        durable = site.store.durable
-        reply(replace(source.handover, receipts=receipts, memory_s=memory_s, durable=durable))
+        handover = replace(source.handover, receipts=receipts, memory_s=memory_s)
+        reply(replace(handover, durable=site.store.durable, released_to=source.released_to))
 
     def list_keys(self, listing: Listing, caller: str, reply: Reply[Listed], now: float) -> None:
         source = self._find(listing.move, listing.store, caller)
@@ -176,7 +178,7 @@ class Outgoing:
         def pulled(found: Exported) -> Pulled | Error:
             if found.refused and not pull.store:
                 return Refused(next(iter(found.refused.values())))
-            aside = tuple(found.void), tuple(found.large), found.refused
+            aside = tuple(found.written), tuple(found.large), found.refused
             return Pulled(tuple(found.parcels), found.covered, found.tagged, *aside)
 
         ledger = source.undone_ledger, bool(source.move.undoes and source.move.checked)
@@ -197,6 +199,7 @@ class Outgoing:
     def release(self, release: Release, caller: str, reply: Reply[Empty], now: float) -> None:
         source = self._find(release.move, release.store, caller)
         self._check_keys(source, release.keys)
+        source.released_to = release.store
         discard = errands.Discard(release.keys, source.undone_ledger)
         self._run(discard, release.store, lambda _: Empty(), reply)
 

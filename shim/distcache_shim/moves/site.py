@@ -11,12 +11,15 @@ from distcache_core.controller_api import StoreFacts
 from distcache_core.fabric_map import FabricMap, Move
 from distcache_core.keys import token_of
 from distcache_core.map_codec import encode_map
-from distcache_shim.effects import LONG_AGO, Effects
+from distcache_core.rpc import Empty, Refused, Unavailable
+from distcache_shim.effects import LONG_AGO, NEVER, Effects
 from distcache_shim.moves.tasks import Steps, Task
 from distcache_shim.ownership import Ownership
 
 INTRODUCE_AFTER_S = 0.25
 SPELL_S = 60.0
+STORE_MEMORY_S = 86400.0
+MAX_STORES = 64
 
 GiveUp = Callable[[Callable[[bytes], bool], Callable[[], None], float], None]
 
@@ -48,6 +51,8 @@ class Site:
         self.cleared: tuple[Move, str] | None = None
         """Tokens that are yet to come in portions, and the store's history when it had no key of
         them."""
+        self._stores_seen: dict[str, tuple[float, float]] = {}
+        """By identity, when it first and last reached each."""
         self._give_up = give_up
 
     @property
@@ -73,6 +78,38 @@ class Site:
             self.cleared = (
                 (replace(whole, first=first, last=last), history) if is_one_piece else None
             )
+
+    def use_store(self, facts: StoreFacts, now: float) -> None:
+        self.store, (first, _) = facts, self._stores_seen.pop(facts.identity, (now, now))
+        recent = [each for each in self._stores_seen.items() if each[1][1] > now - STORE_MEMORY_S]
+        self._stores_seen = dict([*recent[-MAX_STORES:], (facts.identity, (first, now))])
+
+    def confirm_store(self, task: Task, server: str, identity: str) -> Steps[None]:
+        """Raises an `Error` unless that server's shim finds the store not to be its own.
+
+        A name that leads to the wrong store for a moment must not cost that store its keys.
+        """
+        first, _ = self._stores_seen.get(identity, (task.now, task.now))
+        claim = peer_api.StoreClaim(identity, task.now - first)
+        yield from task.call(server, peer_api.CONFIRM_STORE, claim)
+
+    def judge_store(
+        self, claim: peer_api.StoreClaim, caller: str, reply: Callable[[Empty], None], now: float
+    ) -> None:
+        """Answers another shim's `confirm_store`. Of two that have reached a store, it is the
+        earlier one's."""
+        if not self._stores_seen:
+            raise Unavailable(f"{self.name} has not reached its store yet")
+        first, _ = self._stores_seen.get(claim.identity, (NEVER, NEVER))
+        if claim.identity == self.store.identity or now - first > claim.known_s:
+            raise Refused(f"the store that {caller} reaches is that of {self.name}")
+        reply(Empty())
+
+    def never_had(self, keys: Sequence[bytes]) -> list[bytes]:
+        """Those of tokens that the map does not list as given away by this server."""
+        spans = [(part.first, part.last) for part in self.map.vacated if part.server == self.name]
+        pairs = zip(keys, self.ownership.hasher.tokens_of(keys), strict=True)
+        return [key for key, token in pairs if not any(a <= token <= b for a, b in spans)]
 
     def is_cleared(self, move: Move) -> bool:
         if self.cleared is None:

@@ -12,7 +12,7 @@ target's keys, in its *ledger*:
 
 If the target's store goes back, the ledger goes with it, and the keys that were lost are copied
 again. If the source's store goes back, what it brings back changes no key that is settled. A move
-is taken back by one in the other direction, in which the marked keys overrule the older ones.
+is taken back by one in the other direction, in which the marked keys replace the older ones.
 
 Nothing else is kept: a shim that starts again reads the ledger, and goes on from there.
 """

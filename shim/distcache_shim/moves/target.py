@@ -13,14 +13,14 @@ from distcache_core.controller_api import MoveProgress
 from distcache_core.errors import Error
 from distcache_core.fabric_map import Move
 from distcache_core.peer_api import Handover
-from distcache_core.rpc import Refused, Unavailable
+from distcache_core.rpc import Refused, RpcError, Unavailable
 from distcache_shim.moves.intake import Intake
 from distcache_shim.moves.route import Route
 from distcache_shim.moves.site import INTRODUCE_AFTER_S, Site
 from distcache_shim.moves.stages import STAGES, Event, Serves, Stage
 from distcache_shim.moves.tasks import Steps, Task
 from distcache_shim.moves.walks import WALK_KEYS, Walker
-from distcache_shim.stores.errands import Discard, Functions, Ledger, Save, Spoiled, Walk
+from distcache_shim.stores.errands import Discard, Export, Functions, Ledger, Save, Spoiled, Walk
 
 WALKED_PER_MOVED = 20
 """The source's keys are gone over at most this many times as fast as keys may move."""
@@ -187,13 +187,14 @@ class Target:
         """A move that the first release began has no ledger, and keys that are here alone."""
         route, move, handover = self.route, self.move, self._handover or NO_HANDOVER
         has_old_keys = handover.sealed if move.undoes else move.checked or self._is_new
-        if has_old_keys and self._clean_history != self._history:
+        is_same_store = self._clean_history == self._history
+        if has_old_keys and not (is_same_store or handover.released_to == route.store):
             yield from self._delete_old_keys(task, 0.0, move)
         if handover.code:
             yield from route.ask(task, Functions(handover.code))
         # From here on the keys in the store may be this move's.
         self._clean_history = self._history
-        yield from route.ask(task, Ledger(route.ledger, "open"))
+        yield from route.ask(task, Ledger(route.ledger, "open", mends=is_same_store))
 
     def _copy(self, task: Task) -> Steps[None]:
         route, intake = self.route, self.intake
@@ -286,12 +287,31 @@ class Target:
         walker = Walker(lambda task, cursor: route.ask(task, Walk(cursor, WALK_KEYS, pick=pick)))
         while not walker.at_end:
             if old := (yield from walker.step(task)):
-                discard = partial(route.ask, task, Discard(old, alone=True))
-                site.note_purged((yield from task.persist(discard)), task.now)
+                yield from task.persist(partial(self._delete, task, old))
             route.steps += 1
             if pause_s and not walker.at_end:
                 yield from task.sleep(pause_s)
         self._clean_history = self._history
+
+    def _delete(self, task: Task, keys: Sequence[bytes]) -> Steps[None]:
+        route, site = self.route, self._site
+        if site.map.forebears and not self.move.number and (strays := site.never_had(keys)):
+            # They are looked at again each time, since the operator may have purged them.
+            found = yield from route.ask(task, Export(strays, 1))
+            if found.parcels or found.large:
+                raise Refused(
+                    f"the map has been restored, and the store of {site.name} has keys of the "
+                    "tokens that may be the only ones. Restore a newer map, or run "
+                    f"`distcache purge {site.name}`"
+                )
+        try:
+            if self.move.source:
+                yield from site.confirm_store(task, self.move.source, route.store)
+        except RpcError as error:
+            # A source of the first release does not know the call, and is left to `alone`.
+            if type(error) is not RpcError:
+                raise
+        site.note_purged((yield from route.ask(task, Discard(keys, alone=True))), task.now)
 
     def _release_some(self, task: Task, keys: Sequence[bytes]) -> Steps[bool]:
         """Returns False if the source's store refuses."""
@@ -307,7 +327,8 @@ class Target:
 
     def _touch_ledger(self, task: Task) -> Steps[None]:
         """That shows the store to be the same still, and keeps the ledger from being evicted."""
-        if (yield from self.route.ask(task, Ledger(self.route.ledger))) == "missing":
+        look = Ledger(self.route.ledger, mends=self._site.may_lose_marks)
+        if (yield from self.route.ask(task, look)) == "missing":
             self.fire(Event.STORE_CHANGED, task.now)
             raise Spoiled("the move's ledger is gone")
 

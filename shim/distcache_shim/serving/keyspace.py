@@ -22,7 +22,7 @@ _CORRECTED = _LISTING | {b"randomkey", b"dbsize"}
 class Keyspace:
     def __init__(self, ownership: Ownership, ledgers: bytes, surplus: Callable[[], int]) -> None:
         """`ledgers` begins the names of the moves' own keys. `surplus` tells how many of the
-        store's keys are not this server's, or are counted by another."""
+        store's keys are those, or are counted by another server."""
         self.moves: tuple[Move, ...] = ()
         """All that are under way in the fabric."""
         self._ownership = ownership

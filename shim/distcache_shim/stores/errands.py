@@ -93,8 +93,8 @@ class Exported:
     """How many of the keys it dealt with, from the first on, and then of those in `tagged`."""
     tagged: dict[bytes, tuple[bytes, ...]] = field(default_factory=dict)
     """All keys of each tag. A tag is left out if it has many, or while the index is not whole."""
-    void: list[bytes] = field(default_factory=list)
-    """Those that do not exist, and that the ledger has marked."""
+    written: list[bytes] = field(default_factory=list)
+    """Those that the ledger has marked."""
     large: list[bytes] = field(default_factory=list)
     """Those left for `Dump`."""
     refused: dict[bytes, str] = field(default_factory=dict)
@@ -175,10 +175,12 @@ class Admit(Job[Admitted]):
     age: Age = Age()
     staged: Mapping[bytes, bytes] = field(default_factory=dict)
     """By key, its name in `Stage`."""
-    void: Collection[bytes] = ()
-    """Those to delete."""
-    overrules: bool = False
-    """Whether only a mark keeps a key from being replaced. Every settled key then gets one."""
+    takes_back: bool = False
+    """Whether a key that exists here may be older than the source's, until that has answered."""
+    newer: Collection[bytes] = ()
+    """Those that the source has then found so. Each is replaced, or deleted, and marked."""
+    mends: bool = False
+    """As for `Ledger`."""
 
 
 @dataclass(frozen=True)
@@ -187,6 +189,9 @@ class Ledger(Job[LedgerState]):
 
     name: bytes
     change: Literal["open", "seal"] | None = None
+    mends: bool = False
+    """Whether one that is missing can only have been evicted or deleted. It is then made again,
+    with the marks that are remembered."""
 
 
 @dataclass(frozen=True)

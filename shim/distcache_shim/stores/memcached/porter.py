@@ -76,6 +76,8 @@ class MemcachedPorter:
         self._link = Link(options)
         self._lister = Lister(options)
         self._marks = Memory()
+        self._last_ledger = ("", b""), b""
+        """The process and the name of the one last seen, and its state."""
         self._walks: dict[int, tuple[Listing, float]] = {}
         """By number, with the time of the last step, and in that order."""
 
@@ -112,13 +114,18 @@ class MemcachedPorter:
         return {Index: 1.0, Functions: b"", Save: None}[type(job)]
 
     def _ledger(self, job: Ledger) -> LedgerState:
-        if job.change == "open":
-            self._marks = Memory()
-        if job.change:
-            for _, reason in self._link.write_each([(job.name, job.change.encode(), b"")]):
-                raise Refused(f"memcached answered {reason!r}")
+        which = self._link.process, job.name
         (state,) = self._link.values([job.name])
-        return "missing" if state is None else "sealed" if state == b"seal" else "open"
+        is_known = job.mends and self._last_ledger[0] == which
+        if job.change == "open" and not is_known:
+            self._marks = Memory()
+        wanted = job.change.encode() if job.change else state or is_known * self._last_ledger[1]
+        if wanted and wanted != state:
+            for _, reason in self._link.write_each([(job.name, wanted, b"")]):
+                raise Refused(f"memcached answered {reason!r}")
+        if wanted:
+            self._last_ledger = which, wanted
+        return "missing" if not wanted else "sealed" if wanted == b"seal" else "open"
 
     def _walk(self, walk: Walk) -> Walked:
         number, offset = divmod(walk.cursor, _OFFSETS)
@@ -225,17 +232,18 @@ class MemcachedPorter:
         return Exported(parcels, covered)
 
     def _admit(self, job: Admit) -> Admitted:
-        if self._ledger(Ledger(job.ledger)) == "missing":
+        if self._ledger(Ledger(job.ledger, mends=job.mends)) == "missing":
             raise Spoiled("the move's ledger is gone")
         unsettled = [key for key in job.keys if _mark_of(key) not in self._marks]
-        if not job.overrules:
+        if job.fetched or not job.takes_back:
             sizes = (
                 s for keys in _groups(unsettled) for s in self._link.sizes([*map(name_of, keys)])
             )
-            unsettled = [key for key, size in zip(unsettled, sizes, strict=True) if size is None]
+            pairs = zip(unsettled, sizes, strict=True)
+            unsettled = [key for key, size in pairs if size is None or key in job.newer]
         result = self._store(job, set(unsettled)) if job.fetched else Admitted(unsettled, {}, {})
         left_out = {*result.lacking, *result.refused}
-        for key in job.keys if job.overrules else job.to_mark:
+        for key in job.to_mark:
             if key not in left_out:
                 self._marks.add(_mark_of(key))
         return result

@@ -9,9 +9,9 @@ from distcache_core import resp
 from distcache_core.peer_api import MAX_PARCEL_BYTES, Parcel, with_tagged
 from distcache_core.rpc import Refused
 from distcache_shim.stores.errands import Dump, Dumped, Export, Exported, cannot_move
-from distcache_shim.stores.redis import ledger
 from distcache_shim.stores.redis.connection import NOT_NOW, ReplyError, Unusable
 from distcache_shim.stores.redis.key_index import KeyIndex
+from distcache_shim.stores.redis.ledger import Ledgers
 from distcache_shim.stores.redis.session import Session, checked
 
 LARGE_KEY_BYTES = 1 << 20
@@ -22,7 +22,8 @@ NO_EXPIRY, NO_KEY = -1, -2
 
 
 class Exporter:
-    def __init__(self, session: Session, index: KeyIndex) -> None:
+    def __init__(self, session: Session, index: KeyIndex, ledgers: Ledgers) -> None:
+        self._ledgers = ledgers
         self._session = session
         self._index = index
         self._oversized: dict[bytes, tuple[int, str]] = {}
@@ -31,7 +32,7 @@ class Exporter:
     def export(self, job: Export) -> Exported:
         tagged = self._index.find(job.tags)
         keys = with_tagged(job.keys, tagged) if job.tags else job.keys
-        marked = ledger.marked(self._session, job.ledger, keys) if job.ledger else None
+        marked = self._ledgers.marked(job.ledger, keys) if job.ledger else None
         if job.needs_ledger and marked is None:
             return Exported([], len(keys), tagged)
         found, covered, room = Exported([], 0, tagged), 0, job.max_bytes
@@ -46,13 +47,12 @@ class Exporter:
             room -= sum(len(parcel.key) + len(parcel.content) for parcel in found.parcels[before:])
             if count < len(batch):
                 break
-        there = {*(parcel.key for parcel in found.parcels), *found.large, *found.refused}
-        void = [key for key in keys[:covered] if marked and key in marked and key not in there]
-        return replace(found, covered=covered, void=void)
+        written = [key for key in keys[:covered] if marked and key in marked]
+        return replace(found, covered=covered, written=written)
 
     def dump(self, job: Dump) -> Dumped:
         session, key = self._session, job.key
-        if job.needs_ledger and ledger.marked(session, job.needs_ledger, []) is None:
+        if job.needs_ledger and self._ledgers.marked(job.needs_ledger, []) is None:
             return Dumped(None)
         size = session.call(b"MEMORY", b"USAGE", key) or 0
         if key in self._oversized and self._oversized[key][0] == size:

@@ -7,29 +7,29 @@ from collections.abc import Sequence
 from distcache_core.peer_api import Parcel
 from distcache_core.rpc import Refused, Unavailable
 from distcache_shim.stores.errands import Admit, Admitted, Spoiled, Stage, cannot_move
-from distcache_shim.stores.redis import ledger
 from distcache_shim.stores.redis.connection import NO_WRITES, Command, ReplyError
+from distcache_shim.stores.redis.ledger import Ledgers
 from distcache_shim.stores.redis.session import Session, checked
 
 
-def admit(session: Session, job: Admit) -> Admitted:
+def admit(session: Session, ledgers: Ledgers, job: Admit) -> Admitted:
     """Only errands add marks, and they run in order. So no unmarked key changes under this."""
-    if (marked := ledger.marked(session, job.ledger, job.keys)) is None:
+    if (marked := ledgers.marked(job.ledger, job.keys, job.mends)) is None:
         raise Spoiled("the move's ledger is gone")
     unmarked = unsettled = [key for key in job.keys if key not in marked]
-    if not job.overrules:
-        exist = session.ask([(b"EXISTS", key) for key in unmarked])
-        unsettled = [key for key, exists in zip(unmarked, exist, strict=True) if exists != 1]
-    result = Admitted([] if job.fetched else unsettled, {}, {})
-    if job.fetched:
-        result = _store(session, job, set(unsettled))
+    if job.fetched or not job.takes_back:
+        pairs = zip(unmarked, session.ask([(b"EXISTS", key) for key in unmarked]), strict=True)
+        unsettled = [key for key, exists in pairs if exists != 1 or key in job.newer]
+    result = _store(session, job, set(unsettled)) if job.fetched else Admitted(unsettled, {}, {})
     left_out = {*result.lacking, *result.refused}
-    to_mark = [k for k in unmarked if k not in left_out and (job.overrules or k in job.to_mark)]
-    if to_mark:
-        (answer,) = session.ask([(b"SADD", job.ledger, *map(ledger.mark_of, to_mark))])
-        if isinstance(answer, ReplyError):
-            failed = result.refused if job.overrules else result.unmarked
-            failed |= dict.fromkeys(to_mark, f"the target's store refuses writes: {answer}")
+    to_mark = [k for k in unmarked if k not in left_out and (k in job.to_mark or k in job.newer)]
+    try:
+        if to_mark:
+            ledgers.mark(job.ledger, to_mark)
+    except Refused as error:
+        result.unmarked.update(
+            dict.fromkeys(to_mark, f"the target's store refuses writes: {error}")
+        )
     return result
 
 
@@ -52,7 +52,7 @@ def stage(session: Session, job: Stage) -> None:
 
 
 def _store(session: Session, job: Admit, unsettled: set[bytes]) -> Admitted:
-    commands: dict[bytes, Command] = {key: (b"UNLINK", key) for key in unsettled & {*job.void}}
+    commands: dict[bytes, Command] = {key: (b"UNLINK", key) for key in unsettled & {*job.newer}}
     parcels = [parcel for parcel in job.parcels if parcel.key in unsettled]
     refused, size = {}, sum(len(parcel.content) for parcel in parcels)
     now_ms = session.clock_ms() if any(parcel.ttl_ms is not None for parcel in parcels) else 0

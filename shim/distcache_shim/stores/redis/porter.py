@@ -44,7 +44,8 @@ class RedisPorter:
         self._connection = Connection(options, name, SHORTEST_WAIT_S)
         self._session = session = Session(self._connection)
         self._index = KeyIndex(session, Connection(options, f"{name}:tags", SHORTEST_WAIT_S))
-        exporter = Exporter(session, self._index)
+        ledgers = ledger.Ledgers(session)
+        exporter = Exporter(session, self._index, ledgers)
         self._alone_until = self._retry_at = 0.0
         self._trouble = ""
         self._handlers: dict[type, Callable[[Any], object]] = {
@@ -53,8 +54,8 @@ class RedisPorter:
             Export: exporter.export,
             Dump: exporter.dump,
             Stage: lambda job: stage(session, job),
-            Admit: lambda job: admit(session, job),
-            Ledger: lambda job: ledger.run(session, job),
+            Admit: lambda job: admit(session, ledgers, job),
+            Ledger: ledgers.run,
             Functions: self._functions,
             Save: Saver(session).step,
             Discard: self._discard,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import re
 import time
 from dataclasses import dataclass
@@ -11,8 +10,6 @@ from typing import NamedTuple
 from distcache_shim.stores.errands import Save, Saving
 from distcache_shim.stores.redis.connection import ReplyError, is_denial
 from distcache_shim.stores.redis.session import Session
-
-log = logging.getLogger(__name__)
 
 MAX_SAVES = 64
 RETRY_S = 5.0
@@ -105,7 +102,6 @@ class Saver:
             return None if is_synced else Saving()
         if info["rdb_changes_since_last_save"] == "0":
             return None
-        if not self._connection.settings.get("save", save.count):
-            log.warning("Redis neither saves by itself nor allows BGSAVE: the keys are not on disk")
-            return None
-        return Saving("the target's store does not allow BGSAVE, so its own next save is awaited")
+        return Saving(
+            "the target's store does not let the shim use BGSAVE. Run it, or await a save"
+        )

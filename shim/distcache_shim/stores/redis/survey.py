@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import secrets
 import time
 from typing import Literal
@@ -77,7 +78,7 @@ class Surveyor:
     def survey(self) -> StoreFacts:
         """Raises what the serving connection does."""
         serving, was_awaited = self._serving, self._is_awaited
-        info = serving.info(b"memory", b"persistence", b"replication")
+        info = serving.info(b"memory", b"persistence", b"replication", b"keyspace")
         serving.read_settings()
         keys = serving.if_allowed(b"DBSIZE") or 0
         refusal = self._try_write(PROBE_WAIT_S)
@@ -98,7 +99,7 @@ class Surveyor:
             PAUSED if self.is_paused else refusal,
             data_bytes=max(used - int(info.get("used_memory_startup", 0)) - _overhead(info), 0),
             room_bytes=max(limit - used, 0) if limit else None,
-            evicts=_evicts(info.get("maxmemory_policy", "")) if limit else "nothing",
+            evicts=_evicts(info) if limit else "nothing",
             durable=saves or bool(serving.settings.get("save")),
         )
 
@@ -131,7 +132,8 @@ class Surveyor:
         if self._denied is None and not self._is_awaited:
             answers = zip(_NEEDED, serving.ask([*_NEEDED.values()]), strict=True)
             self._denied = [name for name, answer in answers if is_denial(answer)]
-            if serving.if_allowed(b"MULTI"):
+            (outside,) = serving.ask([(b"DISCARD",)])
+            if not is_denial(outside) and serving.if_allowed(b"MULTI"):
                 queued, _ = serving.ask([(b"SADD", _NOTHING, b""), (b"DISCARD",)])
                 self._denied += ["SADD"] * is_denial(queued)
             self._denied += ["INFO"] * (not serving.identity)
@@ -148,7 +150,10 @@ def _overhead(info: dict[str, str]) -> int:
     return sum(int(info.get(field, 0)) for field in buffers)
 
 
-def _evicts(policy: str) -> Literal["nothing", "expiring", "anything"]:
+def _evicts(info: dict[str, str]) -> Literal["nothing", "expiring", "anything"]:
+    """A policy for keys that expire frees little where most do not."""
+    policy = info.get("maxmemory_policy", "")
     if policy.startswith("allkeys"):
         return "anything"
-    return "expiring" if policy.startswith("volatile") else "nothing"
+    keys, expiring, *_ = map(int, re.findall(r"\d+", info.get("db0", "0,0")))
+    return "expiring" if policy.startswith("volatile") and 2 * expiring >= keys else "nothing"
