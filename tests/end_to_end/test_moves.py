@@ -45,16 +45,23 @@ def fill(client, values):
 
 
 def test_a_move_survives_the_death_of_each_of_its_parts(lab, tmp_path):
-    with client_library.Client() as client, store(lab, "server1") as source:
+    def left_to_come():
+        return len(COLD) - len(target.keys("cold:*"))
+
+    with (
+        client_library.Client() as client,
+        store(lab, "server1") as source,
+        store(lab, "server0") as target,
+    ):
         fill(client, COLD)
         with Recorder([b"hot:%d" % number for number in range(16)], pause_s=0.004) as recorder:
             eventually(lambda: recorder.client.stats()["switch_hits"])
-            left = len(source.keys("cold:*"))
+            left = left_to_come()
             apply(lab, tmp_path, "--no-wait", spare="server1")
             for victim in ("server1", "server0", status(lab)["leader"], "store0"):
-                eventually(lambda left=left: len(source.keys("cold:*")) < left)
+                eventually(lambda left=left: left_to_come() < left)
                 lab.kill(victim)
-                left = len(source.keys("cold:*"))
+                left = left_to_come()
                 assert left, "the move was over before the kill"
                 lab.start(victim)
             apply(lab, tmp_path, spare="server1", move_keys_per_s=5000)

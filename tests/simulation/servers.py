@@ -79,8 +79,10 @@ class SimServer:
     def on_frame(self, _, frame):
         datagram = parse_udp(frame)
         if datagram.dst != self._address:
-            # A leaf that has yet to hear of a move sends a cached key's misses the old way.
-            assert datagram.payload[1] == Op.GET and self.fleet.has_moved_keys
+            # A leaf that has yet to hear of a move sends a cached key's misses the old way. One
+            # that has heard acknowledges the old server's updates toward the new one.
+            assert datagram.payload[1] in (Op.GET, Op.ACCEPTED, Op.REFUSED)
+            assert self.fleet.has_moved_keys
         elif self.shim:
             assert datagram.dst_port == UDP_PORT
             peer = datagram.src, datagram.src_port
