@@ -109,7 +109,7 @@ class Shim:
             peer_api.PULL: self.outgoing.pull,
             peer_api.GIVE_PIECE: self.outgoing.give_piece,
             peer_api.RELEASE: self.outgoing.release,
-            peer_api.CONFIRM_STORE: site.judge_store,
+            peer_api.CONFIRM_STORE: site.deletions.judge_store,
             peer_api.GIVE_VALUE: self._give_value,
         }
         self.use_map(fabric_map, now)
@@ -157,7 +157,8 @@ class Shim:
 
     def use_map(self, fabric_map: FabricMap, now: float) -> None:
         tuning = fabric_map.fabric.tuning
-        self.site.use_map(fabric_map)
+        self.site.map = fabric_map
+        self.site.deletions.use_map(fabric_map)
         self.insertions.fabric = fabric_map.fabric
         self.coherence.lease_s, self.gate.max_value_bytes = tuning.lease_s, tuning.max_value_bytes
         self.popular.reads_per_s, self._keyspace.moves = tuning.replicate_above, fabric_map.moves
@@ -219,7 +220,8 @@ class Shim:
             if self._store.history != self.site.store.history and self.site.store.version:
                 # A watched key may have gone back to an earlier value.
                 self.watches.note_write((), unbounded=True)
-            self.site.use_store(self._store, now)
+            self.site.store = self._store
+            self.site.deletions.note_store(self._store.identity, now)
             self.incoming.on_store(now)
             self.sweeper.on_store(now)
         is_hasty = not self._store or self._has_moves

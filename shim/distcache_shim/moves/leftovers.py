@@ -57,7 +57,8 @@ class Sweeper:
         trouble = task.trouble if task else None
         if walker and not site.is_current:
             trouble = f"{site.name} is not in touch with the controllers"
-        found = Leftovers(site.purged, now - site.purged_at if site.purged else 0.0, self.kept)
+        purged = site.deletions.count
+        found = Leftovers(purged, now - site.deletions.last_at if purged else 0.0, self.kept)
         share = walker.share if walker else None
         return replace(
             found, example=self._example, searches=self._searches, share=share, trouble=trouble
@@ -148,11 +149,11 @@ class Sweeper:
             if not site.is_current:
                 yield from task.sleep(POLL_S)
             elif owner := min(owners - confirmed, default=None):
-                yield from site.confirm_store(task, owner, store)
+                yield from site.deletions.confirm_store(task, owner, store)
                 confirmed.add(owner)
             else:
                 removed = yield from task.ask(Discard([*doomed, *stale], alone=True), store)
-                site.note_purged(max(removed - len(stale), 0), task.now)
+                site.deletions.note(max(removed - len(stale), 0), task.now)
                 return kept
 
     def _sort(self, keys: Sequence[bytes], everything: bool) -> tuple[list[bytes], ...]:

@@ -4,22 +4,18 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 from distcache_core import peer_api
 from distcache_core.controller_api import StoreFacts
 from distcache_core.fabric_map import FabricMap, Move
 from distcache_core.keys import token_of
 from distcache_core.map_codec import encode_map
-from distcache_core.rpc import Empty, Refused, Unavailable
-from distcache_shim.effects import LONG_AGO, NEVER, Effects
+from distcache_shim.effects import Effects
+from distcache_shim.moves.deletions import Deletions
 from distcache_shim.moves.tasks import Steps, Task
 from distcache_shim.ownership import Ownership
 
 INTRODUCE_AFTER_S = 0.25
-SPELL_S = 60.0
-STORE_MEMORY_S = 86400.0
-MAX_STORES = 64
 
 GiveUp = Callable[[Callable[[bytes], bool], Callable[[], None], float], None]
 
@@ -46,78 +42,18 @@ class Site:
         self.events = events
         self.ledgers = b"distcache-ledger:%b:" % ownership.id_of(b"ledger")[:8].hex().encode()
         """How the names of the moves' own keys begin. No application's key does by chance."""
-        self.purged, self.purged_at = 0, LONG_AGO
-        """How many old keys were deleted in the latest spell of that, and when last."""
-        self.cleared: tuple[Move, str] | None = None
-        """Tokens that are yet to come in portions, and the store's history when it had no key of
-        them."""
-        self._stores_seen: dict[str, tuple[float, float]] = {}
-        """By identity, when it first and last reached each."""
+        self.deletions = Deletions(self.name, events)
         self._give_up = give_up
 
     @property
     def has_more_to_give(self) -> bool:
         return any(move.source == self.name for move in self.map.planned)
 
-    def use_map(self, fabric_map: FabricMap) -> None:
-        self.map = fabric_map
-        if self.cleared:
-            # Only what is still planned, so that tokens which come and go are cleared again.
-            whole, history = self.cleared
-            rest = [
-                move
-                for move in fabric_map.planned
-                if (move.source, move.target) == (whole.source, whole.target)
-                and whole.first <= move.first <= move.last <= whole.last
-            ]
-            first, last = (
-                min([m.first for m in rest], default=0),
-                max([m.last for m in rest], default=0),
-            )
-            is_one_piece = sum(move.tokens for move in rest) == last - first + 1
-            self.cleared = (
-                (replace(whole, first=first, last=last), history) if is_one_piece else None
-            )
-
-    def use_store(self, facts: StoreFacts, now: float) -> None:
-        self.store, (first, _) = facts, self._stores_seen.pop(facts.identity, (now, now))
-        recent = [each for each in self._stores_seen.items() if each[1][1] > now - STORE_MEMORY_S]
-        self._stores_seen = dict([*recent[-MAX_STORES:], (facts.identity, (first, now))])
-
-    def confirm_store(self, task: Task, server: str, identity: str) -> Steps[None]:
-        """Raises an `Error` unless that server's shim finds the store not to be its own.
-
-        A name that leads to the wrong store for a moment must not cost that store its keys.
-        """
-        first, _ = self._stores_seen.get(identity, (task.now, task.now))
-        claim = peer_api.StoreClaim(identity, task.now - first)
-        yield from task.call(server, peer_api.CONFIRM_STORE, claim)
-
-    def judge_store(
-        self, claim: peer_api.StoreClaim, caller: str, reply: Callable[[Empty], None], now: float
-    ) -> None:
-        """Answers another shim's `confirm_store`. Of two that have reached a store, it is the
-        earlier one's."""
-        if not self._stores_seen:
-            raise Unavailable(f"{self.name} has not reached its store yet")
-        first, _ = self._stores_seen.get(claim.identity, (NEVER, NEVER))
-        if claim.identity == self.store.identity or now - first > claim.known_s:
-            raise Refused(f"the store that {caller} reaches is that of {self.name}")
-        reply(Empty())
-
     def never_had(self, keys: Sequence[bytes]) -> list[bytes]:
         """Those of tokens that the map does not list as given away by this server."""
         spans = [(part.first, part.last) for part in self.map.vacated if part.server == self.name]
         pairs = zip(keys, self.ownership.hasher.tokens_of(keys), strict=True)
         return [key for key, token in pairs if not any(a <= token <= b for a, b in spans)]
-
-    def is_cleared(self, move: Move) -> bool:
-        if self.cleared is None:
-            return False
-        whole, history = self.cleared
-        return (
-            history == self.store.history and whole.first <= move.first <= move.last <= whole.last
-        )
 
     def portions_after(self, move: Move) -> list[Move]:
         """The planned moves that go on where this one ends, between the same two servers."""
@@ -149,12 +85,6 @@ class Site:
             for key, token in zip(keys, tokens_of(keys), strict=True)
             if first <= token <= last and not key.startswith(self.ledgers)
         ]
-
-    def note_purged(self, count: int, now: float) -> None:
-        if count:
-            self.events["leftovers_purged"] += count
-            self.purged = count + (self.purged if now - self.purged_at < SPELL_S else 0)
-            self.purged_at = now
 
     def await_store(self, task: Task) -> Steps[None]:
         while not self.store.identity:

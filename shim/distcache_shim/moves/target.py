@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from random import Random
 
@@ -14,6 +13,7 @@ from distcache_core.errors import Error
 from distcache_core.fabric_map import Move
 from distcache_core.peer_api import Handover
 from distcache_core.rpc import Refused, RpcError, Unavailable
+from distcache_shim.moves.deletions import span_of
 from distcache_shim.moves.intake import Intake
 from distcache_shim.moves.route import Route
 from distcache_shim.moves.site import INTRODUCE_AFTER_S, Site
@@ -153,13 +153,11 @@ class Target:
         yield from self._meet_store(task)
         yield from self._await_current_map(task)
         site, move = self._site, self.move
-        if site.is_cleared(move):
-            self._clean_history = self._history
-            return
-        spans = [move, *site.portions_after(move)]
-        whole = replace(move, first=min(s.first for s in spans), last=max(s.last for s in spans))
-        yield from self._delete_old_keys(task, STEP_PAUSE_S, whole)
-        site.cleared = whole, self._history
+        if not site.deletions.is_cleared(move, self._history):
+            portions = span_of([move, *site.portions_after(move)])
+            yield from self._delete_old_keys(task, STEP_PAUSE_S, portions)
+            site.deletions.note_cleared(portions, self._history)
+        self._clean_history = self._history
 
     def _open(self, task: Task) -> Steps[Event]:
         yield from self._meet_store(task)
@@ -306,12 +304,12 @@ class Target:
                 )
         try:
             if self.move.source:
-                yield from site.confirm_store(task, self.move.source, route.store)
+                yield from site.deletions.confirm_store(task, self.move.source, route.store)
         except RpcError as error:
             # A source of the first release does not know the call, and is left to `alone`.
             if type(error) is not RpcError:
                 raise
-        site.note_purged((yield from route.ask(task, Discard(keys, alone=True))), task.now)
+        site.deletions.note((yield from route.ask(task, Discard(keys, alone=True))), task.now)
 
     def _release_some(self, task: Task, keys: Sequence[bytes]) -> Steps[bool]:
         """Returns False if the source's store refuses."""
