@@ -61,9 +61,9 @@ def test_a_move_survives_the_death_of_each_of_its_parts(lab, tmp_path):
             for victim in ("server1", "server0", status(lab)["leader"], "store0"):
                 eventually(lambda left=left: left_to_come() < left)
                 lab.kill(victim)
+                lab.start(victim)
                 left = left_to_come()
                 assert left, "the move was over before the kill"
-                lab.start(victim)
             apply(lab, tmp_path, spare="server1", move_keys_per_s=5000)
             assert not source.dbsize()
             apply(lab, tmp_path, move_keys_per_s=5000)

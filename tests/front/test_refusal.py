@@ -4,7 +4,6 @@ import pytest
 
 import distcache
 from distcache_core.fabric import Store
-from distcache_shim.stores import open_store
 from stores.test_memcached import memcached
 from support import lab, solo
 from support.proxy import running_proxy
@@ -14,8 +13,7 @@ FRONT = ["--front-size", 8, "--front-max-staleness", 3600]
 
 def test_memcached_is_refused_by_name(tmp_path, monkeypatch):
     with memcached() as (_, address):
-        store = open_store(Store("memcached", address, 21211), "shim")
-        monkeypatch.setattr(solo, "RedisStore", lambda *_: store)
+        monkeypatch.setattr(solo, "Store", lambda **_: Store("memcached", address, 21211))
         with solo.running_solo(tmp_path) as fabric:
             front = distcache.FrontCache(size=1, max_staleness=3600)
             with distcache.Client(fabric.config, timeout=30, front_cache=front) as client:

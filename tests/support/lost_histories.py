@@ -83,12 +83,13 @@ class Node:
 
     def report(self, finishing):
         held = self.map
-        mine = [m for m in (*held.moves, *held.planned) if m.target == self.name] if held else []
+        coming = [move for move in held.moves if move.target == self.name] if held else []
+        planned = [m for m in held.planned if self.name in (m.source, m.target)] if held else []
         return ShimReport(
             StoreFacts((7, 2, 4), 0, identity=self.name),
-            tuple(MoveProgress(move.number, done=finishing) for move in mine if move.number),
+            tuple(MoveProgress(move.number, done=finishing) for move in coming),
             self.proposal,
-            tuple(Preparation(move, MoveProgress(0, done=True)) for move in mine if move.checked),
+            tuple(Preparation(m, MoveProgress(0, done=True)) for m in planned if m.checked),
         )
 
 
