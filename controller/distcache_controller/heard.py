@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from math import inf
 
@@ -86,7 +86,9 @@ class Shims:
             return f"the store of {target} refuses writes: {taker.refusal.rstrip('.')}"
         return None
 
-    def obstacle(self, move: Move, token_counts: Mapping[str, int]) -> str | None:
+    def obstacle(
+        self, move: Move, token_counts: Mapping[str, int], begun: Iterable[Move]
+    ) -> str | None:
         """Why a planned move must not begin now."""
         source, target = move.source, move.target
         if cause := self.mismatch(source, target):
@@ -98,7 +100,9 @@ class Shims:
         code = (giver.refusal or "").partition(" ")[0]
         if code == "READONLY" or (code not in ("", "OOM") and taker.evicts == "anything"):
             return f"the store of {source} refuses writes: {str(giver.refusal).rstrip('.')}"
-        if taker.keys and not token_counts[target]:
+        # The keys of a server that is still giving its last tokens away are the only ones.
+        is_giving = any(each.source == target for each in begun)
+        if taker.keys and not (token_counts[target] or is_giving):
             return (
                 f"the store of {target} is not empty, and its keys would be lost. "
                 f"Empty it, as `distcache purge {target}` does"

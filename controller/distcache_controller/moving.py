@@ -138,7 +138,7 @@ class Mover:
         beginning, waiting, said = [], list[Move](), set()
         for move in current.planned:
             watch, leaf = self._watches[_name(move)], current.fabric.leaf_of(move.target)
-            obstacle = shims.obstacle(move, counts)
+            obstacle = shims.obstacle(move, counts, current.moves)
             if not obstacle and leaf in current.dead:
                 obstacle = f"{leaf}, the leaf of {move.target}, is dead"
             # A switch with that map has a route to the target, and can read the maps that follow.

@@ -131,6 +131,21 @@ def test_a_move_waits_and_says_once_why(report, cause):
     finish(world)
 
 
+def test_nobody_is_told_to_empty_a_store_whose_keys_are_still_leaving():
+    world = running(2)
+    fabric = world.map.fabric
+    spare = fabric.servers | {"server1": replace(fabric.servers["server1"], spare=True)}
+    world.command(Apply(replace(fabric, servers=spare)))
+    world.until(lambda: world.map.moves)
+    world.command(Apply(fabric))
+    world.run(10)
+    assert not world.map.token_counts()["server1"]
+    assert [(found.move.target, found.trouble) for found in status(world)] == [
+        ("server0", None),
+        ("server1", None),
+    ]
+
+
 def test_a_rack_stays_in_the_map_until_its_keys_are_out():
     world = running()
     world.command(Apply(smaller := make_fabric(racks=2)))
