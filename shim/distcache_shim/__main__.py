@@ -16,6 +16,7 @@ from distcache_shim.shell.lane import IS_BUILT
 from distcache_shim.shell.metrics import metrics_of
 from distcache_shim.shell.peers import Peers
 from distcache_shim.shell.server import ShimServer
+from distcache_shim.shell.store_record import StoreRecord
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +40,8 @@ def serve(host: daemon.Daemon) -> None:
     if not IS_BUILT:
         log.warning("This release was built without its C modules, and serves more slowly.")
     sys.setswitchinterval(SWITCH_INTERVAL_S)
-    server = ShimServer(host.name, me.address, me.store, Peers(host.credentials))
+    peers, record = Peers(host.credentials), StoreRecord(host.state_dir)
+    server = ShimServer(host.name, me.address, me.store, peers, record)
     follower = MapFollower(
         host.fabric, host.credentials, host.state_dir, server.use_map, shim_report=server.report
     )

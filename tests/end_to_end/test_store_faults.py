@@ -6,6 +6,7 @@ The sizes are small, and nothing is timed. `make move-figures` has the full size
 import sys
 from contextlib import ExitStack
 from dataclasses import replace
+from pathlib import Path
 from random import Random
 
 import pytest
@@ -160,6 +161,30 @@ def test_key_that_a_server_never_had_is_kept_until_the_operator_purges_it(pair, 
     found = pair.report("purge", pair.source, "--yes")
     assert (found["purged"], found["kept"]) == (1, 0)
     assert stored(pair, pair.source) == own.keys()
+
+
+def test_no_key_goes_when_both_shims_restart_with_each_others_store(pair, client):
+    def swap():
+        one, other = (Path(pair.lab.store_socket(name)) for name in (pair.source, pair.target))
+        for server in (pair.source, pair.target):
+            pair.lab.kill(server)
+        aside = one.rename(one.with_suffix(".aside"))
+        other.rename(one)
+        aside.rename(other)
+        for server in (pair.source, pair.target):
+            pair.lab.start(server)
+
+    def is_refused():
+        leftovers = pair.report("status", status=[0, 1])["servers"][pair.target].get("leftovers")
+        return f"is that of {pair.source}" in str(leftovers)
+
+    values = pair.load_moving()
+    pair.finish()
+    swap()
+    eventually(is_refused, 20)
+    swap()
+    assert stored(pair, pair.source) == values.keys()
+    assert_reads(client, values)
 
 
 def test_no_key_moves_or_goes_between_two_names_of_one_store(pair, client):

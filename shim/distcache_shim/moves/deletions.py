@@ -16,15 +16,19 @@ SPELL_S = 60.0
 STORE_MEMORY_S = 86400.0
 MAX_STORES = 64
 
+Reached = dict[str, tuple[float, float]]
+"""By identity, when a server's shim first and last reached each store. The latest is last."""
+
 
 class Deletions:
     def __init__(self, name: str, events: Counter[str]) -> None:
         self.count, self.last_at = 0, LONG_AGO
         """How many keys were deleted in the latest spell of that, and when last."""
+        self.reached: Reached = {}
+        """The shell keeps it across restarts. It is replaced, never changed."""
         self._name = name
         self._events = events
-        self._stores: dict[str, tuple[float, float]] = {}
-        """By identity, when this shim first and last reached each. The present one is last."""
+        self._present: str | None = None
         self._cleared: tuple[Move, str] | None = None
         """Tokens that are yet to come, and the store's history when it had no key of them."""
 
@@ -35,16 +39,18 @@ class Deletions:
             self.last_at = now
 
     def note_store(self, identity: str, now: float) -> None:
-        first, _ = self._stores.pop(identity, (now, now))
-        recent = [each for each in self._stores.items() if each[1][1] > now - STORE_MEMORY_S]
-        self._stores = dict([*recent[-MAX_STORES:], (identity, (first, now))])
+        first, _ = self.reached.get(identity, (now, now))
+        others = [each for each in self.reached.items() if each[0] != identity]
+        recent = [each for each in others if each[1][1] > now - STORE_MEMORY_S]
+        self.reached = dict([*recent[-MAX_STORES:], (identity, (first, now))])
+        self._present = identity
 
     def confirm_store(self, task: Task, server: str, identity: str) -> Steps[None]:
         """Raises an `Error` unless that server's shim finds the store not to be its own.
 
         A name that leads to the wrong store for a moment must not cost that store its keys.
         """
-        first, _ = self._stores.get(identity, (task.now, task.now))
+        first, _ = self.reached.get(identity, (task.now, task.now))
         claim = peer_api.StoreClaim(identity, task.now - first)
         yield from task.call(server, peer_api.CONFIRM_STORE, claim)
 
@@ -53,10 +59,10 @@ class Deletions:
     ) -> None:
         """Answers another shim's `confirm_store`. A store that both have reached is the earlier
         one's. memcached has an identity only around a move, and otherwise cannot be told."""
-        if not self._stores:
+        if self._present is None:
             raise Unavailable(f"{self._name} has not reached its store yet")
-        first, _ = self._stores.get(claim.identity, (NEVER, NEVER))
-        is_ours = claim.identity == next(reversed(self._stores)) or now - first > claim.known_s
+        first, _ = self.reached.get(claim.identity, (NEVER, NEVER))
+        is_ours = claim.identity == self._present or now - first > claim.known_s
         if claim.identity and is_ours:
             raise Refused(f"the store that {caller} reaches is that of {self._name}")
         reply(Empty())

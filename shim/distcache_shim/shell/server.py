@@ -28,6 +28,7 @@ from distcache_shim.moves.tasks import LAST_TIMEOUT_S
 from distcache_shim.shell.lane import IS_BUILT, Lane
 from distcache_shim.shell.peers import Peers
 from distcache_shim.shell.porters import Porters
+from distcache_shim.shell.store_record import StoreRecord
 from distcache_shim.shell.streams import Streams
 from distcache_shim.shim import Shim
 from distcache_shim.stores import open_porter, open_store
@@ -48,7 +49,12 @@ class ShimServer:
     """One thread turns the loop. Control calls come on others, and share the logic by a lock."""
 
     def __init__(
-        self, name: str, address: str, store: fabric.Store, peers: Peers | None = None
+        self,
+        name: str,
+        address: str,
+        store: fabric.Store,
+        peers: Peers | None = None,
+        record: StoreRecord | None = None,
     ) -> None:
         """Without `peers` it can serve, but take part in no move."""
         self.is_current: Callable[[int], bool] = lambda version: False
@@ -61,6 +67,7 @@ class ShimServer:
         self._store = open_store(store, SHIM_NAMES + name)
         self._store.is_patient = self._is_patient
         self._peers = peers
+        self._record = record
         self._effects = Effects()
         self._lock = threading.Lock()
         self._logic: Shim | None = None
@@ -99,9 +106,11 @@ class ShimServer:
             if self._logic:
                 self._logic.use_map(fabric_map, monotonic())
             else:
-                self._logic = Shim(
+                logic = Shim(
                     self._name, fabric_map, Random(), self._started_at, self._effects, monotonic()
                 )
+                logic.site.deletions.reached = self._record.read() if self._record else {}
+                self._logic = logic
                 if IS_BUILT:
                     descriptors = self._datagrams.fileno(), self._bell, self._selector.fileno()
                     self._lane = Lane(self._logic, self._effects, self._lock, descriptors)
@@ -183,6 +192,8 @@ class ShimServer:
                 self._logic.on_time(now)
             operations, pinned_to = effects.take_operations(), effects.pinned_to
             self._flush(now)
+        if chores_due and self._record and self._logic:
+            self._record.update(self._logic.site.deletions.reached)
         # With nothing to ask, a round with the store still tells whether it is there.
         if operations or (chores_due and not self._logic):
             outcomes = self._store.run([operation for operation, _ in operations], pinned_to)
