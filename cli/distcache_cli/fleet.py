@@ -54,6 +54,10 @@ class Fleet:
         """Calls switches' agents or servers' shims side by side."""
         return self.ask_each(method, dict.fromkeys(nodes, request))
 
+    def call(self, node: str, method: Method[Request, Response], request: Request) -> Response:
+        """Calls one of them, and raises the call's error."""
+        return self._channel(node).call(method, request, CALL_TIMEOUT_S)
+
     def ask_each(
         self, method: Method[Request, Response], requests: Mapping[str, Request]
     ) -> dict[str, Response | RpcError]:

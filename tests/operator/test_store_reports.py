@@ -60,9 +60,9 @@ class Shim:
     def servers(self):
         return {"server0": self.status, "server1": self.other}
 
-    def ask(self, nodes, method, request):
+    def call(self, node, method, request):
         if method is not PURGE:
-            return {"server0": self.status}
+            return self.status
         self.orders.append(request.everything)
         before = self.status.leftovers
         after = replace(before, searches=before.searches + (not before.trouble))
@@ -70,7 +70,7 @@ class Shim:
             self.status = replace(self.status, events={"leftovers_purged": before.kept})
             after = replace(after, kept=0)
         self.status = replace(self.status, leftovers=after)
-        return {"server0": before}
+        return before
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ from distcache_cli.fleet import Fleet, require_servers
 from distcache_cli.output import add_json_option, print_json, printable
 from distcache_cli.progress import progress
 from distcache_core.errors import Error
-from distcache_core.rpc import Empty, RpcError
+from distcache_core.rpc import Empty
 from distcache_core.shim_api import PURGE, SHIM_STATUS, Purge, ShimStatus
 
 _POLL_S = 0.1
@@ -47,7 +47,7 @@ def run(args: argparse.Namespace) -> None:
     with Fleet.from_args(args) as fleet:
         require_servers(fleet.current_map().fabric, [server])
         _require_own_store(fleet, server)
-        before = _status(fleet, server)
+        before = fleet.call(server, SHIM_STATUS, Empty())
         after = _search(fleet, server, Purge(), args.timeout)
         try:
             if (found := stores.kept(after.leftovers)) and not args.keep:
@@ -70,23 +70,14 @@ def _require_own_store(fleet: Fleet, server: str) -> None:
             )
 
 
-def _status(fleet: Fleet, server: str) -> ShimStatus:
-    answer = fleet.ask([server], SHIM_STATUS, Empty())[server]
-    if isinstance(answer, RpcError):
-        raise answer
-    return answer
-
-
 def _search(fleet: Fleet, server: str, order: Purge, patience_s: float) -> ShimStatus:
     """The shim's status once the search is over. Raises Error if it stalls for `patience_s`."""
-    begun = fleet.ask([server], PURGE, order)[server]
-    if isinstance(begun, RpcError):
-        raise begun
+    begun = fleet.call(server, PURGE, order)
     advanced_at, furthest = time.monotonic(), 0.0
     with progress("Deleting leftovers" if order.everything else "Searching") as show:
         while True:
             time.sleep(_POLL_S)
-            status = _status(fleet, server)
+            status = fleet.call(server, SHIM_STATUS, Empty())
             found = status.leftovers
             if found.searches > begun.searches:
                 return status
