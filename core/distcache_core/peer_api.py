@@ -87,6 +87,8 @@ class Listed:
     cursor: int
     """0 at the end."""
     share: float
+    runs_scripts: bool = False
+    """The source does. The move is then to leave it most of its time."""
 
 
 @dataclass(frozen=True)
@@ -158,6 +160,8 @@ class StoreClaim:
     identity: str
     known_s: float
     """For how long the caller has known the store."""
+    known_stores: dict[str, float] = field(default_factory=dict)
+    """The same for each store that it has ever reached, by identity."""
 
 
 @dataclass(frozen=True)

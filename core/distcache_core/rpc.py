@@ -82,6 +82,10 @@ class Unavailable(RpcError):
     """The peer was not reached, or cannot serve now. The call may or may not have taken effect."""
 
 
+class UnknownCall(RpcError):
+    """The peer has no such method, as when it runs an older release."""
+
+
 class Denied(RpcError):
     """The caller may not make this call."""
 
@@ -323,7 +327,7 @@ class Channel:
             case grpc.StatusCode.RESOURCE_EXHAUSTED if "larger than max" not in details:
                 return Unavailable(f"{where} is too busy: {details}")
             case grpc.StatusCode.UNIMPLEMENTED:
-                return RpcError(f"{where} does not know {method}; it may run an older release")
+                return UnknownCall(f"{where} does not know {method}; it may run an older release")
         return RpcError(f"{where} failed {method}: {details}")
 
     def _cause(self, details: str) -> str:

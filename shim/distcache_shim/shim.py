@@ -109,7 +109,7 @@ class Shim:
             peer_api.PULL: self.outgoing.pull,
             peer_api.GIVE_PIECE: self.outgoing.give_piece,
             peer_api.RELEASE: self.outgoing.release,
-            peer_api.CONFIRM_STORE: site.deletions.judge_store,
+            peer_api.CONFIRM_STORE: site.known_stores.judge,
             peer_api.GIVE_VALUE: self._give_value,
         }
         self.use_map(fabric_map, now)
@@ -131,7 +131,7 @@ class Shim:
     def report(self) -> ShimReport:
         preparations = (*self.incoming.preparations, *self.outgoing.preparations)
         told = self._store, self.incoming.progress, self.balancer.proposal, preparations
-        return ShimReport(*told, self._chores_at - self.commands.unconfined_at < SCRIPT_MEMORY_S)
+        return ShimReport(*told, self.site.runs_scripts)
 
     def status(self, trouble: str | None, now: float) -> ShimStatus:
         """`trouble` is why the store does not answer, if it does not."""
@@ -180,6 +180,7 @@ class Shim:
             self._effects.ask_store(Survey(for_moves=self._has_moves), self._surveyed)
         if now >= self._chores_at:
             self._chores_at = now + CHORE_PERIOD_S
+            self.site.runs_scripts = now - self.commands.unconfined_at < SCRIPT_MEMORY_S
             self.popular.trim(now)
             self.replicas.trim(now)
             self.balancer.on_time(now)
@@ -221,7 +222,7 @@ class Shim:
                 # A watched key may have gone back to an earlier value.
                 self.watches.note_write((), unbounded=True)
             self.site.store = self._store
-            self.site.deletions.note_store(self._store.identity, now)
+            self.site.known_stores.note(self._store.identity, now)
             self.incoming.on_store(now)
             self.sweeper.on_store(now)
         is_hasty = not self._store or self._has_moves

@@ -176,7 +176,7 @@ def test_no_key_goes_when_both_shims_restart_with_each_others_store(pair, client
 
     def is_refused():
         leftovers = pair.report("status", status=[0, 1])["servers"][pair.target].get("leftovers")
-        return f"is that of {pair.source}" in str(leftovers)
+        return f"was first that of {pair.source}" in str(leftovers)
 
     values = pair.load_moving()
     pair.finish()

@@ -16,7 +16,7 @@ from distcache_core.fabric import Store
 from distcache_core.fabric_map import Move, TokenRange
 from distcache_core.keys import TOKENS, token_of
 from distcache_shim.moves import outgoing
-from distcache_shim.stores.errands import Dump, Walk
+from distcache_shim.stores.errands import Dump, Export, Walk
 from distcache_shim.stores.redis import exports
 from support.lab import eventually
 from support.real_store import RealStore
@@ -506,6 +506,27 @@ def test_move_in_portions_misses_no_key_that_is_made_between_them(make, mishap, 
     fleet.finish_move()
     assert (fleet.contents(SOURCE), fleet.contents(TARGET)) == ({}, OLD | late)
     assert mishap or scans == [0] * 4
+
+
+@pytest.mark.parametrize("runs_scripts", [False, True])
+def test_move_leaves_a_source_that_runs_scripts_most_of_its_time(make, runs_scripts):
+    fleet, errand_s = make(move_keys_per_s=1_000_000), 0.05
+    fleet.db(SOURCE).mset({b"{user%d}:visits" % number: 1 for number in range(3000)})
+    if runs_scripts:
+        assert (
+            fleet.ask(b"EVAL", b"return redis.call('GET', KEYS[1] .. 'x')", b"1", b"k", key=b"k")
+            is None
+        )
+        fleet.run(0.3)
+    fleet.slow = lambda job: errand_s * isinstance(job, Export)
+    fleet.begin_move()
+    fleet.reach("copying")
+    began = fleet.now
+    fleet.reach("saving")
+    busy_s = errand_s * sum(isinstance(job, Export) for job in fleet.errands)
+    assert busy_s > 0.5
+    share = busy_s / (fleet.now - began)
+    assert share < 0.25 if runs_scripts else share > 0.75
 
 
 def calls(db, command):

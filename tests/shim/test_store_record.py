@@ -4,6 +4,7 @@ import time
 
 import pytest
 
+from distcache_shim.shell import store_record
 from distcache_shim.shell.store_record import StoreRecord
 
 
@@ -26,8 +27,12 @@ def test_a_damaged_record_is_reported_and_replaced(tmp_path, caplog, content):
     assert list(StoreRecord(tmp_path).read()) == ["one"]
 
 
-def test_a_disk_that_refuses_it_is_reported_once(tmp_path, caplog):
+def test_a_disk_that_refuses_it_is_reported_once_and_tried_again(tmp_path, caplog, monkeypatch):
+    monkeypatch.setattr(store_record, "RETRY_S", 0)
     record = StoreRecord(tmp_path / "missing")
     record.update({"one": (1.0, 2.0)})
     record.update({"one": (1.0, 3.0)})
     assert caplog.text.count("cannot write") == 1
+    (tmp_path / "missing").mkdir()
+    record.update({"one": (1.0, 4.0)})
+    assert list(StoreRecord(tmp_path / "missing").read()) == ["one"]

@@ -328,8 +328,8 @@ def test_nothing_is_purged_from_a_store_that_another_servers_shim_uses(start, mo
     store, db, server = start()
     db.set("key", "1")
     with closing(RealStore(Store(socket=server.socket), "distcache-shim-other")):
-        assert "the shim of other" in str(one(store, Discard([b"key"], alone=True)))
-    eventually(lambda: one(store, Discard([b"key"], alone=True)) == 1)
+        assert "the shim of other" in str(one(store, Discard([b"key"])))
+    eventually(lambda: one(store, Discard([b"key"])) == 1)
 
 
 @pytest.mark.parametrize("log", ["yes", "no"])

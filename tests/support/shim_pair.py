@@ -207,4 +207,4 @@ class Pair:
             elif waiting:
                 self._watch(has_died, answered, waiting)
 
-        self._queue.append(look)
+        self._later.append((self.now, look))

@@ -116,7 +116,10 @@ class Intake:
                     count = tuning.move_keys_per_s // BATCHES_PER_S + 1
                     max_bytes = min(max_bytes, int(tuning.move_mib_per_s * 2**20 / BATCHES_PER_S))
                 pull = partial(self._pull, task, lacking[:count], (), max_bytes, paced)
+                began = task.now
                 lacking = (yield from task.persist(pull)) + lacking[count:]
+                if paced:
+                    yield from route.rest(task, began)
 
     def _look_ups(self, task: Task) -> Steps[None]:
         """Keys that have come already are served without a word to the source."""

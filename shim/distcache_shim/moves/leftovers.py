@@ -149,10 +149,10 @@ class Sweeper:
             if not site.is_current:
                 yield from task.sleep(POLL_S)
             elif owner := min(owners - confirmed, default=None):
-                yield from site.deletions.confirm_store(task, owner, store)
+                yield from site.known_stores.confirm(task, owner, store)
                 confirmed.add(owner)
             else:
-                removed = yield from task.ask(Discard([*doomed, *stale], alone=True), store)
+                removed = yield from task.ask(Discard([*doomed, *stale]), store)
                 site.deletions.note(max(removed - len(stale), 0), task.now)
                 return kept
 

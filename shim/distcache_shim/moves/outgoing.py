@@ -67,9 +67,11 @@ class _Source:
 
     def _prepare(self, task: Task) -> Steps[None]:
         while True:
-            share = yield from self._index(task)
+            began, share = task.now, (yield from self._index(task))
             steps = self.progress.steps + (share < 1)
             self.progress = replace(self.progress, done=share == 1, steps=steps)
+            if self._site.runs_scripts:
+                yield from task.rest(began)
             yield from task.sleep(FOLLOW_S if share == 1 else INDEX_PAUSE_S)
 
     def _stop_serving(self, task: Task) -> Steps[None]:
@@ -77,7 +79,7 @@ class _Source:
         yield from site.see_off(task, self.move)
         yield from task.sleep(self._open_at - task.now)
         # The store keeps order, so by this answer every earlier write has its receipt.
-        yield from task.persist(task.follow_requests)
+        yield from task.persist(task.survey)
         code = yield from task.persist(lambda: task.ask(errands.Functions(), site.store.identity))
         state, look = None, errands.Ledger(self.undone_ledger)
         if self.move.undoes:
@@ -164,7 +166,7 @@ class Outgoing:
         source = self._find(listing.move, listing.store, caller)
 
         def listed(walked: Walked) -> Listed:
-            return Listed(tuple(walked.keys), walked.cursor, walked.share)
+            return Listed(tuple(walked.keys), walked.cursor, walked.share, self._site.runs_scripts)
 
         count = WALK_KEYS if listing.tag is None else TAG_WALK_KEYS
         walk = errands.Walk(listing.cursor, count, listing.tag, source.undone_ledger, source.pick)

@@ -32,6 +32,7 @@ class Route:
         self.unreleased = 0
         """About how many keys both stores have."""
         self._on_spoiled = on_spoiled
+        self._is_gentle = False
         self._paid_until = LONG_AGO
         self._owed_keys = self._owed_bytes = 0.0
 
@@ -69,6 +70,11 @@ class Route:
         self._owed_keys += keys
         self._owed_bytes += size
 
+    def rest(self, task: Task, began: float) -> Steps[None]:
+        """After work that no client waited for. Scripts take the same interpreter as moves do."""
+        if self._is_gentle:
+            yield from task.rest(began)
+
     def keep_pace(self, task: Task, unless: Callable[[], object] = bool) -> Steps[None]:
         while not unless():
             tuning, past_s = self.site.map.fabric.tuning, max(task.now - self._paid_until, 0)
@@ -84,4 +90,5 @@ class Route:
         listing = peer_api.Listing(self.move.number, cursor, tag, self.store)
         listed = yield from self.call(task, peer_api.LIST, listing)
         self.steps += tag is None
+        self._is_gentle = listed.runs_scripts
         return listed

@@ -12,6 +12,7 @@ from distcache_core.keys import token_of
 from distcache_core.map_codec import encode_map
 from distcache_shim.effects import Effects
 from distcache_shim.moves.deletions import Deletions
+from distcache_shim.moves.known_stores import KnownStores
 from distcache_shim.moves.tasks import Steps, Task
 from distcache_shim.ownership import Ownership
 
@@ -36,13 +37,16 @@ class Site:
         deleted on the word of one that may have been brought back from a backup."""
         self.store = StoreFacts((), 0)
         """As it last answered."""
+        self.runs_scripts = False
+        """Whether it has lately taken requests that may touch undeclared keys."""
         self.name = ownership.name
         self.ownership = ownership
         self.effects = effects
         self.events = events
         self.ledgers = b"distcache-ledger:%b:" % ownership.id_of(b"ledger")[:8].hex().encode()
         """How the names of the moves' own keys begin. No application's key does by chance."""
-        self.deletions = Deletions(self.name, events)
+        self.deletions = Deletions(events)
+        self.known_stores = KnownStores(self.name, effects)
         self._give_up = give_up
 
     @property

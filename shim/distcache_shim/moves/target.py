@@ -12,7 +12,7 @@ from distcache_core.controller_api import MoveProgress
 from distcache_core.errors import Error
 from distcache_core.fabric_map import Move
 from distcache_core.peer_api import Handover
-from distcache_core.rpc import Refused, RpcError, Unavailable
+from distcache_core.rpc import Refused, Unavailable, UnknownCall
 from distcache_shim.moves.deletions import span_of
 from distcache_shim.moves.intake import Intake
 from distcache_shim.moves.route import Route
@@ -200,6 +200,7 @@ class Target:
         self._walker, self._copied, size = (walker := route.walk_source()), [], 0
         while not (intake.is_copied or walker.at_end):
             began, keys = task.now, (yield from walker.step(task))
+            yield from route.rest(task, began)
             size += sum(map(len, keys)) + KEY_OVERHEAD_BYTES * len(keys)
             self._copied.append(keys)
             if size > MAX_COPIED_BYTES:
@@ -230,6 +231,7 @@ class Target:
         walker, copied = self.route.walk_source(), [page for page in self._copied if page]
         walker.at_end, self._copied = bool(self._copied or not self.move.source), []
         while copied or not walker.at_end:
+            began = task.now
             keys = copied.pop() if copied else (yield from walker.step(task))
             give_up_at = task.now + RELEASE_PATIENCE_S
             while not (yield from task.persist(partial(self._release_some, task, keys))):
@@ -237,6 +239,7 @@ class Target:
                     self._site.events["moves_unreleased"] += 1
                     return
                 yield from task.sleep(TOUCH_S)
+            yield from self.route.rest(task, began)
             yield from task.sleep(STEP_PAUSE_S * len(keys) / WALK_KEYS)
 
     def _seal(self, task: Task) -> Steps[None]:
@@ -255,7 +258,7 @@ class Target:
         yield from self._site.see_off(task, self.move)
         # The pin goes only when the store has been through with those requests.
         with suppress(Error):
-            yield from task.follow_requests()
+            yield from task.survey()
 
     def _inherit(self, task: Task) -> Steps[None]:
         yield from task.sleep(self._leases_end - task.now)
@@ -302,14 +305,11 @@ class Target:
                     "tokens that may be the only ones. Restore a newer map, or run "
                     f"`distcache purge {site.name}`"
                 )
-        try:
-            if self.move.source:
-                yield from site.deletions.confirm_store(task, self.move.source, route.store)
-        except RpcError as error:
-            # A source of the first release does not know the call, and is left to `alone`.
-            if type(error) is not RpcError:
-                raise
-        site.deletions.note((yield from route.ask(task, Discard(keys, alone=True))), task.now)
+        if self.move.source:
+            # A source of the first release does not know the call, and is left to the porter.
+            with suppress(UnknownCall):
+                yield from site.known_stores.confirm(task, self.move.source, route.store)
+        site.deletions.note((yield from route.ask(task, Discard(keys))), task.now)
 
     def _release_some(self, task: Task, keys: Sequence[bytes]) -> Steps[bool]:
         """Returns False if the source's store refuses."""

@@ -6,6 +6,7 @@ from collections.abc import Callable, Generator
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
+from distcache_core.controller_api import StoreFacts
 from distcache_core.errors import Error
 from distcache_core.rpc import Method, Unavailable
 from distcache_shim.effects import NEVER, Effects
@@ -16,6 +17,9 @@ FIRST_RETRY_S = 0.01
 LAST_RETRY_S = 0.2
 FIRST_TIMEOUT_S = 3.0
 LAST_TIMEOUT_S = 64.0
+REST_PER_WORK = 4
+LONGEST_REST_S = 0.5
+"""Work that took longer than this rest pays for has waited for a store, not for a processor."""
 
 T = TypeVar("T")
 Request = TypeVar("Request")
@@ -75,6 +79,10 @@ class Task:
     def sleep(self, seconds: float) -> Steps[None]:
         yield _Sleep(self.now + seconds, False)
 
+    def rest(self, began: float) -> Steps[None]:
+        """After a piece of work, so that such work takes a bounded share of any machine's time."""
+        yield from self.sleep(min(REST_PER_WORK * (self.now - began), LONGEST_REST_S))
+
     def doze(self, seconds: float = NEVER) -> Steps[None]:
         yield _Sleep(self.now + seconds, True)
 
@@ -83,10 +91,12 @@ class Task:
         result: T = _checked((yield Errand(job, on, not_on)))
         return result
 
-    def follow_requests(self) -> Steps[None]:
+    def survey(self) -> Steps[StoreFacts]:
         """Ends when the store has answered all requests that it has been handed so far."""
         if isinstance(outcome := (yield Survey(for_moves=True)), Failed):
             raise Unavailable(outcome.reason)
+        facts: StoreFacts = outcome.facts
+        return facts
 
     def call(self, server: str, method: Method[Request, T], request: Request) -> Steps[T]:
         """Calls another shim. Raises the call's error, and allows longer after a time-out."""

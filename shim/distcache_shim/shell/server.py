@@ -109,7 +109,7 @@ class ShimServer:
                 logic = Shim(
                     self._name, fabric_map, Random(), self._started_at, self._effects, monotonic()
                 )
-                logic.site.deletions.reached = self._record.read() if self._record else {}
+                logic.site.known_stores.reached = self._record.read() if self._record else {}
                 self._logic = logic
                 if IS_BUILT:
                     descriptors = self._datagrams.fileno(), self._bell, self._selector.fileno()
@@ -193,7 +193,7 @@ class ShimServer:
             operations, pinned_to = effects.take_operations(), effects.pinned_to
             self._flush(now)
         if chores_due and self._record and self._logic:
-            self._record.update(self._logic.site.deletions.reached)
+            self._record.update(self._logic.site.known_stores.reached)
         # With nothing to ask, a round with the store still tells whether it is there.
         if operations or (chores_due and not self._logic):
             outcomes = self._store.run([operation for operation, _ in operations], pinned_to)

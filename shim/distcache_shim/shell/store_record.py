@@ -8,11 +8,12 @@ import time
 from pathlib import Path
 
 from distcache_core.state_file import StateError, StateFile
-from distcache_shim.moves.deletions import Reached
+from distcache_shim.moves.known_stores import Reached
 
 log = logging.getLogger(__name__)
 
 RECORD_FORMAT = 1
+RETRY_S = 10.0
 
 
 class StoreRecord:
@@ -21,6 +22,7 @@ class StoreRecord:
     def __init__(self, state_dir: Path) -> None:
         self._file = StateFile(state_dir / "stores", "stores", RECORD_FORMAT)
         self._written: list[str] = []
+        self._retry_at: float | None = None
 
     def read(self) -> Reached:
         """The shim serves without it, so a file that cannot be used counts as none."""
@@ -41,11 +43,16 @@ class StoreRecord:
         return reached
 
     def update(self, reached: Reached) -> None:
-        if list(reached) == self._written:
+        now = time.monotonic()
+        if list(reached) == self._written or now < (self._retry_at or now):
             return
-        self._written, offset = list(reached), time.time() - time.monotonic()
+        offset = time.time() - now
         rows = [(name, first + offset, last + offset) for name, (first, last) in reached.items()]
         try:
             self._file.write(json.dumps(rows).encode())
         except StateError as error:
-            log.warning("The shim's record of stores will not outlast it: %s", error)
+            if self._retry_at is None:
+                log.warning("The shim's record of stores will not outlast it: %s", error)
+            self._retry_at = now + RETRY_S
+        else:
+            self._written, self._retry_at = list(reached), None

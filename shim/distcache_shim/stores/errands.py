@@ -223,8 +223,6 @@ class Discard(Job[int]):
     keys: Sequence[bytes]
     ledger: bytes = b""
     """One that is to forget its marks of them."""
-    alone: bool = False
-    """Whether to refuse if another server's shim uses the store too."""
 
 
 class Porter(Protocol):

@@ -37,6 +37,8 @@ KEYS_PER_UNLINK = 1024
 RECONNECT_PAUSE_S = 0.05
 ALONE_S = 1.0
 """How long it is believed that no other server's shim uses the store."""
+_ONLY_ALONE = Walk, Export, Dump, Discard
+"""In another server's store these would delete its keys, or find none to move."""
 
 
 class RedisPorter:
@@ -66,9 +68,9 @@ class RedisPorter:
         self._connection.close()
 
     def run(self, errand: Errand) -> object:
-        connection = self._connection
-        if errand.job == Index():
-            return self._index.step(errand.job)
+        connection, job = self._connection, errand.job
+        if job == Index():
+            return self._index.step(job)
         # What has queued up behind an errand that timed out need not wait as long again.
         if time.monotonic() < self._retry_at:
             raise Unavailable(self._trouble)
@@ -82,7 +84,9 @@ class RedisPorter:
                 raise Spoiled(f"Redis at {connection.where} has been restarted or replaced")
             if errand.not_on and errand.not_on == connection.identity:
                 raise Unavailable(f"both servers reach the one Redis at {connection.where}")
-            return self._handlers[type(errand.job)](errand.job)
+            if isinstance(job, _ONLY_ALONE) or (isinstance(job, Ledger) and job.change):
+                self._check_alone()
+            return self._handlers[type(job)](job)
         except FAILURES as error:
             connection.close()
             self._trouble = connection.explain(error)
@@ -103,8 +107,6 @@ class RedisPorter:
         return code if len(code) > functions.TRAILER_BYTES else b""
 
     def _discard(self, discard: Discard) -> int:
-        if discard.alone:
-            self._check_alone()
         removed = 0
         for start in range(0, len(discard.keys), KEYS_PER_UNLINK):
             keys = discard.keys[start : start + KEYS_PER_UNLINK]
