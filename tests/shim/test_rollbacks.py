@@ -483,7 +483,11 @@ def test_move_in_portions_misses_no_key_that_is_made_between_them(make, mishap, 
     for first in range(0, TOKENS, TOKENS // 4):
         move = Move(first, first + TOKENS // 4 - 1, SOURCE, TARGET, checked=True)
         rest = (Move(move.last + 1, TOKENS - 1, SOURCE, TARGET),) * (move.last < TOKENS - 1)
-        fleet.publish(moves=(), planned=(move, *rest))
+        before = [calls(fleet.db(name), "scan") for name in NAMES]
+        # The controller cuts a portion off first, and checks it once the switches have that map.
+        fleet.publish(moves=(), planned=(replace(move, checked=False), *rest))
+        fleet.run(0.5)
+        fleet.publish(planned=(move, *rest))
         fleet.run(2)
         names = [b"{%d}%d" % (first + n * (mishap != "one large tag"), n) for n in range(60)]
         names += [b"late:%d:%d" % (first, n) for n in range(60)]
@@ -498,14 +502,13 @@ def test_move_in_portions_misses_no_key_that_is_made_between_them(make, mishap, 
                 saved = fleet.contents(SOURCE)
                 fleet.db(SOURCE).flushall()
                 fleet.db(SOURCE).mset(saved)
-        before = [calls(fleet.db(name), "scan") for name in NAMES]
         begun = tokens.begin(replace(fleet.map, planned=rest), [move], fleet.map.version + 1)
         fleet.publish(ranges=begun.ranges, moves=begun.moves, planned=rest)
         fleet.run(60, lambda: fleet.progress.done)
         scans.append(sum(calls(fleet.db(name), "scan") for name in NAMES) - sum(before))
     fleet.finish_move()
     assert (fleet.contents(SOURCE), fleet.contents(TARGET)) == ({}, OLD | late)
-    assert mishap or scans == [0] * 4
+    assert mishap or scans[1:] == [0] * 3
 
 
 @pytest.mark.parametrize("runs_scripts", [False, True])

@@ -37,6 +37,8 @@ TAG_WALK_KEYS = 10_000
 """The keys that a step for one hash tag goes over. The store picks that tag's out by itself."""
 FOLLOW_S = 0.1
 INDEX_PAUSE_S = 0.005
+KEEP_INDEX_S = 10.0
+"""Between two portions of a move there are a few maps in which neither is under way or checked."""
 
 T = TypeVar("T")
 Reply = Callable[[T | Error], None]
@@ -115,11 +117,12 @@ class Outgoing:
         self._open_at = open_at
         self._sources: list[_Source] = []
         self._has_index = False
+        self._drop_index_at = NEVER
 
     @property
     def wake_at(self) -> float:
         timers = [task.wake_at for source in self._sources for task in source.tasks]
-        return min([*timers, *(source.shelf.wake_at for source in self._sources)], default=NEVER)
+        return min([self._drop_index_at, *timers, *(s.shelf.wake_at for s in self._sources)])
 
     @property
     def preparations(self) -> list[Preparation]:
@@ -136,20 +139,26 @@ class Outgoing:
             if move.source == site.name and (move.number or move.checked):
                 known = before.pop(move.number or move, None)
                 self._sources.append(known or _Source(move, site, self._open_at, now))
-        self._has_index |= bool(self._sources)
         for source in before.values():
             for task in source.tasks:
                 task.cancel()
-        if self._has_index and not self._sources:
-            # Or Redis would keep the names of changed keys for it, and nobody would read them.
-            self._has_index = False
-            site.effects.run_errand(Errand(errands.Index()), lambda *_: None)
+        if self._sources:
+            self._has_index, self._drop_index_at = True, NEVER
+        elif self._has_index:
+            self._drop_index_at = min(
+                self._drop_index_at, now + KEEP_INDEX_S * site.has_more_to_give
+            )
+            self.on_time(now)
 
     def on_time(self, now: float) -> None:
         for source in self._sources:
             source.shelf.on_time(now)
             for task in source.tasks:
                 task.on_time(now)
+        if now >= self._drop_index_at:
+            # Or Redis would keep the names of changed keys for it, and nobody would read them.
+            self._has_index, self._drop_index_at = False, NEVER
+            self._site.effects.run_errand(Errand(errands.Index()), lambda *_: None)
 
     def claim(self, claim: Claim, caller: str, reply: Reply[Handover], now: float) -> None:
         source, site = self._find(claim.move, claim.store, caller), self._site
