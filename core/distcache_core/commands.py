@@ -7,12 +7,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from distcache_core import resp
 from distcache_core.errors import Error
 from distcache_core.keys import MAX_KEY_BYTES
 from distcache_core.resp import keyword
+from distcache_core.wire import MAX_ARGUMENTS
 
 OLDEST_REDIS = (7, 0)
 """Before it, the table tells neither which commands block nor all of their keys."""
@@ -157,11 +159,42 @@ class Plan(NamedTuple):
     """Whether it may touch any key of the store that runs it."""
 
 
+class Plain(NamedTuple):
+    """With so many arguments, its name included, a command touches the key in its second alone."""
+
+    least: int
+    most: int
+    writes: bool
+
+
 class CommandTable:
     def __init__(self, entries: list[Any], absence: str | None = None) -> None:
         """`absence` is why a command is missing, for a store that does not have all of Redis's."""
         self.commands = {command.name: command for command in map(Command, entries)}
         self._absence = absence
+
+    @cached_property
+    def plain(self) -> dict[bytes, Plain]:
+        """By name in upper case, the commands for which `plan` has nothing to find out or refuse.
+
+        The loops in C take these, and no others.
+        """
+        found = {}
+        for name, command in self.commands.items():
+            least = max(abs(command.arity), 2)
+            most = least if command.arity > 0 else MAX_ARGUMENTS
+            if command.key_step and not command.has_one_key:
+                # A list of keys, of which it is given one.
+                least = most = 1 + command.key_step
+            elif not command.has_one_key:
+                continue
+            try:
+                sample = [name, b"key", *[b"0"] * (least - 2)]
+                if not command.subcommands and self.plan(sample) == Plan(command, [b"key"]):
+                    found[name.upper()] = Plain(least, most, command.writes)
+            except Rejected:
+                continue
+        return found
 
     def find(self, arguments: Arguments) -> Command:
         """Raises Redis's own errors for an unknown command and a wrong argument count."""

@@ -40,9 +40,11 @@ class Op(IntEnum):
     INSPECT = 0x04
     EXECUTE = 0x05
     LAYOUT = 0x06
+    BUNDLE = 0x07
     VALUE = 0x10
     HIT = 0x11
     RESULT = 0x12
+    BUNDLED = 0x13
     LEASE = 0x20
     FILL_LOW = 0x21
     FILL_HIGH = 0x22

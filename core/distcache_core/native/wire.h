@@ -15,7 +15,8 @@
 #include <time.h>
 
 enum { WIRE_VERSION = 1, MAX_DATAGRAM_BYTES = 1400, RECEIVE_BYTES = 2048 };
-enum { OP_GET = 0x01, OP_COMMAND = 0x02, OP_VALUE = 0x10, OP_HIT = 0x11, OP_RESULT = 0x12 };
+enum { OP_GET = 0x01, OP_COMMAND = 0x02, OP_INSPECT = 0x04, OP_EXECUTE = 0x05, OP_BUNDLE = 0x07 };
+enum { OP_VALUE = 0x10, OP_HIT = 0x11, OP_RESULT = 0x12, OP_BUNDLED = 0x13 };
 enum { STATUS_BYTES, STATUS_NIL, STATUS_INTEGER };
 enum { LAYER_NONE, LAYER_SPINE, LAYER_LEAF, LAYERS };
 enum { ID_BYTES = 16, ABSENT = 0xff, MAX_CACHED_BYTES = 128 };
@@ -23,6 +24,8 @@ enum { ID_BYTES = 16, ABSENT = 0xff, MAX_CACHED_BYTES = 128 };
 enum { AT_OP = 1, AT_LAYER, AT_LENGTH, AT_REQUEST_ID, AT_KEY_ID = 12, AT_ATTEMPT = 28, AT_STATUS, AT_BODY = 40 };
 enum { INLINE_VALUE_BYTES = MAX_DATAGRAM_BYTES - AT_BODY, MAX_INLINE_KEY_BYTES = INLINE_VALUE_BYTES - MAX_CACHED_BYTES };
 enum { PASS_BYTES = 16, OWNER_BYTES = 32 };
+// The most requests in a bundle, and the bytes ahead of each request's body and each answer's payload.
+enum { BUNDLE_REQUESTS = 64, BUNDLED_REQUEST_BYTES = 3 + ID_BYTES, BUNDLED_ANSWER_BYTES = 4 };
 
 static inline uint64_t read_number(const uint8_t *at, int bytes) {
     uint64_t number = 0;

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import partial
 
-from distcache_core import wire
+from distcache_core import bundles, wire
 from distcache_core.commands import Rejected
 from distcache_core.errors import WireError
 from distcache_core.keys import token_of
@@ -23,7 +23,7 @@ from distcache_shim.traffic import Traffic
 # Looking a member up in its enum costs as much as a call, and these are needed for every request.
 _GET, _COMMAND, _VALUE = Op.GET, Op.COMMAND, Op.VALUE
 _ACKS = (bytes([Op.ACCEPTED]), bytes([Op.REFUSED]))
-_FORWARD = bytes([Op.FORWARD])
+_FORWARD, _BUNDLE = bytes([Op.FORWARD]), bytes([Op.BUNDLE])
 
 
 class Dispatch:
@@ -56,6 +56,9 @@ class Dispatch:
                 self._coherence.on_ack(peer[0], wire.unpack_update(message), now)
             elif op == _FORWARD and not isinstance(peer, int):
                 self._on_forward(wire.unpack_forward(message), peer, now)
+            elif op == _BUNDLE and not isinstance(peer, int):
+                for request in bundles.unpack(message):
+                    self.on_message(request, peer, now)
             else:
                 self._serve(wire.unpack_query(message), message, peer, False, now)
         except WireError:
