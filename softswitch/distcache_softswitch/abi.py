@@ -15,6 +15,9 @@ MAX_CHAIN = 8
 MAX_CPUS = 1024
 # The most that the control plane writes in one atomic step.
 CHUNK_BYTES = 256
+# The most steps that it hands to an engine at once, and what they read at most in all pipes.
+MAX_STEPS = 256
+TRANSFER_BYTES = MAX_STEPS * CHUNK_BYTES * device.MAX_PIPES
 DIGEST_BYTES = 48
 MIRROR_BYTES = 32
 MIX_MULTIPLIER = 0x9E3779B97F4A7C15
@@ -70,7 +73,9 @@ class XdpShared(ctypes.Structure):
         ("settings", Settings),
         ("injected_port", ctypes.c_uint64),
         ("request", ctypes.c_uint64 * 5),
-        ("transfers", ctypes.c_uint8 * CHUNK_BYTES * device.MAX_PIPES),
+        ("offsets", ctypes.c_uint32 * MAX_STEPS),
+        ("sizes", ctypes.c_uint32 * MAX_STEPS),
+        ("transfer", ctypes.c_uint8 * (TRANSFER_BYTES + CHUNK_BYTES)),
         ("passages", ctypes.c_uint64 * 8 * MAX_CPUS),
     )
 

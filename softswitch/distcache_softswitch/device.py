@@ -12,7 +12,7 @@ Values are non-negative integers. Port numbers are `pipe * 128 + local`, with `l
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, Self
@@ -44,6 +44,8 @@ class Ternary(NamedTuple):
 
 # An exact field takes an int. An lpm or ternary field that is left out matches anything.
 Key = Mapping[str, int | Lpm | Ternary]
+# Many keys, or the data of many entries or cells: for each field its values, all in one order.
+Columns = Mapping[str, Sequence[int]]
 
 
 @dataclass(frozen=True)
@@ -180,6 +182,33 @@ class Device(ABC):
     @abstractmethod
     def register_clear(self, register: str, pipe: int | None = None) -> None:
         """Restores the declared initial value. As on the chip, packets may pass meanwhile."""
+
+    # The same for many at once, at a far lower cost for each. Keys are exact in every field.
+    # Packets see the changes one by one, in order.
+
+    @abstractmethod
+    def table_set_many(self, table: str, keys: Columns, action: str, data: Columns) -> int:
+        """Stops at the first entry that finds no room. Returns how many it has set."""
+
+    @abstractmethod
+    def table_delete_many(self, table: str, keys: Columns) -> int:
+        """Stops at the first key that is absent. Returns how many it has deleted."""
+
+    @abstractmethod
+    def direct_counter_totals(
+        self, table: str, keys: Columns
+    ) -> tuple[Sequence[int], Sequence[int]]:
+        """The entries' packets and their bytes, over all pipes. Raises `NotFoundError`."""
+
+    @abstractmethod
+    def register_read_many(
+        self, register: str, indices: Sequence[int]
+    ) -> list[dict[str, Sequence[int]]]: ...
+
+    @abstractmethod
+    def register_write_many(
+        self, register: str, indices: Sequence[int], fields: Columns, pipe: int | None = None
+    ) -> None: ...
 
     # Mirror sessions, numbered from 1. A copy for a session that is not set is dropped.
 

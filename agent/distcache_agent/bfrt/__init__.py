@@ -9,13 +9,15 @@
         switch.table("hot_threshold").set_default("set_limit", {"limit": 64})
         reads = switch.table("lookup.keys").counters()       # {(key_id,): Count(packets, bytes)}
 
-        switch.register("coherence.leases").write({7: 0}, pipe=1)
-        switch.register("sketch0.counts").clear()
+        with switch.together():                              # one call for both
+            switch.register("coherence.leases").write({7: 0}, pipe=1)
+            switch.register("sketch0.counts").clear()
         for pipe, fields in switch.digests(wait_s=0.01):
             print(pipe, fields["key_id"])
 
 A table, register, action or field goes by its full name or by any unambiguous dotted suffix.
-Every batch may be empty, which does nothing, or of any length.
+Every batch may be empty, which does nothing, or of any length. One whose keys are exact, and
+whose entries have the same action, costs far less for each item than another.
 
 Three things can go wrong:
 
@@ -28,8 +30,9 @@ Three things can go wrong:
 from distcache_agent.bfrt.arrays import Counter, Register
 from distcache_agent.bfrt.chip import Chip, DeviceConfig, MirrorSession, PortSettings
 from distcache_agent.bfrt.codec import Count, Key, Lpm, Ternary
+from distcache_agent.bfrt.digests import Digest
 from distcache_agent.bfrt.link import BatchError, SessionLostError
-from distcache_agent.bfrt.session import Digest, Session, SessionOptions
+from distcache_agent.bfrt.session import Session, SessionOptions
 from distcache_agent.bfrt.table import Entry, Table
 from distcache_core.bfrt.channel import Code, Failure
 from distcache_core.bfrt.schema import SchemaError

@@ -149,14 +149,14 @@ class Chip:
         info = codec.info
         ids = [resolve(name, info.data, f"field of {info.name}").id for name in names]
 
-        def fill(entity: Message, _: None) -> None:
+        def fill(entity: Message) -> None:
             entity.table_entry.table_id = info.id
             entity.table_entry.is_default_entry = default
             for field_id in ids:
                 entity.table_entry.data.fields.add(field_id=field_id)
 
         rows = {}
-        for entry in self._link.read(info.name, [None], fill):
+        for entry in self._link.read(info.name, fill):
             if entry.is_default_entry == default:
                 values = {field.field_id: unpack(field) for field in entry.data.fields}
                 rows[codec.key_of(entry)] = tuple(values.get(field_id) for field_id in ids)

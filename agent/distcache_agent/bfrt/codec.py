@@ -1,6 +1,7 @@
 """Plain Python values to and from one table's keys and data."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from operator import itemgetter
 from typing import Any, NamedTuple, TypeAlias
 
 from distcache_core.bfrt.messages import Message
@@ -12,6 +13,7 @@ from distcache_core.bfrt.schema import (
     TableInfo,
     resolve,
 )
+from distcache_core.bfrt.stencil import Stencil
 
 
 class Lpm(NamedTuple):
@@ -52,6 +54,20 @@ def unpack(data_field: Message) -> Any:
     if kind == "int_arr_val":
         return tuple(data_field.int_arr_val.val)
     return getattr(data_field, kind) if kind else None
+
+
+def key_columns(keys: Sequence[Key]) -> list[Any]:
+    if set(map(type, keys)) != {tuple}:
+        raise TypeError("a key is no plain tuple")
+    return list(zip(*keys, strict=True))
+
+
+def data_columns(rows: Sequence[Mapping[str, Any]]) -> tuple[tuple[str, ...], list[Any]]:
+    """The names that all rows have, and each one's values."""
+    names = tuple(rows[0])
+    if set(map(len, rows)) != {len(names)}:
+        raise ValueError("the rows have different fields")
+    return names, [list(map(itemgetter(name), rows)) for name in names]
 
 
 def short_names(fields: Iterable[Field]) -> dict[int, str]:
@@ -131,6 +147,15 @@ class Codec:
                 raise SchemaError(f"{field.name} takes one of {choices}, not {value!r}")
             else:
                 add(field_id=field.id, str_val=value)
+
+    def stencil_of(self, carrier: Message, entry: Message) -> Stencil | None:
+        """For entries like this one, which is all that `carrier` holds."""
+        fields = list(self.info.data.values())
+        for action in self.info.actions.values():
+            if action.id == entry.data.action_id:
+                fields += action.data.values()
+        key_fields, data_fields = ({f.id: f for f in some} for some in (self.info.key, fields))
+        return Stencil.of(carrier, entry.key.fields, entry.data.fields, key_fields, data_fields)
 
     def key_of(self, entry: Message) -> Key:
         key: list[Any] = [None] * len(self._key_positions)

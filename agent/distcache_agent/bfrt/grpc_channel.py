@@ -2,7 +2,7 @@
 
 import threading
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import grpc
@@ -25,6 +25,8 @@ _OPTIONS = (
     ("grpc.enable_retries", 0),
     # A new session inherits neither the connection nor the back-off of the last.
     ("grpc.use_local_subchannel_pool", 1),
+    # The caller's own thread waits for a Read, with no hand-over from another.
+    ("SingleThreadedUnaryStream", 1),
 )
 
 
@@ -42,10 +44,8 @@ class GrpcChannel:
         self._deadline_s = deadline_s
         self._digest_limit = digest_limit
         self._channel = grpc.insecure_channel(address, _OPTIONS)
-        self._write = self._unary("Write", pb.WriteResponse)
-        self._read: Any = self._channel.unary_stream(
-            f"/{SERVICE}/Read", _serialize, pb.ReadResponse.FromString
-        )
+        self._write: Any = self._channel.unary_unary(f"/{SERVICE}/Write")
+        self._read: Any = self._channel.unary_stream(f"/{SERVICE}/Read")
         self._closing = threading.Event()
         self._reader: threading.Thread | None = None
         self._changed = threading.Condition()
@@ -81,18 +81,18 @@ class GrpcChannel:
         reply = self._pb.GetForwardingPipelineConfigResponse
         return self._call(self._unary("GetForwardingPipelineConfig", reply), request)
 
-    def write(self, request: Message) -> None:
+    def write(self, request: bytes) -> None:
         self._call(self._write, request)
 
-    def read(self, request: Message) -> Sequence[Message]:
+    def read(self, request: bytes) -> bytes:
         self._check_stream()
-        entities: list[Message] = []
+        joined = b""
         try:
             for response in self._read(request, timeout=self._deadline_s):
-                entities += response.entities
+                joined += response
         except grpc.RpcError as error:
-            raise self._translate(error, entities) from None
-        return entities
+            raise self._translate(error, joined) from None
+        return joined
 
     def digests(self, wait_s: float) -> list[Message]:
         with self._changed:
@@ -158,7 +158,7 @@ class GrpcChannel:
                 self.dropped_digests += dropped
             self._changed.notify_all()
 
-    def _translate(self, error: Any, entities: Sequence[Message] = ()) -> RpcError:
+    def _translate(self, error: Any, response: bytes = b"") -> RpcError:
         code, message = Code[error.code().name], error.details() or ""
         failures = {}
         try:
@@ -170,7 +170,7 @@ class GrpcChannel:
                             failures[position] = Failure(_code(item.canonical_code), item.message)
         except DecodeError:
             return RpcError(code, f"{message} (its details are malformed)")
-        return RpcError(code, message, failures, entities)
+        return RpcError(code, message, failures, response)
 
 
 def _code(number: int) -> Code:

@@ -2,15 +2,17 @@
 
 import secrets
 import time
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol, Self, TypeVar
+from typing import Any, Protocol, Self, TypeVar
 
 from distcache_agent.bfrt.arrays import Counter, Register
 from distcache_agent.bfrt.chip import Chip
-from distcache_agent.bfrt.codec import short_names
+from distcache_agent.bfrt.digests import Digest, DigestDecoder
 from distcache_agent.bfrt.grpc_channel import GrpcChannel
 from distcache_agent.bfrt.link import Link, SessionLostError
-from distcache_agent.bfrt.table import Resource, Table
+from distcache_agent.bfrt.resource import Resource
+from distcache_agent.bfrt.table import Table
 from distcache_core.bfrt import messages
 from distcache_core.bfrt.channel import Channel, Code, RpcError
 from distcache_core.bfrt.schema import Schema, SchemaError, resolve
@@ -39,11 +41,6 @@ class SessionOptions:
     device_id: int = 0
 
 
-class Digest(NamedTuple):
-    pipe: int
-    fields: dict[str, int]
-
-
 class Session:
     """Subscribes, binds to `program` and reads its schema, or raises `SessionLostError`.
 
@@ -69,9 +66,8 @@ class Session:
         self._name = f"the driver at {driver}" if isinstance(driver, str) else "the local driver"
         self._resources: dict[tuple[type, str], Any] = {}
         self._link, self._schema = self._open()
-        self._digest_fields = {
-            digest.id: short_names(digest.fields.values())
-            for digest in self._schema.digests.values()
+        self._decoders = {
+            number: DigestDecoder(info, self._pb) for number, info in self._schema.digests.items()
         }
         try:
             self.chip = Chip(self._link, self._schema)
@@ -99,6 +95,15 @@ class Session:
     def counter(self, name: str) -> Counter:
         return self._resource(Counter, "Counter", "counter", name)
 
+    def together(self) -> AbstractContextManager[None]:
+        """Holds back the writes of a `with` block, and sends them at its end, in their order.
+
+        They share calls, and a call costs as much as a hundred updates. A refusal stops none of
+        the later ones. It is raised at the end, as the `BatchError` of the first batch that had
+        one. A read sends what is held first; an exception in the block discards it.
+        """
+        return self._link.together()
+
     def digests(self, wait_s: float = 0.0) -> list[Digest]:
         """Takes the digests that have arrived, oldest first, waiting up to `wait_s` for one.
 
@@ -107,12 +112,7 @@ class Session:
         """
         found = []
         for batch in self._link.digests(wait_s):
-            names = self._digest_fields[batch.digest_id]
-            pipe = batch.target.pipe_id
-            found += [
-                Digest(pipe, {names[f.field_id]: int.from_bytes(f.stream) for f in record.fields})
-                for record in batch.data
-            ]
+            found += self._decoders[batch.digest_id].decode(batch)
         return found
 
     @property

@@ -1,13 +1,15 @@
 """Match tables."""
 
-from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from collections.abc import Hashable, Iterable, Mapping
+from itertools import repeat
+from typing import Any, NamedTuple
 
-from distcache_agent.bfrt.codec import Codec, Count, Key
-from distcache_agent.bfrt.link import Link
+from distcache_agent.bfrt.codec import Count, Key, data_columns, key_columns
+from distcache_agent.bfrt.link import Batch
+from distcache_agent.bfrt.resource import Resource
 from distcache_core.bfrt.channel import Code
 from distcache_core.bfrt.messages import Message
-from distcache_core.bfrt.schema import SchemaError, TableInfo
+from distcache_core.bfrt.schema import BYTES, PACKETS, SchemaError
 
 
 class Entry(NamedTuple):
@@ -18,33 +20,6 @@ class Entry(NamedTuple):
     """Every parameter of the action."""
 
 
-class Resource:
-    """Anything that BF Runtime presents as a table."""
-
-    def __init__(self, link: Link, info: TableInfo) -> None:
-        self.name = info.name
-        self.size = info.size
-        self._link = link
-        self._info = info
-        self._codec = Codec(info)
-        self._update = link.pb.Update
-
-    def _whole(self, entity: Message, _: None) -> None:
-        entity.table_entry.table_id = self._info.id
-
-    def _clear(self) -> None:
-        self._link.write(self.name, [None], self._whole, self._update.DELETE)
-
-    def _sync(self, operation: str) -> None:
-        """Has the driver copy the chip's values in bulk, which beats fetching them one by one."""
-
-        def fill(entity: Message, _: None) -> None:
-            entity.table_operation.table_id = self._info.id
-            entity.table_operation.table_operations_type = operation
-
-        self._link.write(self.name, [None], fill, self._update.INSERT)
-
-
 class Table(Resource):
     """A match table. All pipes share its entries."""
 
@@ -53,23 +28,27 @@ class Table(Resource):
 
         Do not rely on what replacing an entry does to its counter.
         """
-        put_key, put_data = self._codec.put_key, self._codec.put_data
+        batch = list(entries)
 
-        def fill(entity: Message, item: Entry) -> None:
+        def fill(entry: Message, item: Entry) -> None:
             key, action, data = item
-            entry = entity.table_entry
-            put_key(entry, key)
-            put_data(entry, action, data)
+            self._codec.put_key(entry, key)
+            self._codec.put_data(entry, action, data)
 
-        self._link.write(self.name, entries, fill, self._update.INSERT_OR_MODIFY)
+        def split() -> tuple[Hashable, list[Any]]:
+            keys, actions, rows = zip(*batch, strict=True)
+            (action,) = set(actions)
+            names, columns = data_columns(rows)
+            return (action, names), key_columns(keys) + columns
+
+        updates = self._encode(self._update.INSERT_OR_MODIFY, batch, fill, split)
+        self._link.write_batch(Batch(self.name, updates))
 
     def delete(self, keys: Iterable[Key]) -> None:
         """Deletes these keys. One that is absent is no error."""
-
-        def fill(entity: Message, key: Key) -> None:
-            self._codec.put_key(entity.table_entry, key)
-
-        self._link.write(self.name, keys, fill, self._update.DELETE, tolerate={Code.NOT_FOUND})
+        batch, fill = list(keys), self._codec.put_key
+        updates = self._encode(self._update.DELETE, batch, fill, lambda: ((), key_columns(batch)))
+        self._link.write_batch(Batch(self.name, updates, {Code.NOT_FOUND}))
 
     def clear(self) -> None:
         """Deletes every entry, and restores the program's own default action."""
@@ -86,18 +65,18 @@ class Table(Resource):
     def default(self) -> Entry | None:
         """The default action, under an empty key."""
 
-        def fill(entity: Message, _: None) -> None:
+        def fill(entity: Message) -> None:
             entity.table_entry.table_id = self._info.id
             entity.table_entry.is_default_entry = True
 
-        found = self._link.read(self.name, [None], fill)
+        found = self._link.read(self.name, fill)
         return Entry((), *self._codec.action_of(found[0])) if found else None
 
     def entries(self) -> list[Entry]:
         """Every entry but the default, in no set order."""
         return [
             Entry(self._codec.key_of(entry), *self._codec.action_of(entry))
-            for entry in self._link.read(self.name, [None], self._whole)
+            for entry in self._link.read(self.name, self._whole)
             if not entry.is_default_entry
         ]
 
@@ -107,21 +86,30 @@ class Table(Resource):
         if not codec.counter_ids:
             raise SchemaError(f"{self.name} has no direct counter")
 
-        def fill(entity: Message, key: Key | None) -> None:
-            entry = entity.table_entry
-            if keys is None:
-                entry.table_id = self._info.id
-            else:
-                codec.put_key(entry, key or ())
-                entry.table_flags.from_hw = True
+        def name_counters(entry: Message) -> None:
             for field_id in codec.counter_ids:
                 entry.data.fields.add(field_id=field_id)
 
+        def fill(entry: Message, key: Key) -> None:
+            codec.put_key(entry, key)
+            entry.table_flags.from_hw = True
+            name_counters(entry)
+
         if keys is None:
-            self._sync("SyncCounters")
-            found = self._link.read(self.name, [None], fill)
+            found = self._read_fresh("SyncCounters", name_counters)
         else:
-            found = self._link.read(self.name, keys, fill, tolerate={Code.NOT_FOUND})
+            batch = list(keys)
+            entities = self._encode(None, batch, fill, lambda: ((), key_columns(batch)))
+            response = self._link.read_batch(Batch(self.name, entities, {Code.NOT_FOUND}))
+            if alike := self._decode(response):
+                stencil, columns = alike
+                in_key = len(stencil.key)
+                data = {f.name: c for f, c in zip(stencil.data, columns[in_key:], strict=True)}
+                if len(data) == len(stencil.data):
+                    pairs = zip(data.get(PACKETS, repeat(0)), data.get(BYTES, repeat(0)))  # noqa: B905
+                    counts = map(tuple.__new__, repeat(Count), pairs)
+                    return dict(zip(zip(*columns[:in_key], strict=True), counts, strict=False))
+            found = self._link.entries_in(response)
         return {
             codec.key_of(entry): codec.count_of(entry)
             for entry in found

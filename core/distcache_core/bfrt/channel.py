@@ -1,6 +1,5 @@
 """What passes between a BF Runtime client and a server, whatever carries it."""
 
-from collections.abc import Sequence
 from enum import IntEnum
 from typing import NamedTuple, Protocol
 
@@ -52,14 +51,14 @@ class RpcError(Error):
         code: Code,
         message: str,
         failures: dict[int, Failure] | None = None,
-        entities: Sequence[Message] = (),
+        response: bytes = b"",
     ) -> None:
         super().__init__(message)
         self.code = code
         self.failures = failures or {}
         """By position in the request. Empty when the call failed as a whole."""
-        self.entities = entities
-        """What a Read returned beside its failures."""
+        self.response = response
+        """The encoded ReadResponse that a Read returned beside its failures."""
 
 
 class Channel(Protocol):
@@ -75,10 +74,11 @@ class Channel(Protocol):
 
     def get_config(self, request: Message) -> Message: ...
 
-    def write(self, request: Message) -> None: ...
+    def write(self, request: bytes) -> None:
+        """Takes an encoded WriteRequest."""
 
-    def read(self, request: Message) -> Sequence[Message]:
-        """Returns the entities."""
+    def read(self, request: bytes) -> bytes:
+        """Takes an encoded ReadRequest, and returns an encoded ReadResponse."""
 
     def digests(self, wait_s: float) -> list[Message]:
         """Returns the DigestLists that have arrived. Raises once the stream has ended."""

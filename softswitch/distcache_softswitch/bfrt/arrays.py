@@ -5,7 +5,17 @@ from functools import partial
 
 from distcache_core.bfrt.messages import Message
 from distcache_core.bfrt.schema import BYTES, PACKETS, TableInfo
-from distcache_softswitch.bfrt.resource import Key, Pipe, Resource, Undo, invalid, put_fields
+from distcache_core.bfrt.stencil import Column
+from distcache_softswitch.bfrt.resource import (
+    Key,
+    Pipe,
+    ReadRun,
+    Resource,
+    Undo,
+    WriteRun,
+    invalid,
+    put_fields,
+)
 from distcache_softswitch.device import Count, Device
 
 ZERO = Count(0, 0)
@@ -44,24 +54,23 @@ class _Array(Resource):
 
 
 class RegisterArray(_Array):
+    takes_runs = True
+
     def __init__(self, device: Device, info: TableInfo) -> None:
         super().__init__(device, info)
-        self._initial = device.register_read(self.name, 0)
+        self._initial = device.register_read(self.name, 0)[0]
         self._zero = dict.fromkeys(info.data, 0)
-        # By index, one cell a pipe. The lists are replaced, never changed.
-        self._shadow: dict[int, list[dict[str, int]]] = {}
+        # For each pipe and field, the values by index. One that is absent is the initial one.
+        self._shadow: list[dict[str, dict[int, int]]] = [
+            {name: {} for name in info.data} for _ in range(device.pipes)
+        ]
 
     def modify(self, key: Key, entry: Message, pipe: Pipe, undo: Undo) -> None:
         index = self._index(key)
         cell = self._zero | self.parse_data(entry.data)
         if undo is not None:
             self._remember(index, pipe, undo)
-        self.device.register_write(self.name, index, cell, pipe)
-        if pipe is None:
-            self._shadow[index] = [cell] * self.device.pipes
-        else:
-            cells = self._shadow[index] = self._shadow.get(index, self._initial).copy()
-            cells[pipe] = cell
+        self._store([index], {name: [value] for name, value in cell.items()}, pipe)
 
     def clear(self, pipe: Pipe, undo: Undo) -> None:
         """Clears every pipe, whatever the target."""
@@ -69,31 +78,73 @@ class RegisterArray(_Array):
             for index in range(self.info.size):
                 self._remember(index, None, undo)
         self.device.register_clear(self.name)
-        self._shadow.clear()
+        for fields in self._shadow:
+            for values in fields.values():
+                values.clear()
 
     def sync(self) -> None:
-        read = self.device.register_read
-        cells = ((index, read(self.name, index)) for index in range(self.info.size))
-        self._shadow = {index: cell for index, cell in cells if cell != self._initial}
+        self._fetch(range(self.info.size))
 
     def read(self, key: Key, wanted: set[int], from_hw: bool, pipe: Pipe, data: Message) -> None:
-        index = self._index(key)
+        columns = iter(self._read([self._index(key)], from_hw, pipe))
+        for field in self.info.data.values():
+            for _ in self._pipes(pipe):
+                data.fields.add(field_id=field.id, stream=next(columns)[0].to_bytes(field.size))
+
+    def run_writer(self, method: str, action_id: int, names: list[str], pipe: Pipe) -> WriteRun:
+        def write(columns: list[Column]) -> int:
+            indices, *values = columns
+            if max(indices) >= self.info.size:
+                return 0
+            zeros: dict[str, Column] = dict.fromkeys(self._zero, bytes(len(indices)))
+            self._store(indices, zeros | dict(zip(names, values, strict=True)), pipe)
+            return len(indices)
+
+        return write
+
+    def run_reader(self, action_id: int, names: list[str], from_hw: bool, pipe: Pipe) -> ReadRun:
+        return lambda keys: self._read(
+            keys[0] if max(keys[0]) < self.info.size else (), from_hw, pipe
+        )
+
+    def _pipes(self, pipe: Pipe) -> Iterable[int]:
+        return range(self.device.pipes) if pipe is None else [pipe]
+
+    def _store(self, indices: Column, fields: Mapping[str, Column], pipe: Pipe) -> None:
+        self.device.register_write_many(self.name, indices, fields, pipe)
+        for number in self._pipes(pipe):
+            self._shade(indices, fields, number)
+
+    def _fetch(self, indices: Column) -> list[dict[str, Column]]:
+        fetched = self.device.register_read_many(self.name, indices)
+        for number, fields in enumerate(fetched):
+            self._shade(indices, fields, number)
+        return fetched
+
+    def _shade(self, indices: Column, fields: Mapping[str, Column], pipe: int) -> None:
+        for name, values in fields.items():
+            self._shadow[pipe][name].update(zip(indices, values, strict=True))
+
+    def _shaded(self, indices: Column, pipe: int) -> dict[str, Column]:
+        return {
+            name: [values.get(index, self._initial[name]) for index in indices]
+            for name, values in self._shadow[pipe].items()
+        }
+
+    def _read(self, indices: Column, from_hw: bool, pipe: Pipe) -> list[Column]:
+        """A column for each field, and within that for each pipe."""
         if from_hw:
-            self._shadow[index] = self.device.register_read(self.name, index)
-        cells = self._shadow.get(index, self._initial)
-        for field in self.select(0, wanted):
-            for cell in cells if pipe is None else [cells[pipe]]:
-                data.fields.add(field_id=field.id, stream=cell[field.name].to_bytes(field.size))
+            by_pipe = self._fetch(indices)
+        else:
+            by_pipe = [self._shaded(indices, number) for number in self._pipes(None)]
+        return [by_pipe[number][name] for name in self.info.data for number in self._pipes(pipe)]
 
     def _remember(self, index: int, pipe: Pipe, undo: Undo) -> None:
         assert undo is not None
-        undo.append(partial(self._shade, index, self._shadow.get(index, self._initial)))
         for number, cell in enumerate(self.device.register_read(self.name, index)):
             if pipe in (None, number):
+                undo.append(partial(self._shade, [index], self._shaded([index], number), number))
                 undo.append(partial(self.device.register_write, self.name, index, cell, number))
-
-    def _shade(self, index: int, cells: list[dict[str, int]]) -> None:
-        self._shadow[index] = cells
 
 
 class CounterArray(_Array):

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from distcache_core.bfrt import messages
 from distcache_core.bfrt.channel import Channel, Code, Failure, RpcError
 from distcache_core.bfrt.messages import Message, Messages
+from distcache_core.bfrt.stencil import record_stencil
 from distcache_softswitch.bfrt.local import LocalChannel
-from distcache_softswitch.bfrt.resource import invalid, put_fields
+from distcache_softswitch.bfrt.resource import invalid
 from distcache_softswitch.bfrt.tables import Tables
 from distcache_softswitch.device import Device, Digest
 
@@ -35,7 +36,10 @@ class Driver:
         self.device = device
         self.pb = pb or messages.load()
         self._tables = Tables(device, self.pb)
-        self._digests = {digest.name: digest for digest in self._tables.schema.digests.values()}
+        self._digests = {
+            info.name: (info.id, record_stencil(info, self.pb))
+            for info in self._tables.schema.digests.values()
+        }
         self._lock = threading.Lock()
         self._subscribers: dict[int, Subscriber] = {}
         self._binder: Subscriber | None = None
@@ -116,19 +120,16 @@ class Driver:
             response.status.extend(self.statuses({}, len(request.updates)))
         return response
 
-    def read(
-        self, request: Message, error_in_resp: bool = False
-    ) -> tuple[Message, RpcError | None]:
-        """The one response, and the status that follows it if that is not OK."""
-        response = self.pb.ReadResponse()
+    def read(self, request: Message, error_in_resp: bool = False) -> tuple[bytes, RpcError | None]:
+        """The one response, encoded, and the status that follows it if that is not OK."""
         with self._lock:
             self._admit(request)
-            failures = self._tables.read(request, response)
+            response, failures = self._tables.read(request)
         if error_in_resp:
-            response.status.extend(self.statuses(failures, len(request.entities)))
+            statuses = self.statuses(failures, len(request.entities))
+            response += self.pb.ReadResponse(status=statuses).SerializeToString()
         elif failures:
-            error = RpcError(Code.UNKNOWN, "some reads failed", failures, response.entities)
-            return response, error
+            return response, RpcError(Code.UNKNOWN, "some reads failed", failures, response)
         return response, None
 
     def statuses(self, failures: dict[int, Failure], count: int) -> list[Message]:
@@ -145,13 +146,17 @@ class Driver:
         for digest in digests:
             groups.setdefault((digest.name, digest.pipe), []).append(digest.fields)
         for (name, pipe), records in groups.items():
-            info = self._digests[name]
+            digest_id, stencil = self._digests[name]
+            if stencil:
+                encoded = stencil.fill([[each[f.name] for each in records] for f in stencil.data])
+            else:
+                encoded = [self.pb.DigestList(data=[{}]).SerializeToString()] * len(records)
             for start in range(0, len(records), RECORDS_PER_DIGEST_LIST):
                 response = self.pb.StreamMessageResponse()
-                response.digest.digest_id = info.id
+                response.digest.digest_id = digest_id
                 response.digest.target.pipe_id = pipe
-                for record in records[start : start + RECORDS_PER_DIGEST_LIST]:
-                    put_fields(response.digest.data.add(), info.fields.values(), record)
+                some = encoded[start : start + RECORDS_PER_DIGEST_LIST]
+                response.digest.MergeFromString(b"".join(some))
                 binder.send(response)
 
     def _admit(self, request: Message) -> None:

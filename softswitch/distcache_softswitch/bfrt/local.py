@@ -1,6 +1,5 @@
 """A channel straight to a driver in the same process, for simulations and tests."""
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from distcache_core.bfrt.channel import Code, RpcError
@@ -39,15 +38,14 @@ class LocalChannel:
     def get_config(self, request: Message) -> Message:
         return self._driver.get_config(request)
 
-    def write(self, request: Message) -> None:
-        self._driver.write(request)
+    def write(self, request: bytes) -> None:
+        self._driver.write(self._driver.pb.WriteRequest.FromString(request))
 
-    def read(self, request: Message) -> Sequence[Message]:
-        response, error = self._driver.read(request)
+    def read(self, request: bytes) -> bytes:
+        response, error = self._driver.read(self._driver.pb.ReadRequest.FromString(request))
         if error:
             raise error
-        entities: Sequence[Message] = response.entities
-        return entities
+        return response
 
     def digests(self, wait_s: float) -> list[Message]:
         self._driver.deliver(self._driver.device.poll_digests())

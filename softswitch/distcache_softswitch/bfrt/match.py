@@ -1,27 +1,31 @@
 """Match tables and their direct counters."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from itertools import repeat
+from typing import Any, TypeAlias
 
 from distcache_core.bfrt.channel import Code, RpcError
 from distcache_core.bfrt.messages import Message
 from distcache_core.bfrt.schema import BYTES, PACKETS, PRIORITY, Action, TableInfo
-from distcache_softswitch.bfrt.arrays import ZERO, spread, total
-from distcache_softswitch.bfrt.resource import Key, Pipe, Resource, Undo, invalid, put_fields
+from distcache_core.bfrt.stencil import Column
+from distcache_softswitch.bfrt.arrays import spread, total
+from distcache_softswitch.bfrt.resource import (
+    Key,
+    Pipe,
+    ReadRun,
+    Resource,
+    Undo,
+    WriteRun,
+    invalid,
+    put_fields,
+)
 from distcache_softswitch.device import Count, Device
 
+_Row: TypeAlias = tuple[int, ...]
+"""An action's id, and then its parameters in their order."""
 
-@dataclass(slots=True)
-class _Row:
-    match: dict[str, Any]
-    """The key as the device takes it."""
-    priority: int
-    action: Action
-    parameters: dict[str, int]
-    counts: list[Count]
-    """The shadow of the direct counter."""
+_COUNTS = (PACKETS, BYTES)
 
 
 class MatchTable(Resource):
@@ -29,10 +33,12 @@ class MatchTable(Resource):
 
     def __init__(self, device: Device, info: TableInfo) -> None:
         super().__init__(device, info)
+        self.takes_runs = all(field.match == "exact" for field in info.key)
         self._rows: dict[Key, _Row] = {}
+        self._shadow: dict[Key, tuple[int, ...]] = {}
+        """The direct counter's packets and bytes over all pipes, where it was read or written."""
         self._key_names = [field.name for field in info.key]
         self._counted = PACKETS in info.data or BYTES in info.data
-        self._zeros = [ZERO] * device.pipes
 
     def insert(self, key: Key, entry: Message, pipe: Pipe, undo: Undo) -> None:
         if key in self._rows:
@@ -40,7 +46,7 @@ class MatchTable(Resource):
         self.upsert(key, entry, pipe, undo)
 
     def modify(self, key: Key, entry: Message, pipe: Pipe, undo: Undo) -> None:
-        row = self._row(key, pipe)
+        self._row(key, pipe)
         data = entry.data
         values = self.parse_data(data)
         # With no action, the update is for the counter alone.
@@ -49,7 +55,7 @@ class MatchTable(Resource):
         if action:
             self._set(key, action, values)
         if entry.table_flags.reset_stats:
-            self._set_counter(row, values)
+            self._set_counter(key, values)
 
     def upsert(self, key: Key, entry: Message, pipe: Pipe, undo: Undo) -> None:
         _require_all_pipes(pipe)
@@ -57,7 +63,8 @@ class MatchTable(Resource):
         values = self.parse_data(data)
         action = self._action(data.action_id, "@defaultonly")
         self._remember(key, undo)
-        self._set_counter(self._set(key, action, values), values)
+        self._set(key, action, values)
+        self._set_counter(key, values)
 
     def delete(self, key: Key, entry: Message, pipe: Pipe, undo: Undo) -> None:
         self._row(key, pipe)
@@ -70,6 +77,7 @@ class MatchTable(Resource):
             self._remember(key, undo)
         self.device.table_clear(self.name)
         self._rows.clear()
+        self._shadow.clear()
         # The chip's driver takes the default entry along.
         if not self.info.const_default:
             self.set_default(None, pipe, undo)
@@ -87,8 +95,11 @@ class MatchTable(Resource):
             undo.append(partial(self.device.table_set_default, self.name, *before))
 
     def sync(self) -> None:
-        for row in self._rows.values():
-            row.counts = self._fetch(row)
+        if self.takes_runs and self._rows:
+            self._refresh_many(list(self._rows), list(zip(*self._rows, strict=True)))
+        else:
+            for key in self._rows:
+                self._shade(key, self._fetch(key))
 
     def usage(self) -> int:
         return len(self._rows)
@@ -99,14 +110,13 @@ class MatchTable(Resource):
         return self._rows
 
     def read(self, key: Key, wanted: set[int], from_hw: bool, pipe: Pipe, data: Message) -> None:
-        row = self._row(key, pipe)
-        values = row.parameters
+        action, values = self._call(self._row(key, pipe))
         if self._counted:
             if from_hw:
-                row.counts = self._fetch(row)
-            values = values | total(row.counts)
-        data.action_id = row.action.id
-        put_fields(data, self.select(row.action.id, wanted), values)
+                self._shade(key, self._fetch(key))
+            values.update(zip(_COUNTS, self._shadow.get(key, (0, 0)), strict=True))
+        data.action_id = action.id
+        put_fields(data, self.select(action.id, wanted), values)
 
     def read_default(self, wanted: set[int], data: Message) -> bool:
         name, parameters = self.device.table_default(self.name)
@@ -115,6 +125,64 @@ class MatchTable(Resource):
         data.action_id = action.id
         put_fields(data, self.select(action.id, wanted), parameters | total(()))
         return True
+
+    def run_writer(
+        self, method: str, action_id: int, names: list[str], pipe: Pipe
+    ) -> WriteRun | None:
+        if method == "delete":
+            return self._delete_many
+        if method == "upsert" and set(names).isdisjoint(_COUNTS):
+            return partial(self._upsert_many, self.actions[action_id], names)
+        return None
+
+    def run_reader(
+        self, action_id: int, names: list[str], from_hw: bool, pipe: Pipe
+    ) -> ReadRun | None:
+        if not (from_hw and names and set(names).issubset(_COUNTS)):
+            return None
+
+        def read(columns: list[Column]) -> list[Column]:
+            keys = list(zip(*columns, strict=True))
+            rows = map(self._rows.get, keys, repeat((0,)))
+            if {row[0] for row in rows} != {action_id}:
+                return [() for _ in names]
+            counts = self._refresh_many(keys, columns)
+            return [counts[_COUNTS.index(name)] for name in names]
+
+        return read
+
+    def _upsert_many(self, action: Action, names: list[str], columns: list[Column]) -> int:
+        keys, values = columns[: len(self._key_names)], columns[len(self._key_names) :]
+        zeros: dict[str, Column] = dict.fromkeys(action.data, bytes(len(keys[0])))
+        data = zeros | dict(zip(names, values, strict=True))
+        count = self.device.table_set_many(self.name, self._named(keys), action.name, data)
+        rows = zip(repeat(action.id, count), *data.values(), strict=False)
+        self._rows.update(zip(zip(*keys, strict=True), rows, strict=False))
+        return count
+
+    def _delete_many(self, columns: list[Column]) -> int:
+        count = self.device.table_delete_many(self.name, self._named(columns))
+        for key in list(zip(*columns, strict=True))[:count]:
+            del self._rows[key]
+            self._shadow.pop(key, None)
+        return count
+
+    def _refresh_many(self, keys: list[Key], columns: list[Column]) -> tuple[Column, Column]:
+        counts = self.device.direct_counter_totals(self.name, self._named(columns))
+        self._shadow.update(zip(keys, zip(*counts, strict=True), strict=True))
+        return counts
+
+    def _named(self, columns: list[Column]) -> dict[str, Column]:
+        return dict(zip(self._key_names, columns, strict=True))
+
+    def _match(self, key: Key) -> tuple[dict[str, Any], int]:
+        """The key as the device takes it, and its priority."""
+        match = dict(zip(self._key_names, key, strict=False))
+        return match, match.pop(PRIORITY, 0)
+
+    def _call(self, row: _Row) -> tuple[Action, dict[str, int]]:
+        action = self.actions[row[0]]
+        return action, dict(zip(action.data, row[1:], strict=True))
 
     def _row(self, key: Key, pipe: Pipe) -> _Row:
         _require_all_pipes(pipe)
@@ -129,32 +197,32 @@ class MatchTable(Resource):
             raise invalid(f"{action.name} is {barred}")
         return action
 
-    def _set(self, key: Key, action: Action, values: dict[str, int]) -> _Row:
-        parameters = _parameters(action, values)
-        if (row := self._rows.get(key)) is None:
-            match = dict(zip(self._key_names, key, strict=False))
-            row = _Row(match, match.pop(PRIORITY, 0), action, parameters, self._zeros)
-        self.device.table_set(self.name, row.match, action.name, parameters, row.priority)
-        row.action, row.parameters = action, parameters
-        self._rows[key] = row
-        return row
+    def _set(self, key: Key, action: Action, values: dict[str, int]) -> None:
+        parameters, (match, priority) = _parameters(action, values), self._match(key)
+        self.device.table_set(self.name, match, action.name, parameters, priority)
+        self._rows[key] = (action.id, *parameters.values())
 
     def _remove(self, key: Key) -> None:
-        if row := self._rows.get(key):
-            self.device.table_delete(self.name, row.match, row.priority)
+        if key in self._rows:
+            self.device.table_delete(self.name, *self._match(key))
             del self._rows[key]
+            self._shadow.pop(key, None)
 
-    def _fetch(self, row: _Row) -> list[Count]:
-        return self.device.direct_counter_read(self.name, row.match, row.priority)
+    def _fetch(self, key: Key) -> list[Count]:
+        return self.device.direct_counter_read(self.name, *self._match(key))
 
-    def _set_counter(self, row: _Row, values: dict[str, int]) -> None:
+    def _shade(self, key: Key, counts: list[Count]) -> None:
+        self._shadow[key] = tuple(map(total(counts).__getitem__, _COUNTS))
+
+    def _set_counter(self, key: Key, values: dict[str, int]) -> None:
         if PACKETS in values or BYTES in values:
-            self._store(row, spread(values, self.device.pipes))
+            self._store(key, spread(values, self.device.pipes))
 
-    def _store(self, row: _Row, counts: list[Count]) -> None:
+    def _store(self, key: Key, counts: list[Count]) -> None:
+        match, priority = self._match(key)
         for pipe, count in enumerate(counts):
-            self.device.direct_counter_write(self.name, row.match, count, row.priority, pipe)
-        row.counts = counts
+            self.device.direct_counter_write(self.name, match, count, priority, pipe)
+        self._shade(key, counts)
 
     def _remember(self, key: Key, undo: Undo) -> None:
         if undo is None:
@@ -162,9 +230,9 @@ class MatchTable(Resource):
         if (row := self._rows.get(key)) is None:
             undo.append(partial(self._remove, key))
             return
-        action, parameters = row.action, row.parameters
-        counts = self._fetch(row) if self._counted else []
-        undo.append(lambda: self._store(self._set(key, action, parameters), counts))
+        # The steps are taken last first.
+        undo.append(partial(self._store, key, self._fetch(key) if self._counted else []))
+        undo.append(partial(self._set, key, *self._call(row)))
 
 
 def _parameters(action: Action, values: dict[str, int]) -> dict[str, int]:

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 from distcache_core.bfrt.channel import Code, RpcError
 from distcache_core.bfrt.messages import Message
 from distcache_core.bfrt.schema import Action, Field, TableInfo
+from distcache_core.bfrt.stencil import Column, Stencil
 from distcache_softswitch.device import Device, Lpm, Ternary
 
 Key: TypeAlias = tuple[Any, ...]
@@ -16,6 +17,12 @@ Undo: TypeAlias = list[Callable[[], object]] | None
 
 Pipe: TypeAlias = int | None
 """None is every pipe."""
+
+WriteRun: TypeAlias = Callable[[list[Column]], int]
+"""Takes the columns of a run, and says how many of its first rows it has carried out."""
+
+ReadRun: TypeAlias = Callable[[list[Column]], list[Column]]
+"""Takes the keys of a run. Gives the data of its first rows, in the order that `read` has."""
 
 _MEMBER_OF_TYPE = {"bool": "bool_val", "string": "str_val"}
 
@@ -60,6 +67,8 @@ def put_fields(data: Message, fields: Iterable[Field], values: Mapping[str, Any]
 
 class Resource:
     """A table that supports nothing. Each kind overrides the calls that it answers."""
+
+    takes_runs = False
 
     def __init__(self, device: Device, info: TableInfo) -> None:
         self.device = device
@@ -111,6 +120,25 @@ class Resource:
     def read_default(self, wanted: set[int], data: Message) -> bool:
         """Returns whether there is a default entry."""
         return False
+
+    def run_writer(
+        self, method: str, action_id: int, names: list[str], pipe: Pipe
+    ) -> WriteRun | None:
+        """What takes runs of an update that has just succeeded, and has these data fields."""
+        return None
+
+    def run_reader(
+        self, action_id: int, names: list[str], from_hw: bool, pipe: Pipe
+    ) -> ReadRun | None:
+        """What takes runs of a read that has just been answered with these data fields."""
+        return None
+
+    def stencil_of(self, carrier: Message, entry: Message) -> Stencil | None:
+        """For entries like this one, which is all that `carrier` holds. It needs the whole key."""
+        key_fields = {field.id: field for field in self.info.key}
+        data_fields = self.fields_of(entry.data.action_id)
+        stencil = Stencil.of(carrier, entry.key.fields, entry.data.fields, key_fields, data_fields)
+        return stencil if stencil and stencil.key == self.info.key else None
 
     def unsupported(self, what: str) -> RpcError:
         return RpcError(Code.UNIMPLEMENTED, f"{what} is not supported")

@@ -1,15 +1,19 @@
 """Carries out the updates and reads of a request on a device's tables."""
 
 import json
+from collections.abc import Iterator
+from itertools import repeat
 
 from distcache_core.bfrt.channel import ALL_PIPES, Code, Failure, RpcError
 from distcache_core.bfrt.messages import Message, Messages
 from distcache_core.bfrt.schema import Schema
+from distcache_core.bfrt.stencil import Column
 from distcache_softswitch.bfrt import fixed_schema
 from distcache_softswitch.bfrt.arrays import CounterArray, RegisterArray
 from distcache_softswitch.bfrt.fixed import DeviceConfiguration, MirrorSessions, Ports
 from distcache_softswitch.bfrt.match import MatchTable
 from distcache_softswitch.bfrt.resource import Key, Pipe, Resource, Undo, invalid
+from distcache_softswitch.bfrt.runs import Runs, Shape
 from distcache_softswitch.device import Device
 from distcache_softswitch.errors import (
     InvalidArgumentError,
@@ -34,6 +38,11 @@ _CODES: dict[type[Exception], Code] = {
 }
 
 
+def _each(items: Message) -> Iterator[tuple[int, bool]]:
+    """In place of `Runs.singles`, where there are to be no runs."""
+    return zip(range(len(items)), repeat(False))
+
+
 class Tables:
     """Not safe across threads."""
 
@@ -46,7 +55,14 @@ class Tables:
             info.id: _KINDS.get(info.type, Resource)(device, info)
             for info in self.schema.tables.values()
         }
+        self._pb = pb
         self._update = pb.Update
+        # By the pipe that the request is aimed at.
+        self._writes: dict[int, Runs[None]] = {}
+        self._reads: dict[int, Runs[list[bytes]]] = {}
+        for pipe_id in (*range(device.pipes), ALL_PIPES):
+            self._writes[pipe_id] = Runs(lambda update: update.entity.table_entry.table_id)
+            self._reads[pipe_id] = Runs(lambda entity: entity.table_entry.table_id)
         self._keyed = {
             pb.Update.INSERT: "insert",
             pb.Update.MODIFY: "modify",
@@ -59,7 +75,10 @@ class Tables:
         undo: Undo = [] if atomic else None
         pipe_id = request.target.pipe_id
         failures = {}
-        for position, update in enumerate(request.updates):
+        updates = request.updates
+        runs = None if atomic else self._writes.get(pipe_id)
+        for position, is_new in runs.singles(request, updates, None) if runs else _each(updates):
+            update = updates[position]
             try:
                 self._write_one(update, pipe_id, undo)
             except (RpcError, SwitchError) as error:
@@ -72,21 +91,71 @@ class Tables:
                     for step in reversed(undo):
                         step()
                     break
+            else:
+                if is_new:
+                    self._learn_write(update, pipe_id)
         return failures
 
-    def read(self, request: Message, response: Message) -> dict[int, Failure]:
-        """Adds what it finds to `response`, and returns the failures by position."""
-        pipe_id = request.target.pipe_id
-        found = response.entities
+    def read(self, request: Message) -> tuple[bytes, dict[int, Failure]]:
+        """Returns an encoded ReadResponse, and the failures by position."""
+        pipe_id, entities = request.target.pipe_id, request.entities
+        found: list[bytes] = []
         failures = {}
-        for position, entity in enumerate(request.entities):
-            before = len(found)
+        runs = self._reads.get(pipe_id)
+        for position, is_new in runs.singles(request, entities, found) if runs else _each(entities):
+            entity, response = entities[position], self._pb.ReadResponse()
             try:
-                self._read_one(entity, pipe_id, found)
+                self._read_one(entity, pipe_id, response.entities)
             except (RpcError, SwitchError) as error:
-                del found[before:]
                 failures[position] = self._failure(entity, error)
-        return failures
+            else:
+                found.append(response.SerializeToString())
+                if is_new:
+                    self._learn_read(entity, pipe_id, response)
+        return b"".join(found), failures
+
+    def _table_for_runs(self, entry: Message) -> Resource | None:
+        table = self._by_id.get(entry.table_id)
+        return table if table and table.takes_runs and entry.key.fields else None
+
+    def _learn_write(self, update: Message, pipe_id: int) -> None:
+        entry = update.entity.table_entry
+        if (table := self._table_for_runs(entry)) is None:
+            return
+        # A DELETE may carry data, which nothing has checked.
+        if update.type == self._update.DELETE and entry.HasField("data"):
+            return
+        carrier = self._pb.WriteRequest(updates=[update])
+        if stencil := table.stencil_of(carrier, carrier.updates[0].entity.table_entry):
+            method, names = self._keyed[update.type], [field.name for field in stencil.data]
+            pipe = self._pipe(entry, pipe_id)
+            if write := table.run_writer(method, entry.data.action_id, names, pipe):
+                self._writes[pipe_id].learn(update, Shape(stencil, lambda rows, _: write(rows)))
+
+    def _learn_read(self, entity: Message, pipe_id: int, response: Message) -> None:
+        entry = entity.table_entry
+        if (table := self._table_for_runs(entry)) is None:
+            return
+        carrier, answered = (
+            self._pb.ReadRequest(entities=[entity]),
+            response.entities[0].table_entry,
+        )
+        question = table.stencil_of(carrier, carrier.entities[0].table_entry)
+        answer = table.stencil_of(response, answered)
+        if not (question and answer):
+            return
+        from_hw = entry.table_flags.from_hw or entry.table_read_flag.from_hw
+        names, pipe = [field.name for field in answer.data], self._pipe(entry, pipe_id)
+        if (read := table.run_reader(answered.data.action_id, names, from_hw, pipe)) is None:
+            return
+
+        def take(columns: list[Column], found: list[bytes]) -> int:
+            keys = columns[: len(question.key)]
+            entities = answer.fill(keys + read(keys))
+            found += entities
+            return len(entities)
+
+        self._reads[pipe_id].learn(entity, Shape(question, take))
 
     def _write_one(self, update: Message, pipe_id: int, undo: Undo) -> None:
         entity = update.entity

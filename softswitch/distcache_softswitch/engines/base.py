@@ -6,13 +6,15 @@ import struct
 import threading
 import time
 from abc import abstractmethod
-from collections.abc import Mapping
+from array import array
+from collections.abc import Mapping, Sequence
+from operator import add
 from typing import Any
 
 from distcache_softswitch import abi, device
-from distcache_softswitch.device import Count, Device, Digest, Key, Policing, Program
-from distcache_softswitch.engines.records import checked, pack, unpack
-from distcache_softswitch.engines.tables import Table
+from distcache_softswitch.device import Columns, Count, Device, Digest, Key, Policing, Program
+from distcache_softswitch.engines.records import checked, pack, pack_many, unpack, unpack_many
+from distcache_softswitch.engines.tables import Step, Table
 from distcache_softswitch.errors import EngineError, InvalidArgumentError
 
 # A longer wait for digests is cut into these, so that Python can run signal handlers.
@@ -61,10 +63,34 @@ class BaseDevice(Device):
             if any(register["initial"].values()):
                 self.register_clear(name)
 
-    # What an engine supplies. `write` and `fill` are those of tables.Memory.
+    def write(self, gress: int, steps: Sequence[Step], pipe: int | None = None) -> None:
+        """That of tables.Memory."""
+        pipe_mask = self._pipe_mask(pipe)
+        for first in range(0, len(steps), abi.MAX_STEPS):
+            offsets, pieces = zip(*steps[first : first + abi.MAX_STEPS], strict=True)
+            sizes = array("I", map(len, pieces))
+            self._write_steps(gress, pipe_mask, array("I", offsets), sizes, b"".join(pieces))
+
+    def _read(self, gress: int, offset: int, size: int) -> list[bytes]:
+        return self._read_many(gress, [offset], size)
+
+    def _read_many(self, gress: int, offsets: Sequence[int], size: int) -> list[bytes]:
+        """For each pipe, its bytes at the offsets, each as they are between two packets."""
+        found = [b""] * self.pipes
+        for first in range(0, len(offsets), abi.MAX_STEPS):
+            some = array("I", offsets[first : first + abi.MAX_STEPS])
+            read, share = self._read_steps(gress, some, size), len(some) * size
+            for pipe in range(self.pipes):
+                found[pipe] += read[pipe * share : (pipe + 1) * share]
+        return found
+
+    # What an engine supplies. `fill` is that of tables.Memory.
 
     @abstractmethod
-    def write(self, gress: int, offset: int, data: bytes, pipe: int | None = None) -> None: ...
+    def _write_steps(
+        self, gress: int, pipe_mask: int, offsets: "array[int]", sizes: "array[int]", data: bytes
+    ) -> None:
+        """Up to `abi.MAX_STEPS`, whose data lie end to end."""
 
     @abstractmethod
     def fill(
@@ -72,8 +98,8 @@ class BaseDevice(Device):
     ) -> None: ...
 
     @abstractmethod
-    def _read(self, gress: int, offset: int, size: int) -> list[bytes]:
-        """Each pipe's bytes, as they are between two packets of the gress."""
+    def _read_steps(self, gress: int, offsets: "array[int]", size: int) -> bytes:
+        """Up to `abi.MAX_STEPS`, end to end: all of the first pipe's, and then the next's."""
 
     @abstractmethod
     def _drain(self) -> None:
@@ -175,7 +201,7 @@ class BaseDevice(Device):
 
     def _write_count(self, name: str, gress: int, at: int, count: Count, pipe: int | None) -> None:
         values = (checked(name, "a count", value, 64) for value in count)
-        self.write(gress, at, abi.COUNTER.pack(*values), pipe)
+        self.write(gress, [(at, abi.COUNTER.pack(*values))], pipe)
         self._drain()
 
     def _clear(self, layout: dict[str, Any], cell: bytes, pipe: int | None) -> None:
@@ -223,7 +249,7 @@ class BaseDevice(Device):
         with self._open:
             layout, offset = self._cell("registers", register, index)
             cell = pack(register, layout["fields"], fields, layout["cell_bytes"])
-            self.write(layout["gress"], offset, cell, pipe)
+            self.write(layout["gress"], [(offset, cell)], pipe)
             self._drain()
 
     def register_clear(self, register: str, pipe: int | None = None) -> None:
@@ -231,6 +257,56 @@ class BaseDevice(Device):
             layout = self._find("registers", register)
             cell = pack(register, layout["fields"], layout["initial"], layout["cell_bytes"])
             self._clear(layout, cell, pipe)
+
+    def table_set_many(self, table: str, keys: Columns, action: str, data: Columns) -> int:
+        with self._open:
+            count = self._table(table).set_many(self, keys, action, data)
+            self._drain()
+            return count
+
+    def table_delete_many(self, table: str, keys: Columns) -> int:
+        with self._open:
+            count = self._table(table).delete_many(self, keys)
+            self._drain()
+            return count
+
+    def direct_counter_totals(
+        self, table: str, keys: Columns
+    ) -> tuple[Sequence[int], Sequence[int]]:
+        with self._open:
+            found = self._table(table)
+            first, *others = self._read_many(
+                found.gress, found.counter_offsets(keys), abi.COUNTER.size
+            )
+        words = array("Q", first).tolist()
+        for cells in others:
+            words = list(map(add, words, array("Q", cells)))
+        return words[0::2], words[1::2]
+
+    def _cells(self, register: str, indices: Sequence[int]) -> tuple[dict[str, Any], list[int]]:
+        self._cell("registers", register, min(indices, default=0))
+        layout, _ = self._cell("registers", register, max(indices, default=0))
+        first, size = layout["offset"], layout["cell_bytes"]
+        return layout, [first + index * size for index in indices]
+
+    def register_read_many(
+        self, register: str, indices: Sequence[int]
+    ) -> list[dict[str, Sequence[int]]]:
+        with self._open:
+            layout, offsets = self._cells(register, indices)
+            by_pipe = self._read_many(layout["gress"], offsets, layout["cell_bytes"])
+        return [unpack_many(layout["fields"], cells, layout["cell_bytes"]) for cells in by_pipe]
+
+    def register_write_many(
+        self, register: str, indices: Sequence[int], fields: Columns, pipe: int | None = None
+    ) -> None:
+        with self._open:
+            layout, offsets = self._cells(register, indices)
+            cells = pack_many(
+                register, layout["fields"], fields, layout["cell_bytes"], len(offsets)
+            )
+            self.write(layout["gress"], list(zip(offsets, cells, strict=True)), pipe)
+            self._drain()
 
     def _set_session(self, session: int, word: int) -> None:
         if not 0 < session < device.MIRROR_SESSIONS:

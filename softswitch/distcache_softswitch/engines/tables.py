@@ -6,33 +6,35 @@ entry or the new one.
 
 import bisect
 from collections import Counter
-from collections.abc import Mapping
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from itertools import repeat
+from typing import Any, Protocol, TypeAlias
 
 from distcache_softswitch import abi
-from distcache_softswitch.device import Key, Lpm, Ternary
-from distcache_softswitch.engines.records import checked, pack
+from distcache_softswitch.device import Columns, Key, Lpm, Ternary
+from distcache_softswitch.engines.records import Spans, checked, join, pack, pack_many
 from distcache_softswitch.errors import InvalidArgumentError, NotFoundError, TableFullError
+
+Step: TypeAlias = tuple[int, bytes]
+"""An offset, and at most a chunk to write there."""
+
+_Match: TypeAlias = tuple[int, int, int]
+"""An entry's identity: its rank, value and mask. Sorted, the best match comes first."""
+
+_NO_LINK = bytes(4)
 
 
 class Memory(Protocol):
     """The pipes' state."""
 
-    def write(self, gress: int, offset: int, data: bytes, pipe: int | None = None) -> None:
-        """Writes at most a chunk, between two packets of the gress."""
+    def write(self, gress: int, steps: Sequence[Step], pipe: int | None = None) -> None:
+        """Takes the steps in order, each between two packets of the gress."""
 
     def fill(
         self, gress: int, offset: int, size: int, cell: bytes, pipe: int | None = None
     ) -> None:
         """Repeats a cell over `size` bytes rounded up to chunks. Each chunk is written at once."""
-
-
-class _Match(NamedTuple):
-    """An entry's identity. Sorted, the best match comes first."""
-
-    rank: int
-    value: int
-    mask: int
 
 
 class Table:
@@ -49,51 +51,36 @@ class Table:
         self._slots: dict[_Match, int] = {}
         self._free: list[int] = []
         self._chains: dict[int, list[_Match]] = {}
+        self._heads: dict[int, int] = {}
+        """The number of each slot's chain."""
         self._shifts: Counter[int] = Counter()
 
     def set(
         self, memory: Memory, key: Key, priority: int, action: str, data: Mapping[str, int]
     ) -> None:
-        layout, match = self.layout, self._match(key, priority)
-        call = self._encode(action, data, "defaultonly")
-        if match in self._slots:
-            memory.write(self.gress, self._record(match) + layout["action_at"], call)
-            return
-        if len(self._slots) >= layout["size"]:
-            raise TableFullError(f"{self.name} is full, at {layout['size']} entries")
-        if self.kind == "indexed":
-            self._slots[match] = match.value
-            memory.write(self.gress, self._record(match), bytes(layout["action_at"]) + call)
-            return
-        stored, head = self._locate(match)
-        chain = self._chains.setdefault(head, [])
-        if self.kind != "ordered" and len(chain) == abi.MAX_CHAIN:
-            raise TableFullError(f"{self.name} has no room for this key: too many share its hash")
-        self._slots[match] = self._free.pop() if self._free else len(self._slots)
-        position = bisect.bisect(chain, match)
-        record = stored.to_bytes(layout["key_bytes"], "little")
-        if self.kind == "ordered":
-            record += match.mask.to_bytes(layout["key_bytes"], "little")
-        record = record.ljust(layout["link_at"], b"\0") + self._link(chain, position) + call
-        chain.insert(position, match)
-        memory.write(self.gress, self._record(match), record)
-        self._relink(memory, head, position)
-        self._count_prefix(memory, match, 1)
+        match, call = self._match(key, priority), self._encode(action, data, "defaultonly")
+        steps: list[Step] = []
+        self._put(steps, match, call)
+        memory.write(self.gress, steps)
+
+    def set_many(self, memory: Memory, keys: Columns, action: str, data: Columns) -> int:
+        matches = self._exact_matches(keys)
+        number, spans, size = self._action(action, data, "defaultonly")
+        calls = map(number.__add__, pack_many(action, spans, data, size, len(matches)))
+        steps: list[Step] = []
+        done = 0
+        with suppress(TableFullError):
+            for match, call in zip(matches, calls, strict=True):
+                self._put(steps, match, call)
+                done += 1
+        memory.write(self.gress, steps)
+        return done
 
     def delete(self, memory: Memory, key: Key, priority: int) -> None:
-        match = self._existing(key, priority)
-        if self.kind == "indexed":
-            memory.write(self.gress, self._record(match) + self.layout["action_at"], b"\0")
-            del self._slots[match]
-            return
-        _, head = self._locate(match)
-        position = self._chains[head].index(match)
-        del self._chains[head][position]
-        self._relink(memory, head, position)
-        if not self._chains[head]:
-            del self._chains[head]
-        self._free.append(self._slots.pop(match))
-        self._count_prefix(memory, match, -1)
+        self._delete(memory, [self._existing(key, priority)])
+
+    def delete_many(self, memory: Memory, keys: Columns) -> int:
+        return self._delete(memory, self._exact_matches(keys))
 
     def clear(self, memory: Memory) -> None:
         layout = self.layout
@@ -102,31 +89,101 @@ class Table:
         if not self._slots:
             return
         if self.kind == "prefix":
-            memory.write(self.gress, layout["shifts"], b"\0")
+            memory.write(self.gress, [(layout["shifts"], b"\0")])
         if self.kind == "indexed":
             size = layout["record_count"] * layout["record_bytes"]
             memory.fill(self.gress, layout["records"], size, b"\0")
         else:
             memory.fill(self.gress, layout["heads"], layout["head_count"] * 4, b"\0")
-        self._slots, self._free, self._chains, self._shifts = {}, [], {}, Counter()
+        self._slots, self._free, self._chains, self._heads = {}, [], {}, {}
+        self._shifts = Counter()
 
     def set_default(self, memory: Memory, action: str, data: Mapping[str, int]) -> None:
         if self.layout["const_default"]:
             raise InvalidArgumentError(f"the default action of {self.name} is const")
         call = self._encode(action, data, "tableonly")
-        memory.write(self.gress, self.layout["default_record"] + self.layout["action_at"], call)
+        memory.write(self.gress, [(self.layout["default_record"] + self.layout["action_at"], call)])
         self.default = (action, dict(data))
 
     def reset_default(self, memory: Memory) -> None:
-        memory.write(self.gress, self.layout["default_record"] + self.layout["action_at"], b"\0")
+        memory.write(
+            self.gress, [(self.layout["default_record"] + self.layout["action_at"], b"\0")]
+        )
         self.default = tuple(self.layout["default"])
 
     def counter_offset(self, key: Key, priority: int) -> int:
+        return self._counter_at() + self._record(self._existing(key, priority))
+
+    def counter_offsets(self, keys: Columns) -> list[int]:
+        first, stride = self.layout["records"] + self._counter_at(), self.layout["record_bytes"]
+        slots = self._slots
+        try:
+            return [first + slots[match] * stride for match in self._exact_matches(keys)]
+        except KeyError as error:
+            raise NotFoundError(f"{self.name} has no entry {error.args[0][1]}") from None
+
+    def _counter_at(self) -> int:
         if not self.layout["counter"]:
             raise InvalidArgumentError(f"{self.name} has no direct counter")
-        return self._record(self._existing(key, priority)) + int(self.layout["counter_at"])
+        return int(self.layout["counter_at"])
+
+    def _put(self, steps: list[Step], match: _Match, call: bytes) -> None:
+        layout, slots = self.layout, self._slots
+        if match in slots:
+            steps.append((self._record(match) + layout["action_at"], call))
+            return
+        if len(slots) >= layout["size"]:
+            raise TableFullError(f"{self.name} is full, at {layout['size']} entries")
+        if self.kind == "indexed":
+            slots[match] = match[1]
+            steps.append((self._record(match), bytes(layout["action_at"]) + call))
+            return
+        stored, head = self._locate(match)
+        chain = self._chains.setdefault(head, [])
+        if len(chain) == abi.MAX_CHAIN and self.kind != "ordered":
+            raise TableFullError(f"{self.name} has no room for this key: too many share its hash")
+        slot = slots[match] = self._free.pop() if self._free else len(slots)
+        self._heads[slot] = head
+        position = bisect.bisect(chain, match)
+        record = stored.to_bytes(layout["key_bytes"], "little")
+        if self.kind == "ordered":
+            record += match[2].to_bytes(layout["key_bytes"], "little")
+        record = record.ljust(layout["link_at"], b"\0") + self._link(chain, position) + call
+        chain.insert(position, match)
+        steps.append((layout["records"] + slot * layout["record_bytes"], record))
+        steps.append(self._relink(chain, head, position))
+        if self.kind == "prefix":
+            self._count_prefix(steps, match[0], 1)
+
+    def _delete(self, memory: Memory, matches: Iterable[_Match]) -> int:
+        steps: list[Step] = []
+        slots, before = self._slots, len(self._slots)
+        for match in matches:
+            if match not in slots:
+                break
+            if self.kind == "indexed":
+                steps.append((self._record(match) + self.layout["action_at"], b"\0"))
+                del slots[match]
+                continue
+            self._free.append(slot := slots.pop(match))
+            chain = self._chains[head := self._heads.pop(slot)]
+            del chain[position := chain.index(match)]
+            steps.append(self._relink(chain, head, position))
+            if not chain:
+                del self._chains[head]
+            if self.kind == "prefix":
+                self._count_prefix(steps, match[0], -1)
+        memory.write(self.gress, steps)
+        return before - len(slots)
 
     def _encode(self, action: str, data: Mapping[str, int], forbidden: str) -> bytes:
+        number, spans, size = self._action(action, data, forbidden)
+        return number + pack(action, spans, data, size)
+
+    def _action(
+        self, action: str, data: Mapping[str, object], forbidden: str
+    ) -> tuple[bytes, Spans, int]:
+        """The action's number, where its parameters lie behind that, and the room for them."""
         layout = self.layout["actions"].get(action)
         if layout is None:
             actions = list(self.layout["actions"])
@@ -136,7 +193,18 @@ class Table:
         if missing := layout["data"].keys() - data.keys():
             raise InvalidArgumentError(f"{action} needs a value for {', '.join(sorted(missing))}")
         size = self.layout["record_bytes"] - self.layout["action_at"] - 1
-        return bytes([layout["number"]]) + pack(action, layout["data"], data, size)
+        return bytes([layout["number"]]), layout["data"], size
+
+    def _exact_matches(self, keys: Columns) -> list[_Match]:
+        spans, bit = {}, 0
+        for field in self._fields:
+            if field["match"] == "exact":
+                spans[field["name"]] = bit, field["width"]
+            bit += field["width"]
+        if self.kind == "keyless" or not keys.keys() == spans.keys() == self._names:
+            raise InvalidArgumentError(f"{self.name} has no exact key of {sorted(keys)}")
+        values = join(self.name, spans, keys, bit, max(map(len, keys.values())))
+        return list(zip(repeat(0), values, repeat((1 << bit) - 1)))
 
     def _match(self, key: Key, priority: int) -> _Match:
         if self.kind == "keyless":
@@ -166,7 +234,7 @@ class Table:
                 rank = width - mask.bit_count()
         if self._has_priority:
             rank = checked(self.name, "the priority", priority, 32)
-        return _Match(rank, values, masks)
+        return rank, values, masks
 
     def _existing(self, key: Key, priority: int) -> _Match:
         match = self._match(key, priority)
@@ -179,31 +247,30 @@ class Table:
 
     def _locate(self, match: _Match) -> tuple[int, int]:
         """The key as it is stored, and the number of its chain."""
+        rank, stored, _ = match
         if self.kind == "ordered":
-            return match.value, 0
-        stored, mixed = match.value, 0
+            return stored, 0
         if self.kind == "prefix":
-            stored = (stored | 1 << self._width) >> match.rank
+            stored = (stored | 1 << self._width) >> rank
+        mixed = 0
         for low in range(0, self._width, 64):
             mixed = abi.mix(mixed ^ stored >> low & 0xFFFFFFFFFFFFFFFF)
         return stored, mixed % self.layout["head_count"]
 
     def _link(self, chain: list[_Match], position: int) -> bytes:
-        link = self._slots[chain[position]] + 1 if position < len(chain) else 0
-        return link.to_bytes(4, "little")
+        if position == len(chain):
+            return _NO_LINK
+        return (self._slots[chain[position]] + 1).to_bytes(4, "little")
 
-    def _relink(self, memory: Memory, head: int, position: int) -> None:
+    def _relink(self, chain: list[_Match], head: int, position: int) -> Step:
         """Points what comes before a position of a chain at what is now there."""
-        chain = self._chains[head]
         offset = self.layout["heads"] + head * 4
         if position:
             offset = self._record(chain[position - 1]) + self.layout["link_at"]
-        memory.write(self.gress, offset, self._link(chain, position))
+        return offset, self._link(chain, position)
 
-    def _count_prefix(self, memory: Memory, match: _Match, change: int) -> None:
-        if self.kind != "prefix":
-            return
-        self._shifts[match.rank] += change
-        if self._shifts[match.rank] == max(change, 0):
-            in_use = bytes(shift + 1 for shift in sorted(+self._shifts))
-            memory.write(self.gress, self.layout["shifts"], in_use + b"\0")
+    def _count_prefix(self, steps: list[Step], shift: int, change: int) -> None:
+        self._shifts[shift] += change
+        if self._shifts[shift] == max(change, 0):
+            in_use = bytes(each + 1 for each in sorted(+self._shifts))
+            steps.append((self.layout["shifts"], in_use + b"\0"))

@@ -9,6 +9,7 @@ import select
 import socket
 import struct
 import threading
+from array import array
 from ctypes import c_int, c_uint64, c_void_p
 from pathlib import Path
 
@@ -30,9 +31,9 @@ _PROTOTYPES = {
     "bytes": (c_uint64,),
     "open": (None, c_void_p, c_void_p),
     "stop": (None, c_void_p),
-    "write": (None, c_void_p, c_uint64, c_uint64, c_void_p, c_uint64),
+    "write": (None, c_void_p, c_uint64, c_uint64, c_void_p, c_void_p, c_void_p),
     "fill": (None, c_void_p, c_uint64, c_uint64, c_void_p, c_uint64),
-    "read": (None, c_void_p, c_uint64, c_void_p, c_uint64),
+    "read": (None, c_void_p, c_uint64, c_void_p, c_uint64, c_void_p),
     "inject": (c_uint64, c_void_p, c_uint64, c_void_p, c_uint64, c_void_p),
     "await_digests": (c_uint64, c_void_p, c_uint64),
     "take_digests": (c_uint64, c_void_p, c_void_p, c_uint64),
@@ -74,8 +75,11 @@ class UserDevice(BaseDevice):
         self._forwarder: tuple[threading.Thread, select.epoll, int] | None = None
         self._start(abi.Settings.from_address(self._engine))
 
-    def write(self, gress: int, offset: int, data: bytes, pipe: int | None = None) -> None:
-        self._c.engine_write(self._engine, self._pipe_mask(pipe), offset, data, len(data))
+    def _write_steps(
+        self, gress: int, pipe_mask: int, offsets: "array[int]", sizes: "array[int]", data: bytes
+    ) -> None:
+        steps = len(offsets)
+        self._c.engine_write(self._engine, pipe_mask, steps, bytes(offsets), bytes(sizes), data)
 
     def fill(
         self, gress: int, offset: int, size: int, cell: bytes, pipe: int | None = None
@@ -83,17 +87,15 @@ class UserDevice(BaseDevice):
         chunk, chunks = cell * (abi.CHUNK_BYTES // len(cell)), -(-size // abi.CHUNK_BYTES)
         self._c.engine_fill(self._engine, self._pipe_mask(pipe), offset, chunk, chunks)
 
-    def _read(self, gress: int, offset: int, size: int) -> list[bytes]:
-        start = self._output_at
-        self._c.engine_read(self._engine, offset, self._engine + start, size)
-        return [
-            self._memory[at : at + size] for at in range(start, start + size * self.pipes, size)
-        ]
+    def _read_steps(self, gress: int, offsets: "array[int]", size: int) -> bytes:
+        data = ctypes.create_string_buffer(self.pipes * len(offsets) * size)
+        self._c.engine_read(self._engine, len(offsets), bytes(offsets), size, data)
+        return data.raw
 
     def _drain(self) -> None:
         if self._forwarder:
             # A packet holds the engine's one lock from port to port.
-            self._c.engine_write(self._engine, 0, 0, None, 0)
+            self._c.engine_write(self._engine, 0, 0, None, None, None)
 
     def _inject(self, port: int, frame: bytes) -> list[tuple[int, bytes]]:
         start = self._output_at

@@ -9,6 +9,7 @@ import select
 import socket
 import threading
 import time
+from array import array
 
 from distcache_softswitch import abi
 from distcache_softswitch.device import DIGEST_QUEUE_RECORDS, Program
@@ -62,30 +63,36 @@ class XdpDevice(BaseDevice):
             self._start(self._shared.settings)
             self._resources = resources.pop_all()
 
-    def _request(self, kind: int, gress: int, pipe: int | None, offset: int, size: int) -> None:
-        self._shared.request[:] = kind, gress, self._pipe_mask(pipe), offset, size
+    def _request(
+        self, kind: int, gress: int, pipe_mask: int, steps: int, **staged: "bytes | array[int]"
+    ) -> None:
+        """`staged` is what to put in the members of `abi.XdpShared` first."""
+        for member, content in staged.items():
+            start, data = getattr(abi.XdpShared, member).offset, bytes(content)
+            self._memory[start : start + len(data)] = data
+        self._shared.request[:] = kind, gress, pipe_mask, steps, 0
         if self._control.run(_DUMMY_FRAME) != _XDP_PASS:
-            raise EngineError(f"{self.program.name}'s control program refused offset {offset}")
+            raise EngineError(f"{self.program.name}'s control program refused an offset")
 
-    def _stage(self, data: bytes) -> None:
-        start = abi.XdpShared.transfers.offset
-        self._memory[start : start + len(data)] = data
-
-    def write(self, gress: int, offset: int, data: bytes, pipe: int | None = None) -> None:
-        self._stage(data)
-        self._request(abi.REQUEST_WRITE, gress, pipe, offset, len(data))
+    def _write_steps(
+        self, gress: int, pipe_mask: int, offsets: "array[int]", sizes: "array[int]", data: bytes
+    ) -> None:
+        kind, steps = abi.REQUEST_WRITE, len(offsets)
+        self._request(kind, gress, pipe_mask, steps, offsets=offsets, sizes=sizes, transfer=data)
 
     def fill(
         self, gress: int, offset: int, size: int, cell: bytes, pipe: int | None = None
     ) -> None:
-        self._stage(cell * (abi.CHUNK_BYTES // len(cell)))
-        self._request(abi.REQUEST_FILL, gress, pipe, offset, -(-size // abi.CHUNK_BYTES))
+        chunk, chunks = cell * (abi.CHUNK_BYTES // len(cell)), -(-size // abi.CHUNK_BYTES)
+        first, pipe_mask = array("I", [offset]), self._pipe_mask(pipe)
+        self._request(abi.REQUEST_FILL, gress, pipe_mask, chunks, offsets=first, transfer=chunk)
 
-    def _read(self, gress: int, offset: int, size: int) -> list[bytes]:
-        self._request(abi.REQUEST_READ, gress, None, offset, size)
-        start = abi.XdpShared.transfers.offset
-        starts = range(start, start + self.pipes * abi.CHUNK_BYTES, abi.CHUNK_BYTES)
-        return [self._memory[at : at + size] for at in starts]
+    def _read_steps(self, gress: int, offsets: "array[int]", size: int) -> bytes:
+        steps, every_pipe = len(offsets), self._pipe_mask(None)
+        sizes = array("I", [size]) * steps
+        self._request(abi.REQUEST_READ, gress, every_pipe, steps, offsets=offsets, sizes=sizes)
+        start = abi.XdpShared.transfer.offset
+        return self._memory[start : start + self.pipes * steps * size]
 
     def _drain(self) -> None:
         if not self._sender:

@@ -97,18 +97,22 @@ void engine_stop(engine_t *engine) {
     release(engine);
 }
 
-void engine_write(engine_t *engine, u64 pipe_mask, u64 offset, const u8 *data, u64 size) {
+// The steps' data lie end to end.
+void engine_write(engine_t *engine, u64 pipe_mask, u64 steps, const u32 *offsets, const u32 *sizes,
+                  const u8 *data) {
     acquire(engine);
-    for (u64 pipe = 0; pipe < engine->settings.pipes; pipe++)
-        if (pipe_mask >> pipe & 1)
-            memcpy(engine->pipes + pipe * PIPE_BYTES + offset, data, size);
+    for (u64 step = 0; step < steps; data += sizes[step++])
+        for (u64 pipe = 0; pipe < engine->settings.pipes; pipe++)
+            if (pipe_mask >> pipe & 1)
+                memcpy(engine->pipes + pipe * PIPE_BYTES + offsets[step], data, sizes[step]);
     release(engine);
 }
 
-void engine_read(engine_t *engine, u64 offset, u8 *data, u64 size) {
+void engine_read(engine_t *engine, u64 steps, const u32 *offsets, u64 size, u8 *data) {
     acquire(engine);
     for (u64 pipe = 0; pipe < engine->settings.pipes; pipe++)
-        memcpy(data + pipe * size, engine->pipes + pipe * PIPE_BYTES + offset, size);
+        for (u64 step = 0; step < steps; step++)
+            data = mempcpy(data, engine->pipes + pipe * PIPE_BYTES + offsets[step], size);
     release(engine);
 }
 

@@ -71,9 +71,12 @@ struct shared {
     struct settings settings;
     u64 injected_port;
     struct {
-        u64 kind, gress, pipe_mask, offset, size;
+        u64 kind, gress, pipe_mask, steps, transferred;
     } request;
-    u8 transfers[MAX_PIPES][CHUNK_BYTES];
+    // Where each step of the request reads or writes. A fill starts at the first offset.
+    u32 offsets[MAX_STEPS], sizes[MAX_STEPS];
+    // The steps' data, end to end. The last chunk is room that only the verifier needs.
+    u8 transfer[TRANSFER_BYTES + CHUNK_BYTES];
     // A CPU's first word is odd while it has a packet in the pipeline.
     u64 passages[MAX_CPUS][8];
 } shared;
@@ -187,39 +190,58 @@ SECTION("xdp") int forward(struct xdp_md *context) {
 
 static long fill_chunk(u32 chunk, u32 *pipe) {
     void *lock;
-    u64 offset = opaque(shared.request.offset + (u64)chunk * CHUNK_BYTES);
+    u64 offset = opaque(shared.offsets[0] + (u64)chunk * CHUNK_BYTES);
     if (offset > PIPE_BYTES - CHUNK_BYTES)
         return 1;
     u8 *state = enter(0, *pipe, shared.request.gress, &lock);
     if (!state)
         return 1;
-    u64 *target = (u64 *)(state + offset), *source = (u64 *)shared.transfers[0];
+    u64 *target = (u64 *)(state + offset), *source = (u64 *)shared.transfer;
     for (int word = 0; word < CHUNK_BYTES / 8; word++)
         ONCE(target[word]) = source[word];
     leave(lock);
     return 0;
 }
 
-SEPARATE int serve(u32 pipe) {
-    u64 kind = shared.request.kind, size = shared.request.size;
-    if (kind == REQUEST_FILL)
-        return repeat(size, fill_chunk, &pipe, 0) != size;
+SEPARATE int copy_step(u32 pipe, u64 step) {
     void *lock;
-    u64 offset = opaque(shared.request.offset);
+    step = confine(step, MAX_STEPS - 1);
+    u64 offset = opaque(shared.offsets[step]);
     if (offset > PIPE_BYTES - CHUNK_BYTES)
         return 1;
     u8 *state = enter(0, pipe, shared.request.gress, &lock);
     if (!state)
         return 1;
-    u8 *target = state + offset, *source = shared.transfers[0];
-    if (kind == REQUEST_READ) {
-        source = target;
-        target = shared.transfers[confine(pipe, MAX_PIPES - 1)];
+    u8 *target = state + offset;
+    u8 *source = shared.transfer + confine(shared.request.transferred, TRANSFER_BYTES - 1);
+    if (shared.request.kind == REQUEST_READ) {
+        u8 *cell = target;
+        target = source;
+        source = cell;
     }
-    ROLLED for (u64 at = 0; at < CHUNK_BYTES && at != ONCE(shared.request.size); at++)
+    ROLLED for (u64 at = 0; at < CHUNK_BYTES && at != ONCE(shared.sizes[step]); at++)
         ONCE(target[at]) = source[at];
     leave(lock);
+    shared.request.transferred += shared.sizes[step];
     return 0;
+}
+
+static long take_step(u32 step, u32 *pipe) {
+    if (!copy_step(*pipe, step))
+        return 0;
+    shared.request.steps = 0;
+    return 1;
+}
+
+SEPARATE int serve(u32 pipe) {
+    u64 kind = shared.request.kind, steps = shared.request.steps;
+    if (kind == REQUEST_FILL)
+        return repeat(steps, fill_chunk, &pipe, 0) != steps;
+    // Every pipe is written the same data, and each reads into a part of its own.
+    if (kind == REQUEST_WRITE)
+        shared.request.transferred = 0;
+    // A step that fails zeroes the request's count.
+    return repeat(steps, take_step, &pipe, 0) != ONCE(shared.request.steps);
 }
 
 // Never attached: the control plane runs it on a dummy frame. Passes the frame on success.
