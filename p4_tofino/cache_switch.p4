@@ -157,13 +157,13 @@ control Egress(
                 }
             }
         }
-        if (md.hit == 1) {
+        if (md.hit == 1 && md.lapsed == 0) {
             hit_reply.apply(hdr, md, deparser);
         } else {
             next_hop.apply(hdr.ethernet, hdr.ipv4, intrinsic.egress_port, deparser);
         }
         // After all else, because the values reach to Tofino 1's last stage.
-        if (md.hit == 1 || md.accepted == 1) {
+        if ((md.hit == 1 && md.lapsed == 0) || md.accepted == 1) {
             values.apply(hdr, md.hit, md.accepted);
         }
         if (hdr.read.isValid()) {

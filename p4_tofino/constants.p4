@@ -27,6 +27,7 @@ const op_t OP_HIT = 0x11;
 const op_t OP_LEASE = 0x20;
 const op_t OP_FILL_LOW = 0x21;
 const op_t OP_FILL_HIGH = 0x22;
+const op_t OP_RENEW = 0x23;
 const op_t OP_ACCEPTED = 0x30;
 const op_t OP_REFUSED = 0x31;
 
@@ -38,7 +39,12 @@ const layer_t LAYER_LEAF = 2;
 typedef bit<32> ticks_t;
 // A time further ahead than these was written before the clock wrapped.
 const ticks_t MAX_LEASE_TICKS = 262144;
+const ticks_t MAX_COPY_TICKS = 16777216;
 const ticks_t MAX_LOAD_TICKS = 131072;
+
+// A ticket's first bits are the number of the lease that its copy shares with others, or 0.
+typedef bit<9> shared_lease_t;
+#define SHARED_LEASE_OF(ticket) ticket[31:23]
 
 // What is cabled to a port. Servers, switches and recirculation count as fabric.
 typedef bit<2> side_t;

@@ -161,6 +161,7 @@ struct egress_headers_t {
 struct egress_metadata_t {
     bit<1> is_tenant;
     bit<1> hit;
+    bit<1> lapsed;
     bit<1> accepted;
     bool length_changed;
     task_t mirror_task;

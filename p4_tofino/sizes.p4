@@ -18,6 +18,11 @@
 #define CACHE_ENTRIES 65536
 #endif
 
+// In each pipe. The guard of each is that of the entry with its number.
+#ifndef SHARED_LEASES
+#define SHARED_LEASES 512
+#endif
+
 #define SKETCH_WIDTH 65536
 #define BLOOM_BITS 262144
 

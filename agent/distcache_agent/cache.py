@@ -6,26 +6,40 @@ It reads no clock and makes no call on a shim itself: `take_calls` gives the cal
 
 from __future__ import annotations
 
-from collections import defaultdict, deque
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import islice
 from random import Random
 
+from distcache_agent.admission import (
+    ESTIMATE_COST,
+    EVICTION_COST,
+    PERIOD_S,
+    Admission,
+    least_likely,
+)
 from distcache_agent.cache_tables import MAX_THRESHOLD, CacheTables
-from distcache_agent.hit_share import HitShare
-from distcache_agent.policy import Policy, Resident
+from distcache_agent.census import Census, traffic_of
+from distcache_agent.policy import HOTTER_BY, Policy, Resident
+from distcache_agent.shared_leases import SharedLeases
 from distcache_agent.wiring import Wiring
 from distcache_core.controller_api import Traffic
 from distcache_core.fabric import Tuning
 from distcache_core.shim_api import MAX_BATCH, Audit, Holdings, Inquiry, Offer, Placement, Taken
 
-PERIOD_S = 1.0
-COUNTERS_PER_PASS = 4096
-"""In a larger cache the entries take turns, so that a pass takes a bounded time."""
+__all__ = ["PERIOD_S", "Answer", "Cache", "Request"]
+
 ESTIMATES_PER_PASS = 1024
-REPORTS_PER_PERIOD = 8192
-"""When the switch reports more keys than this, the threshold doubles."""
+MAX_WANTED = 8192
+MAX_ENDED = 1 << 16
+MAX_WRITTEN = 1024
+"""The most keys of one shim whose reads are counted because they are being written."""
+GATHER_S = 0.2
+"""A shim is asked about new keys at most this often, unless there are many: calls are dear."""
+MANY_KEYS = 256
+AUDIT_PERIODS_S = 1.0, 2.0, 8.0
+"""While a shim's copies change, while they do not, and while the switch has no traffic."""
 SILENT_SHIM_S = 30.0
 """The entries of a shim that does not answer for this long are taken out."""
 
@@ -36,46 +50,59 @@ Answer = Offer | Taken | Holdings
 @dataclass
 class _Shim:
     answered_at: float
+    audited_at: float = -math.inf
+    asked_at: float = -math.inf
     wanted: dict[bytes, float | None] = field(default_factory=dict)
     """Keys to ask about, with their reads a second where those have been measured."""
     asked: dict[bytes, float | None] = field(default_factory=dict)
     placed: list[Resident] = field(default_factory=list)
-    to_audit: list[Resident] = field(default_factory=list)
-    in_audit: list[Resident] = field(default_factory=list)
+    ended: list[int] = field(default_factory=list)
+    """Tickets that are out of the switch, and that it has yet to hear of."""
+    written: list[Resident] = field(default_factory=list)
+    is_audit_due: bool = False
+    is_settled: bool = False
+    """Whether the last audit found nothing to do."""
+    keeping_is_free: bool = True
     busy: bool = False
 
 
 class Cache:
     def __init__(self, tables: CacheTables, wiring: Wiring, random: Random, now: float) -> None:
         """Takes over the entries that are in the switch. They go on serving meanwhile."""
-        self.policy = Policy(
-            tables.keys, tables.entries, tables.slots, wiring.map.fabric.tuning, random
-        )
+        sizes = tables.keys, tables.entries, tables.slots
+        self.policy = Policy(*sizes, wiring.map.fabric.tuning, random, tables.shared_leases)
+        self.admission = Admission(now)
+        self.census = Census(tables, self.policy)
         self.threshold = 0
         self.traffic = Traffic(0.0, 0.0)
+        self._leases = SharedLeases(tables, self.policy)
         self._tables = tables
         self._wiring = wiring
+        self._now = now
         self._shims: dict[str, _Shim] = {}
         self._calls: list[tuple[str, Request]] = []
-        self._turns: deque[Resident] = deque()
         self._undecided: dict[bytes, None] = {}
         """Reported keys whose rate must be known before they can be admitted."""
+        self._estimates: dict[bytes, int] = {}
+        """The misses of the last period's undecided keys, unless a new window has begun."""
         self._reports = 0
-        self._flood_threshold = 0
-        self._hit_share = HitShare()
-        self._period_began_at = now
+        self._has_counted = False
+        """Whether the sketch may have counted anything in this window."""
+        self._totals = self._period_totals = 0, 0
         overlapping = []
         for key_id, place in tables.found():
             server, rate = wiring.map.server_of(key_id), self._tuning.hot_threshold
+            self._shim(server, now)
             if not self.policy.adopt(Resident(key_id, server, place, rate, now, now, count=None)):
                 overlapping.append((key_id, place))
-        if overlapping:
+        if overlapping or not self._leases.adopt():
             # No agent leaves such entries, so none of them can be trusted.
             for resident in list(self.policy.residents.values()):
                 self.policy.evict(resident, "damaged")
             tables.remove(overlapping)
         self.use_wiring(wiring)
-        tables.reset_detector()
+        tables.forget_misses()
+        tables.forget_reports()
 
     @property
     def _tuning(self) -> Tuning:
@@ -83,8 +110,8 @@ class Cache:
 
     def use_wiring(self, wiring: Wiring) -> None:
         self._wiring = wiring
-        self.policy.tuning = self._tuning
-        is_leaf = wiring.switch.role == "storage_leaf"
+        self.policy.tuning = self.admission.tuning = self._tuning
+        self.admission.is_leaf = is_leaf = wiring.switch.role == "storage_leaf"
         self.policy.behind_spines = is_leaf and bool(wiring.map.spines_in_service())
         for resident in list(self.policy.residents.values()):
             moved = resident.server != wiring.map.server_of(resident.key_id)
@@ -92,6 +119,7 @@ class Cache:
                 self.policy.evict(resident, "remapped")
         for server in self._shims.keys() - wiring.map.fabric.servers.keys():
             del self._shims[server]
+            self._leases.keep_only(server, ())
         self._calls = [call for call in self._calls if call[0] in self._shims]
         self.policy.trim()
         self._flush()
@@ -110,40 +138,47 @@ class Cache:
             self._want(key_id, None, now)
 
     def listen(self, now: float) -> None:
-        """Takes in the switch's reports. While there is room, a key goes in at once."""
-        for key_id in self._tables.reported():
-            self._reports += 1
-            if self._reports > REPORTS_PER_PERIOD or key_id in self.policy.residents:
-                continue
-            if self.policy.full:
-                self._undecided[key_id] = None
-            else:
-                self._want(key_id, None, now)
+        """Takes in the switch's reports. While there is room and credit, a key goes in at once."""
+        self._now = now
+        if not (reported := self._tables.reported()):
+            return
+        self._reports += len(reported)
+        pending = sum(len(shim.wanted) + len(shim.asked) for shim in self._shims.values())
+        pending += len(self._undecided)
+        for key_id in reported:
+            if key_id not in self.policy.residents and self.admission.takes_report(pending):
+                pending += 1
+                if self.policy.full:
+                    self._undecided[key_id] = None
+                else:
+                    self._want(key_id, None, now)
+        self._set_threshold()
 
     def note_counts(self, requests: int, hits: int, now: float) -> None:
         """Takes the switch's totals, several times a second."""
-        if self._hit_share.update(requests, hits, now):
-            self._set_threshold()
+        self._now, self._totals = now, (requests, hits)
+        self.admission.note_counts(requests, hits, now)
+        self._set_threshold()
 
     def end_period(self, now: float, idle: bool = False, requests_per_s: float = 0.0) -> str:
         """The pass of each second. `idle` says that the switch has seen no request in it."""
-        self._measure(now)
-        spread = map(bytes.fromhex, self._wiring.map.extra_copies)
-        self.traffic = self.policy.traffic(requests_per_s, spread)
-        undecided = list(islice(self._undecided, ESTIMATES_PER_PASS))
-        self._undecided.clear()
-        for key_id, misses in self._tables.misses(undecided).items():
-            self._want(key_id, misses / max(now - self._period_began_at, PERIOD_S), now)
-        if not idle:
-            self._tables.reset_detector()
-        reports, self._reports, self._period_began_at = self._reports, 0, now
-        if reports > REPORTS_PER_PERIOD:
-            self._flood_threshold = min(2 * self.threshold, MAX_THRESHOLD)
-        elif reports < REPORTS_PER_PERIOD // 4:
-            self._flood_threshold //= 2
+        self._now, admission, shims = now, self.admission, self._shims.values()
+        admission.keeping_is_free = all(shim.keeping_is_free for shim in shims)
+        self.census.keeping_is_free = admission.keeping_is_free
+        self._count(idle, requests_per_s, now)
+        self._estimate(now)
+        self._has_counted |= not idle
+        admission.is_full = self.policy.full
+        if admission.end_period(idle, now) and self._has_counted:
+            self._tables.forget_misses()
+            self._has_counted, self._estimates = False, {}
+        reports, self._reports = self._reports, 0
+        # A report may have been lost, and would then never be made again.
+        if reports or (not idle and admission.window_began_at == now):
+            self._tables.forget_reports()
         self._set_threshold()
-        self._plan_audits(now)
         self._flush()
+        self._plan_audits(idle, now)
         return (
             f"Caching {len(self.policy.residents)} of at most {self.policy.capacity} keys; "
             f"{reports} were reported hot, and the threshold is {self.threshold} misses."
@@ -153,11 +188,13 @@ class Cache:
         for server, shim in self._shims.items():
             if shim.busy:
                 continue
-            if shim.to_audit:
-                shim.in_audit, shim.to_audit = shim.to_audit, []
-                self._call(server, Audit())
-            elif shim.wanted:
+            is_gathered = len(shim.wanted) >= MANY_KEYS or self._now >= shim.asked_at + GATHER_S
+            if shim.is_audit_due:
+                ended, shim.ended, shim.is_audit_due = tuple(shim.ended), [], False
+                self._call(server, Audit(ended, sum(self.policy.by_server[server])))
+            elif shim.wanted and is_gathered:
                 shim.asked = {k: shim.wanted.pop(k) for k in list(islice(shim.wanted, MAX_BATCH))}
+                shim.asked_at = self._now
                 self._call(server, Inquiry(tuple(shim.asked)))
         calls, self._calls = self._calls, []
         return calls
@@ -166,16 +203,17 @@ class Cache:
         """`answer` is None when the call failed."""
         if (shim := self._shims.get(server)) is None:
             return
-        placed, audited, asked = shim.placed, shim.in_audit, shim.asked
-        shim.placed, shim.in_audit, shim.asked, shim.busy = [], [], {}, False
+        placed, asked = shim.placed, shim.asked
+        shim.placed, shim.asked, shim.busy, self._now = [], {}, False, now
         if answer is None:
             self.policy.events["shim_calls_failed"] += 1
+            shim.is_settled = False
         else:
             shim.answered_at = now
         if isinstance(answer, Offer):
             self._on_offer(server, answer, asked, now)
         elif isinstance(answer, Holdings):
-            self._on_holdings(audited, answer)
+            self._on_holdings(server, answer)
         taken = set(answer.tickets) if isinstance(answer, Taken) else set()
         for resident in placed:
             if resident.place.ticket not in taken:
@@ -185,24 +223,14 @@ class Cache:
     def _on_offer(
         self, server: str, offer: Offer, asked: dict[bytes, float | None], now: float
     ) -> None:
-        policy, admitted = self.policy, []
-        for facts in sorted(offer.keys, key=lambda facts: -(asked.get(facts.key_id) or 0)):
-            key_id, measured = facts.key_id, asked.get(facts.key_id)
-            ports = self._home_ports(key_id)
-            if key_id not in asked or key_id in policy.residents or not ports:
-                continue
-            rate = self.threshold / PERIOD_S if measured is None else measured
-            if policy.is_write_heavy(rate, facts.writes_per_s):
-                policy.events["rejected_write_heavy"] += measured is not None
-                resident = None
-            else:
-                port = ports[key_id[4] % len(ports)]
-                resident = policy.admit(key_id, server, port, facts.value_bytes, rate, now)
-            if resident:
-                resident.writes_per_s = facts.writes_per_s
-                admitted.append(resident)
-            elif measured is None and facts.fits:
-                self._undecided[key_id] = None
+        policy, admission, shim = self.policy, self.admission, self._shims[server]
+        held = offer.leases or ()
+        self._leases.keep_only(server, held)
+        self._flush()
+        shim.ended += {*held} - {place.ticket for place in self._leases.of(server)}
+        admission.reads_per_round += (max(offer.reads_per_round, 1) - admission.reads_per_round) / 4
+        undecided, admitted = len(self._undecided), self._admit(server, offer, asked, now)
+        admission.spend(EVICTION_COST * len(policy.evicted))
         self._flush()
         admitted = [resident for resident in admitted if policy.holds(resident)]
         for position in self._tables.install([(r.key_id, r.place) for r in admitted]):
@@ -210,56 +238,111 @@ class Cache:
         for resident in policy.displaced:
             self._want(resident.key_id, resident.reads_per_s, now)
         policy.displaced.clear()
-        if placed := [resident for resident in admitted if policy.holds(resident)]:
-            self._shims[server].placed = placed
-            self._call(server, Placement(offer.nonce, tuple((r.key_id, r.place) for r in placed)))
+        shim.placed = [resident for resident in admitted if policy.holds(resident)]
+        decided = len(asked) - (len(self._undecided) - undecided)
+        admission.note_outcome(len(shim.placed), decided - len(shim.placed))
+        if shim.placed:
+            self.census.welcome(shim.placed)
+            leases, places = self._leases.of(server), ((r.key_id, r.place) for r in shim.placed)
+            new = tuple(place for place in leases if place.ticket not in held)
+            tickets = tuple(place.ticket for place in leases)
+            self._call(server, Placement(offer.nonce, tuple(places), tickets, new))
 
-    def _on_holdings(self, audited: list[Resident], holdings: Holdings) -> None:
+    def _admit(
+        self, server: str, offer: Offer, asked: dict[bytes, float | None], now: float
+    ) -> list[Resident]:
+        policy, admitted = self.policy, []
+        least_rate = self.threshold / self.admission.window_s(now)
+        for facts in sorted(offer.keys, key=lambda facts: -(asked.get(facts.key_id) or 0)):
+            key_id, measured = facts.key_id, asked.get(facts.key_id)
+            ports = self._home_ports(key_id)
+            if key_id not in asked or key_id in policy.residents or not ports:
+                continue
+            rate = least_rate if measured is None else measured
+            if policy.is_write_heavy(rate, facts.writes_per_s):
+                policy.events["rejected_write_heavy"] += measured is not None
+                resident = None
+            else:
+                port = ports[key_id[4] % len(ports)]
+                lease = 0 if offer.leases is None else self._leases.provide(server, port)
+                resident = policy.admit(key_id, server, port, facts.value_bytes, rate, now, lease)
+            if resident:
+                resident.writes_per_s = facts.writes_per_s
+                admitted.append(resident)
+            elif measured is None and facts.fits:
+                self._undecided[key_id] = None
+        return admitted
+
+    def _on_holdings(self, server: str, holdings: Holdings) -> None:
         """A key that goes here and is still hot is reported again, and gets a fitting place."""
-        held = set(holdings.tickets)
-        for resident in audited:
-            resident.writes_per_s = holdings.writes_per_s.get(resident.place.ticket, 0.0)
-            if resident.place.ticket not in held:
-                self.policy.evict(resident, "released")
-            elif resident.measured and self.policy.has_turned_write_heavy(resident):
-                self.policy.evict(resident, "write_heavy")
+        policy, shim, ours = self.policy, self._shims[server], self.policy.by_server[server]
+        shim.keeping_is_free = holdings.keeping_is_free
+        shim.is_settled = holdings.as_expected and not holdings.writes_per_s
+        if not holdings.as_expected:
+            held = set(holdings.tickets)
+            shim.ended += sorted(held - ours.keys())
+            for ticket in sorted(ours.keys() - held):
+                policy.evict(ours[ticket], "released")
+        for resident in shim.written:
+            resident.writes_per_s = 0.0
+        shim.written = [ours[ticket] for ticket in holdings.writes_per_s if ticket in ours]
+        for resident in shim.written:
+            resident.writes_per_s = holdings.writes_per_s[resident.place.ticket]
+            is_fresh = resident.measured and self._now - resident.counted_at < 2 * PERIOD_S
+            if is_fresh and policy.has_turned_write_heavy(resident):
+                policy.evict(resident, "write_heavy")
 
-    def _measure(self, now: float) -> None:
-        if not self._turns:
-            self._turns.extend(self.policy.residents.values())
-        turn = [self._turns.popleft() for _ in range(min(len(self._turns), COUNTERS_PER_PASS))]
-        # The controller acts on the rates of the hottest, so those are read every time.
-        residents = self.policy.residents
-        turn += [residents[hot.key_id] for hot in self.traffic.hot if hot.key_id in residents]
-        turn = [resident for resident in dict.fromkeys(turn) if self.policy.holds(resident)]
-        counts = self._tables.read_counts(resident.key_id for resident in turn)
-        for resident in turn:
-            if resident.key_id in counts:
-                self.policy.measure(resident, counts[resident.key_id], now)
-            else:
-                self.policy.evict(resident, "damaged")
+    def _count(self, idle: bool, requests_per_s: float, now: float) -> None:
+        requests, hits = (
+            max(a - b, 0) for a, b in zip(self._totals, self._period_totals, strict=True)
+        )
+        self._period_totals, residents = self._totals, self.policy.residents
+        spread = map(bytes.fromhex, self._wiring.map.extra_copies)
+        watched = [residents[key_id] for key_id in spread if key_id in residents]
+        # A key that is written seldom costs too little to be worth counting.
+        written = [
+            resident
+            for shim in self._shims.values()
+            for resident in islice((r for r in shim.written if r.writes_per_s >= 1), MAX_WRITTEN)
+        ]
+        # The first totals may be those of the switch's whole life.
+        hit_share, requests = hits / max(requests, 1), min(requests, round(2 * requests_per_s))
+        requests, is_hasty = 0 if idle else max(requests, 1), self.admission.hit_share.has_slumped
+        hot = self.census.take(requests, hit_share, is_hasty, watched + written, now)
+        self.traffic = traffic_of(requests_per_s, hit_share * requests_per_s, hot + watched)
 
-    def _plan_audits(self, now: float) -> None:
-        by_server = defaultdict(list)
-        for resident in self.policy.residents.values():
-            by_server[resident.server].append(resident)
-        for server, residents in by_server.items():
-            shim = self._shim(server, now)
-            if now - shim.answered_at > SILENT_SHIM_S:
-                for resident in residents:
+    def _estimate(self, now: float) -> None:
+        """In a long window, a key that has only just turned hot shows by its latest misses."""
+        undecided = list(islice(self._undecided, ESTIMATES_PER_PASS))
+        self._undecided.clear()
+        self.admission.spend(ESTIMATE_COST * len(undecided))
+        before, window_s = self._estimates, self.admission.window_s(now)
+        self._estimates = self._tables.misses(undecided) if undecided else {}
+        for key_id, misses in self._estimates.items():
+            latest = least_likely(misses - before.get(key_id, misses)) / PERIOD_S
+            self._want(key_id, max(least_likely(misses) / window_s, latest), now)
+
+    def _plan_audits(self, idle: bool, now: float) -> None:
+        eventful_s, settled_s, idle_s = AUDIT_PERIODS_S
+        for server, shim in self._shims.items():
+            residents = self.policy.by_server[server]
+            if now - shim.answered_at > SILENT_SHIM_S and not shim.is_settled:
+                for resident in list(residents.values()):
                     self.policy.evict(resident, "shim_silent")
-            else:
-                shim.to_audit = residents
+            is_quiet = shim.is_settled and not (shim.ended or self.admission.hit_share.has_slumped)
+            period_s = eventful_s if not is_quiet else idle_s if idle else settled_s
+            if (residents or shim.ended) and now - shim.audited_at >= period_s - PERIOD_S / 2:
+                shim.is_audit_due, shim.audited_at = True, now
+        self._flush()
 
     def _set_threshold(self) -> None:
-        threshold = self._tuning.hot_threshold
-        if self._hit_share.has_slumped:
-            # The last of the old hot set took many seconds to find, and the new one's should not.
-            threshold = (threshold + 1) // 2 if threshold > 2 else threshold
-        threshold = max(threshold, self._flood_threshold)
+        threshold = self.admission.threshold
         if self.policy.full and (coldest := self.policy.coldest()):
             # A key's misses may be split among the pipes.
-            threshold = max(threshold, int(coldest.reads_per_s / self._wiring.switch.pipes))
+            misses = HOTTER_BY * coldest.reads_per_s * self.admission.window_s(self._now)
+            threshold = max(
+                threshold, int((math.sqrt(misses) + 1) ** 2 / self._wiring.switch.pipes)
+            )
         if not self._wiring.map.cache_enabled:
             threshold = MAX_THRESHOLD
         if threshold != self.threshold:
@@ -276,8 +359,8 @@ class Cache:
     def _want(self, key_id: bytes, reads_per_s: float | None, now: float) -> None:
         if self._home_ports(key_id):
             wanted = self._shim(self._wiring.map.server_of(key_id), now).wanted
-            if len(wanted) < REPORTS_PER_PERIOD:
-                wanted[key_id] = reads_per_s or wanted.get(key_id)
+            if len(wanted) < MAX_WANTED:
+                wanted[key_id] = wanted.get(key_id) if reads_per_s is None else reads_per_s
 
     def _shim(self, server: str, now: float) -> _Shim:
         if server not in self._shims:
@@ -289,5 +372,10 @@ class Cache:
         self._calls.append((server, request))
 
     def _flush(self) -> None:
-        self._tables.remove([(r.key_id, r.place) for r in self.policy.evicted])
-        self.policy.evicted.clear()
+        if evicted := self.policy.evicted:
+            self._tables.remove([(r.key_id, r.place) for r in evicted])
+            for resident in evicted:
+                shim = self._shims.get(resident.server)
+                if shim and len(shim.ended) < MAX_ENDED:
+                    shim.ended.append(resident.place.ticket)
+            evicted.clear()

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
 
 from distcache_agent.bfrt import BatchError, Code, Entry, Session
+from distcache_agent.bfrt.arrays import Register
+from distcache_core.bfrt.schema import SchemaError
 from distcache_core.fabric import pipe_of
 from distcache_core.keys import ID_BYTES
 from distcache_core.wire import Place
@@ -26,15 +29,31 @@ class CacheTables:
         self._leases = session.register("coherence.leases")
         self._sketch = [session.register(f"sketch{row}.counts") for row in range(SKETCH_ROWS)]
         self._bloom = [session.register(f"bloom{row}.bits") for row in range(BLOOM_ROWS)]
+        self._shared: Register | None = None
+        with suppress(SchemaError):
+            self._shared = session.register("coherence.shared_leases")
         self.keys = self._keys.size
         self.entries = self._guards.size
         self.slots = session.register("array0.word0.words").size
+        self.shared_leases = min(self._shared.size, self.entries // 2) if self._shared else 0
+        """In each pipe, so many entries at the start are theirs. The first release's program has
+        none."""
 
     def found(self) -> list[Placed]:
         return [
             (entry.key[0].to_bytes(ID_BYTES), Place(*(entry.data[f] for f in Place._fields)))
             for entry in self._keys.entries()
         ]
+
+    def tickets(self, entries: Collection[int], pipe: int) -> dict[int, int]:
+        return {at: guard["ticket"] for at, guard in self._guards.read(entries, pipe=pipe).items()}
+
+    def install_lease(self, place: Place) -> None:
+        """The ticket goes first, so that no earlier tenant can renew it once it is erased."""
+        assert self._shared is not None
+        pipe = pipe_of(place.home_port)
+        self._guards.write({place.entry: {"ticket": place.ticket, "version": 0}}, pipe=pipe)
+        self._shared.write({place.entry: 0}, pipe=pipe)
 
     def install(self, placed: Sequence[Placed]) -> list[int]:
         """Makes empty entries. Returns the positions of those that the key table had no room for.
@@ -90,9 +109,13 @@ class CacheTables:
                 totals[key_id] += min(row[cell] for row, cell in zip(rows, cells, strict=True))
         return totals
 
-    def reset_detector(self) -> None:
-        """The sketch goes first, or every key over the threshold would be reported again."""
-        for register in (*self._sketch, *self._bloom):
+    def forget_misses(self) -> None:
+        """Before `forget_reports`, or every key over the threshold would be reported again."""
+        for register in self._sketch:
+            register.clear()
+
+    def forget_reports(self) -> None:
+        for register in self._bloom:
             register.clear()
 
     def set_threshold(self, misses: int) -> None:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import heapq
 from collections.abc import Iterable
+from time import monotonic
 
 from distcache_agent.agent import Agent
 from distcache_agent.policy import Resident
@@ -20,14 +20,16 @@ def attach(control: rpc.Server, runner: Runner) -> None:
 
 
 def _hottest(agent: Agent, asked: Hottest) -> CacheEntries:
-    measured = (resident for resident in _residents(agent).values() if resident.measured)
     count = min(asked.count, MAX_BATCH)
-    return _entries(heapq.nlargest(count, measured, key=lambda resident: resident.reads_per_s))
+    return _entries(agent.cache.census.hottest(count, monotonic()) if agent.cache else ())
 
 
 def _find(agent: Agent, asked: KeyIds) -> CacheEntries:
     residents = _residents(agent)
-    return _entries(residents[key_id] for key_id in asked.key_ids if key_id in residents)
+    found = [residents[key_id] for key_id in asked.key_ids if key_id in residents]
+    if agent.cache:
+        agent.cache.census.refresh(found, monotonic())
+    return _entries(found)
 
 
 def _evict(agent: Agent, asked: KeyIds) -> CacheEntries:

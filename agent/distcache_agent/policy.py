@@ -2,26 +2,21 @@
 
 from __future__ import annotations
 
-import heapq
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable
 from dataclasses import dataclass
 from random import Random
 
 from distcache_agent.slots import Room, Slots, arrays_needed
-from distcache_core.controller_api import HotKey, Traffic
 from distcache_core.fabric import Tuning, pipe_of
-from distcache_core.wire import MAX_CACHED_BYTES, Place
+from distcache_core.wire import MAX_CACHED_BYTES, TICKET_SERIAL_BITS, Place
 
 HOTTER_BY = 1.25
 """A key displaces others only if it is this much hotter than they are together."""
 RATE_MEMORY_S = 1.0
-IDLE_S = 10.0
-"""A copy costs its shim a renewal every half lease, so one that is not read for this long goes."""
+RANKED_FOR = 8
+"""Keys are ranked anew once one in so many has been measured, so that sorting follows the work."""
 COUNTER_MODULUS = 1 << 32
-REPORTED_KEYS = 8
-"""No more keys than this can each be an eighth of a switch's load."""
 
 
 @dataclass(slots=True, eq=False)
@@ -50,20 +45,33 @@ class Resident:
 
 
 class Policy:
-    def __init__(self, keys: int, entries: int, slots: int, tuning: Tuning, random: Random) -> None:
+    def __init__(
+        self,
+        keys: int,
+        entries: int,
+        slots: int,
+        tuning: Tuning,
+        random: Random,
+        first_entry: int = 0,
+    ) -> None:
         """The switch has room for so many `keys`; each pipe for so many `entries` and `slots`."""
         self.tuning = tuning
         self.behind_spines = False
         """Whether spines may answer some of its keys' reads, unseen."""
         self.residents: dict[bytes, Resident] = {}
+        self.by_server: dict[str, dict[int, Resident]] = defaultdict(dict)
+        """Then by ticket."""
+        self.reads_per_s = 0.0
+        """The sum of the residents' rates."""
         self.events: Counter[str] = Counter()
         self.evicted: list[Resident] = []
         """Gone from here, and to be taken out of the switch before anything is put in."""
         self.displaced: list[Resident] = []
         """Those of them that only made way in their slot, and are to be inserted again."""
         self._keys = keys
-        self._random = random
-        self._pipes: dict[int, Slots] = defaultdict(lambda: Slots(entries, slots))
+        self._serial = random.getrandbits(TICKET_SERIAL_BITS)
+        self._measured = 0
+        self._pipes: dict[int, Slots] = defaultdict(lambda: Slots(entries, slots, first_entry))
         self._shelves: dict[tuple[int, int], list[Resident]] = {}
         self._by_warmth: dict[int | None, list[Resident]] = {}
         """Warmest first, for each pipe and under None for the switch; made when needed."""
@@ -100,8 +108,9 @@ class Policy:
         value_bytes: int,
         reads_per_s: float,
         now: float,
+        lease: int = 0,
     ) -> Resident | None:
-        """Finds the key a place, evicting colder ones if need be."""
+        """Finds the key a place, evicting colder ones if need be. It is to share that lease."""
         if value_bytes > MAX_CACHED_BYTES:
             self.events["rejected_oversized"] += 1
             return None
@@ -119,16 +128,25 @@ class Policy:
         if room is None:
             self.events["rejected_no_room"] += 1
             return None
-        place = Place(self._random.randrange(1, 1 << 32), *room, home_port)
+        place = Place(self.new_ticket(server, lease), *room, home_port)
         resident = Resident(key_id, server, place, reads_per_s, now, now)
         self._settle(resident)
         self.events["inserted"] += 1
         return resident
 
+    def new_ticket(self, server: str, lease: int) -> int:
+        """Tickets go round, so none comes again until millions of others have been used."""
+        while True:
+            self._serial = self._serial % ((1 << TICKET_SERIAL_BITS) - 1) + 1
+            if (ticket := lease << TICKET_SERIAL_BITS | self._serial) not in self.by_server[server]:
+                return ticket
+
     def evict(self, resident: Resident, reason: str) -> None:
         if not self.holds(resident):
             return
         del self.residents[resident.key_id]
+        self.by_server[resident.server].pop(resident.place.ticket, None)
+        self.reads_per_s -= resident.reads_per_s
         shelf = resident.shelf
         self._shelves[shelf].remove(resident)
         if not self._shelves[shelf]:
@@ -141,19 +159,22 @@ class Policy:
         return self.residents.get(resident.key_id) is resident
 
     def measure(self, resident: Resident, count: int, now: float) -> None:
-        """Takes a reading of the entry's counter, and evicts a key that is no longer read."""
-        elapsed_s = now - resident.counted_at
+        """Takes a reading of the entry's counter."""
+        elapsed_s, before = now - resident.counted_at, resident.reads_per_s
         if resident.count is not None and elapsed_s > 0:
-            reads = (count - resident.count) % COUNTER_MODULUS
-            weight = 1 - math.exp(-elapsed_s / RATE_MEMORY_S)
-            resident.reads_per_s += weight * (reads / elapsed_s - resident.reads_per_s)
-            resident.measured = True
-            if reads:
+            if reads := (count - resident.count) % COUNTER_MODULUS:
                 resident.last_read_at = now
+            weight = 1 - math.exp(-elapsed_s / RATE_MEMORY_S)
+            rate = before + weight * (reads / elapsed_s - before)
+            # A key that is read now and then is not cold for having been passed over once.
+            resident.reads_per_s = max(rate, 0.5 / (now - resident.last_read_at + RATE_MEMORY_S))
+            resident.measured = True
+            self.reads_per_s += resident.reads_per_s - before
         resident.count, resident.counted_at = count, now
-        self._by_warmth.clear()
-        if now - resident.last_read_at > IDLE_S:
-            self.evict(resident, "idle")
+        self._measured += 1
+        if self._measured * RANKED_FOR >= len(self.residents):
+            self._measured = 0
+            self._by_warmth.clear()
 
     def trim(self) -> None:
         """Evicts down to the capacity, which the operator may have lowered."""
@@ -161,7 +182,7 @@ class Policy:
             self.evict(coldest, "colder")
 
     def coldest(self, pipe: int | None = None) -> Resident | None:
-        """Keys that came since the last measurement are considered only when no other is left."""
+        """Keys that came since the last ranking are considered only when no other is left."""
         ranked = self._by_warmth.get(pipe, [])
         while ranked and not self.holds(ranked[-1]):
             ranked.pop()
@@ -170,19 +191,10 @@ class Policy:
             ranked = self._by_warmth[pipe] = sorted(among, key=lambda r: -r.reads_per_s)
         return ranked[-1] if ranked else None
 
-    def traffic(self, requests_per_s: float, spread: Iterable[bytes]) -> Traffic:
-        """What the controller is told. `spread` are the keys that have extra copies."""
-        residents = self.residents
-        hot = heapq.nlargest(REPORTED_KEYS, residents.values(), key=lambda r: r.reads_per_s)
-        hot += [r for key_id in spread if (r := residents.get(key_id)) and r not in hot]
-        return Traffic(
-            requests_per_s,
-            sum(resident.reads_per_s for resident in residents.values()),
-            tuple(HotKey(r.key_id, r.reads_per_s, r.writes_per_s) for r in hot),
-        )
-
     def _settle(self, resident: Resident) -> None:
         self.residents[resident.key_id] = resident
+        self.by_server[resident.server][resident.place.ticket] = resident
+        self.reads_per_s += resident.reads_per_s
         self._shelves.setdefault(resident.shelf, []).append(resident)
 
     def _compact(self, pipe: int, arrays: int) -> bool:

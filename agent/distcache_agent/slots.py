@@ -24,8 +24,8 @@ def arrays_needed(value_bytes: int) -> int:
 class Slots:
     """A value needs enough free arrays at one index, in any order, and takes the tightest fit."""
 
-    def __init__(self, entries: int, slots: int) -> None:
-        self._free_entries = dict.fromkeys(reversed(range(entries)))
+    def __init__(self, entries: int, slots: int, first_entry: int = 0) -> None:
+        self._free_entries = dict.fromkeys(reversed(range(first_entry, entries)))
         self._free_arrays = [ALL_ARRAYS] * slots
         # For each number of free arrays, the slots that have so many. Dicts are ordered sets.
         self._by_free: list[dict[int, None]] = [{} for _ in range(ARRAYS)]

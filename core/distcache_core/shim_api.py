@@ -37,6 +37,11 @@ class Offer:
     """Good for one `Placement`, so that no ticket is ever taken up twice."""
     keys: tuple[KeyFacts, ...]
     """Those of the inquiry's keys that the shim has lately been asked for more than once."""
+    leases: tuple[int, ...] | None = None
+    """The tickets of the shared leases that it renews in this switch. None from a shim of the
+    first release, which renews each copy's own."""
+    reads_per_round: float = 8.0
+    """How many requests have lately shared a round with the store. A lone one costs the most."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,10 @@ class Placement:
 
     nonce: int
     places: tuple[tuple[bytes, Place], ...]
+    leases: tuple[int, ...] = ()
+    """The tickets of the shared leases that the places' tickets name by their numbers."""
+    new_leases: tuple[Place, ...] = ()
+    """The entries of those that the shim is to take up."""
 
 
 @dataclass(frozen=True)
@@ -57,12 +66,21 @@ class Taken:
 class Audit:
     """Asks which of the calling switch's entries the shim still keeps up."""
 
+    ended: tuple[int, ...] = ()
+    """The tickets that the agent has taken out of the switch since it last asked."""
+    ticket_sum: int | None = None
+    """That of the copies that it expects."""
+
 
 @dataclass(frozen=True)
 class Holdings:
     tickets: tuple[int, ...]
     writes_per_s: dict[int, float]
     """By ticket, for the keys that are being written."""
+    as_expected: bool = False
+    """The tickets have the agent's sum, and are left out."""
+    keeping_is_free: bool = False
+    """Whether a copy costs it nothing while nobody writes the key."""
 
 
 @dataclass(frozen=True)

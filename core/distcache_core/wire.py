@@ -29,6 +29,8 @@ MAX_ARGUMENTS = 1 << 20
 
 TICK_S = 65536e-9
 MAX_TICK = 0xFFFFFFFF
+TICKET_SERIAL_BITS = 23
+"""The bits above these are the number of the lease that a copy shares, or 0."""
 CLOCK_DRIFT = 0.01
 """How much two clocks' rates may differ. Their readings need not agree at all."""
 
@@ -48,6 +50,7 @@ class Op(IntEnum):
     LEASE = 0x20
     FILL_LOW = 0x21
     FILL_HIGH = 0x22
+    RENEW = 0x23
     ACCEPTED = 0x30
     REFUSED = 0x31
     FORWARD = 0x32

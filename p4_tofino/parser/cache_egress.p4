@@ -14,6 +14,7 @@ parser CacheEgressParser(
         pkt.extract(intrinsic);
         md.is_tenant = 0;
         md.hit = 0;
+        md.lapsed = 0;
         md.accepted = 0;
         md.length_changed = false;
         md.mirror_task = TASK_FORWARD;

@@ -1,176 +1,162 @@
-// Serves plain GETs, SETs and DELs from the socket to Redis and back, without the interpreter.
+// Serves plain requests from the socket to Redis and back, without the interpreter.
 //
-// It decides nothing. A request is plain if, by the tables that the Python keeps, no check would
-// stop it and no switch can serve its key. For a write to a cached key the Python names the
-// invalidations, and the write is plain if they are all acknowledged at once. Any other request, and
-// any reply of Redis but the usual ones, goes back to the Python. lane.py has the other half.
+// It decides nothing. A request is plain if, by the tables that the Python keeps, its command has
+// one key, no check would stop it, and no switch can serve that key. For a write to a cached key the
+// Python has named the invalidations, and the write is plain if they are all acknowledged at once.
+// Any other request, and any error or long reply of Redis, goes back to the Python. lane.py has the
+// other half.
 #include "datagrams.h"
 #include "resp.h"
+#include "requests.h"
 
 #include <arpa/inet.h>
 #include <poll.h>
 #include <sched.h>
 
-enum { SERVED = 1, TOKENS = 1 << 16, MOST_ARGUMENTS = 6, SPAN_BYTES = 4 };
-enum { NAME_BYTES = AT_ATTEMPT - AT_REQUEST_ID };
-// The journal's length at which the Python gets its turn.
-enum { JOURNAL_ENTRIES = 256 };
+enum { SERVED = 1, TOKENS = 1 << 16, SPAN_BYTES = 4, STATUS_UNKNOWN = 8 };
+enum { WATCH_BUCKETS = 1 << 18, SMALL_PAYLOAD_BYTES = 16, MOST_REQUESTS = BATCH * BUNDLE_REQUESTS };
+enum { MOST_PAYLOAD_BYTES = INLINE_VALUE_BYTES - OWNER_BYTES };
+// After so many requests the Python gets its turn.
+enum { REQUESTS_PER_RUN = 512 };
 // An update has no more than its header if it invalidates. Its acknowledgement repeats the middle.
 enum { OP_ACCEPTED = 0x30, UDP_PORT = 7390, UPDATE_BYTES = 24, AT_TICKET = 4, AT_TIME = 20, ADDRESS_BYTES = 4 };
 static const double ACKNOWLEDGEMENTS_S = 200e-6;
 enum { FD_DATAGRAMS, FD_STORE, FD_BELL, FD_STREAMS, FDS };
-enum { UNDER_WAY, STORED, NONE_DELETED, ONE_DELETED, RECEIPTS };
-
-struct request {
-    int datagram;
-    // For a write, `name` is that of its receipt. For a read it is NULL.
-    PyObject *key, *key_id, *name;
-};
 
 struct invalidation {
     struct sockaddr_in to;
     uint8_t update[UPDATE_BYTES];
-    // That of the write which waits for it, or -1 once it is acknowledged.
-    int datagram;
+    // The write that waits for it, or NULL once it is acknowledged.
+    struct request *request;
 };
 
 struct workspace {
     // Another thread clears it as it takes the lock, since what the lane was told may then change.
-    volatile uint8_t undisturbed;
+    volatile uint64_t undisturbed;
+    // These only grow. The last counts the receipts' payloads that are not small.
+    uint64_t rounds, reads, writes, payload_bytes;
     struct inbox in;
     struct outbox out;
     struct invalidation invalidations[BATCH];
-    // RESP takes at most 16 bytes more than the wire for each argument.
-    uint8_t commands[BATCH * (RECEIVE_BYTES + 16 * MOST_ARGUMENTS)];
-    uint8_t replies[BATCH * (INLINE_VALUE_BYTES + 16)];
+    struct request requests[MOST_REQUESTS], *taken[MOST_REQUESTS];
+    // An empty argument takes 4 bytes on the wire and 6 in RESP.
+    uint8_t commands[BATCH * RECEIVE_BYTES * 2];
+    uint8_t replies[1 << 20];
 };
 
 struct lane {
     struct workspace *space;
     struct pollfd fds[FDS];
-    PyObject *lock, *keyed, *revoke, *lines, *oversized, *receipts, *results[RECEIPTS], *reads, *writes;
+    // The Python's tables, and the lists in which it is told of reads, writes and invalidations.
+    PyObject *lock, *keyed, *plain, *lines, *ready_invalidations, *oversized, *receipts, *loads, *recents[2];
+    PyObject *reads, *writes, *revoked;
     const uint8_t *states, *spans, *owner;
+    uint64_t *last_writes;
     Py_ssize_t spans_size, max_value_bytes;
-    unsigned long long incarnation, horizon_us;
+    unsigned long long incarnation, horizon_us, write_number;
+    double started_at;
+    int protocol;
 
-    struct request taken[BATCH];
-    int received, count, answered, error, invalidations;
-    // A bit for each datagram whose key's copies the Python has begun to take out of service.
-    uint64_t revoked;
+    int received, parsed, count, taken, answered, served, error, invalidations;
     size_t commands_size, replies_size, replies_at;
-    PyObject *others;
+    // The datagram that the last message in the outbox answers, if that is a BUNDLED; or else -1.
+    int open_bundle;
+    PyObject *others, *stamp, *under_way;
 };
 
-static PyObject *datagram_object(struct lane *lane, int index) {
-    struct inbox *in = &lane->space->in;
+static PyObject *datagram_object(struct lane *lane, int index, const uint8_t *data, size_t size) {
+    struct sockaddr_in *peer = &lane->space->in.peers[index];
     char host[INET_ADDRSTRLEN];
-    inet_ntop(AF_INET, &in->peers[index].sin_addr, host, sizeof host);
-    return Py_BuildValue("y#(si)", in->data[index], (Py_ssize_t)in->headers[index].msg_len, host,
-                         ntohs(in->peers[index].sin_port));
+    inet_ntop(AF_INET, &peer->sin_addr, host, sizeof host);
+    return Py_BuildValue("y#(si)", data, (Py_ssize_t)size, host, ntohs(peer->sin_port));
 }
 
-static bool is_word(struct argument argument, const char word[3]) {
-    return argument.size == 3 && !memcmp(argument.data, word, 3);
+static bool hand_over(struct lane *lane, PyObject *list, const struct request *request) {
+    struct inbox *in = &lane->space->in;
+    uint8_t alone[RECEIVE_BYTES];
+    const uint8_t *message = request->position == ALONE ? request->message : alone;
+    size_t size = request->position == ALONE ? in->headers[request->datagram].msg_len : put_alone(alone, request);
+    return append_new(list, datagram_object(lane, request->datagram, message, size));
 }
 
-// The number of the request's arguments, the name included; or 0 if its form is not plain.
-static int parse(struct lane *lane, const uint8_t *message, size_t size, struct argument *found) {
-    if (size < AT_BODY || message[0] != WIRE_VERSION || message[AT_STATUS])
+// Whether the Python's table of plain commands has this one, and of its op's kind.
+static int is_plain_command(struct lane *lane, const struct request *request) {
+    char name[32];
+    if (request->name.size > sizeof name)
         return 0;
-    if (message[AT_OP] == OP_GET) {
-        found[0] = (struct argument){(const uint8_t *)"GET", 3};
-        found[1] = (struct argument){message + AT_BODY, size - AT_BODY};
-        return 2;
-    }
-    size_t at = AT_BODY + PASS_BYTES;
-    if (message[AT_OP] != OP_COMMAND || size < at || read_number(message + AT_BODY, 8) != lane->incarnation ||
-        read_number(message + AT_BODY + 8, 8) <= lane->horizon_us)
+    for (size_t at = 0; at < request->name.size; at++)
+        name[at] = request->name.data[at] - 32 * (request->name.data[at] >= 'a' && request->name.data[at] <= 'z');
+    PyObject *upper = PyBytes_FromStringAndSize(name, request->name.size);
+    PyObject *rule = upper ? PyDict_GetItemWithError(lane->plain, upper) : NULL;
+    Py_XDECREF(upper);
+    if (!rule)
+        return PyErr_Occurred() ? -1 : 0;
+    long least = PyLong_AsLong(PyTuple_GetItem(rule, 0)), most = PyLong_AsLong(PyTuple_GetItem(rule, 1));
+    return least <= request->arguments && request->arguments <= most &&
+           (PyTuple_GetItem(rule, 2) == Py_True) == is_write(request);
+}
+
+// Whether the request would be plain if no switch had its key; or -1 with an exception set.
+static int may_pass(struct lane *lane, struct request *request) {
+    if (!read_command(request, lane->max_value_bytes) || lane->states[read_number(request->id, 2)] != SERVED)
         return 0;
-    int count = 0;
-    for (; at < size; at += 4 + found[count++].size) {
-        if (count == MOST_ARGUMENTS || size - at < 4 || read_number(message + at, 4) > size - at - 4)
-            return 0;
-        found[count] = (struct argument){message + at + 4, read_number(message + at, 4)};
+    if (is_write(request) && (read_number(request->message + AT_BODY, 8) != lane->incarnation ||
+                              read_number(request->message + AT_BODY + 8, 8) <= lane->horizon_us))
+        return 0;
+    if (is_relayed(request)) {
+        int plain = request->body[0] == lane->protocol ? is_plain_command(lane, request) : 0;
+        if (plain <= 0)
+            return plain;
     }
-    if (count == 2)
-        return is_word(found[0], "DEL") ? 2 : 0;
-    return count > 2 && is_word(found[0], "SET") && found[2].size <= (size_t)lane->max_value_bytes ? count : 0;
-}
-
-static void release(struct request *request) {
-    Py_CLEAR(request->key);
-    Py_CLEAR(request->key_id);
-    Py_CLEAR(request->name);
-}
-
-// Whether the Python's tables let the request pass; or -1 with an exception set.
-static int is_plain(struct lane *lane, const uint8_t *message, struct request *request) {
-    bool is_out_of_service = lane->revoked >> request->datagram & 1;
-    for (int i = 0; i < lane->invalidations; i++)
-        is_out_of_service &= lane->space->invalidations[i].datagram != request->datagram;
-    uint8_t id[ID_BYTES];
-    if (!request->key || !request->key_id || PyErr_Occurred() || !id_of(lane->keyed, request->key, id))
+    uint8_t id[ID_BYTES], name[8 + ID_BYTES];
+    request->key_object = PyBytes_FromStringAndSize((const char *)request->key.data, request->key.size);
+    request->id_object = PyBytes_FromStringAndSize((const char *)request->id, ID_BYTES);
+    if (!request->key_object || !request->id_object || !id_of(lane->keyed, request->key_object, id))
         return -1;
-    if (memcmp(id, message + AT_KEY_ID, ID_BYTES) || lane->states[read_number(id, 2)] != SERVED)
+    if (memcmp(id, request->id, ID_BYTES))
         return 0;
-    int found = is_out_of_service ? 0 : PyDict_Contains(lane->lines, request->key_id);
-    if (!found)
-        found = request->name ? PyDict_Contains(lane->receipts, request->name)
-                              : PySet_Contains(lane->oversized, request->key_id);
-    return found < 0 ? -1 : !found;
+    if (!is_write(request))
+        return request->op != OP_GET || PySet_Contains(lane->oversized, request->id_object) == 0;
+    write_number(name, 8, request_id_of(request));
+    memcpy(name + 8, id, ID_BYTES);
+    return (request->receipt_name = PyBytes_FromStringAndSize((const char *)name, sizeof name)) ? 1 : -1;
 }
 
-// Takes a datagram, or leaves it to the Python. The lock is held.
-static bool admit(struct lane *lane, int index) {
-    const uint8_t *message = lane->space->in.data[index];
-    struct argument arguments[MOST_ARGUMENTS];
-    struct request *request = &lane->taken[lane->count];
-    int count = lane->space->undisturbed ? parse(lane, message, lane->space->in.headers[index].msg_len, arguments) : 0;
-    int plain = 0;
-    if (count) {
-        *request = (struct request){
-            index, PyBytes_FromStringAndSize((const char *)arguments[1].data, arguments[1].size),
-            PyBytes_FromStringAndSize((const char *)message + AT_KEY_ID, ID_BYTES),
-            message[AT_OP] == OP_GET ? NULL : PyBytes_FromStringAndSize((const char *)message + AT_REQUEST_ID, NAME_BYTES)};
-        if ((plain = is_plain(lane, message, request)) <= 0)
-            release(request);
+// Takes the invalidations that the Python has made ready for a write's key, if it has.
+static bool begin_to_invalidate(struct lane *lane, struct request *request) {
+    PyObject *updates = PyDict_GetItemWithError(lane->ready_invalidations, request->id_object);
+    Py_ssize_t count = updates ? PyBytes_Size(updates) / (ADDRESS_BYTES + UPDATE_BYTES) : 0;
+    if (!updates || count > BATCH - lane->invalidations || PyDict_Contains(lane->receipts, request->receipt_name))
+        return !PyErr_Occurred();
+    request->awaited = count;
+    for (const uint8_t *at = (const uint8_t *)PyBytes_AsString(updates); count--; at += ADDRESS_BYTES + UPDATE_BYTES) {
+        struct invalidation *next = &lane->space->invalidations[lane->invalidations++];
+        *next = (struct invalidation){{.sin_family = AF_INET, .sin_port = htons(UDP_PORT)}, .request = request};
+        memcpy(&next->to.sin_addr, at, ADDRESS_BYTES);
+        memcpy(next->update, at + ADDRESS_BYTES, UPDATE_BYTES);
     }
-    if (plain <= 0)
-        return !plain && append_new(lane->others, datagram_object(lane, index));
-    lane->count++;
-    uint8_t *commands = lane->space->commands;
-    lane->commands_size = put_command(commands + lane->commands_size, arguments, count) - commands;
-    // A write is noted before it is sent, so that no transaction that watches its key can miss it.
-    return !request->name ||
-           (PyObject_SetItem(lane->receipts, request->name, lane->results[UNDER_WAY]) == 0 &&
-            append_new(lane->writes, Py_BuildValue("OOn", request->key_id, request->key,
-                                                   (Py_ssize_t)(count > 2 ? arguments[2].size : 0))));
+    return PyList_Append(lane->revoked, request->id_object) == 0 &&
+           PyDict_DelItem(lane->ready_invalidations, request->id_object) == 0;
 }
 
-// Has the Python begin to invalidate the key of a write, if that is cached. The lock is held.
-static bool revoke_copies(struct lane *lane, int index) {
+// Finds the requests in the datagrams, and what stands in the way of each. The lock is held.
+static bool examine(struct lane *lane) {
     struct workspace *space = lane->space;
-    const uint8_t *message = space->in.data[index];
-    struct argument arguments[MOST_ARGUMENTS];
-    if (!space->undisturbed || message[AT_OP] != OP_COMMAND || !parse(lane, message, space->in.headers[index].msg_len, arguments))
-        return true;
-    PyObject *key_id = PyBytes_FromStringAndSize((const char *)message + AT_KEY_ID, ID_BYTES), *updates = NULL;
-    if (key_id && PyDict_Contains(lane->lines, key_id) > 0)
-        updates = PyObject_CallFunction(lane->revoke, "Oi", key_id, BATCH - lane->invalidations);
-    if (updates && PyBytes_Check(updates)) {
-        const uint8_t *at = (const uint8_t *)PyBytes_AsString(updates);
-        Py_ssize_t count = PyBytes_Size(updates) / (ADDRESS_BYTES + UPDATE_BYTES);
-        for (; count && lane->invalidations < BATCH; count--, at += ADDRESS_BYTES + UPDATE_BYTES) {
-            struct invalidation *next = &space->invalidations[lane->invalidations++];
-            *next = (struct invalidation){{.sin_family = AF_INET, .sin_port = htons(UDP_PORT)}, .datagram = index};
-            memcpy(&next->to.sin_addr, at, ADDRESS_BYTES);
-            memcpy(next->update, at + ADDRESS_BYTES, UPDATE_BYTES);
+    for (; lane->parsed < lane->received && space->undisturbed; lane->parsed++) {
+        const uint8_t *message = space->in.data[lane->parsed];
+        size_t size = space->in.headers[lane->parsed].msg_len;
+        int found = find_requests(message, size, lane->parsed, space->requests + lane->count);
+        if (!found && !append_new(lane->others, datagram_object(lane, lane->parsed, message, size)))
+            return false;
+        while (found--) {
+            struct request *request = &space->requests[lane->count++];
+            int passes = may_pass(lane, request), cached = passes > 0 ? PyDict_Contains(lane->lines, request->id_object) : 0;
+            request->awaited = !passes || cached;
+            if (passes < 0 || cached < 0 || (cached && is_write(request) && !begin_to_invalidate(lane, request)))
+                return false;
         }
-        lane->revoked |= (uint64_t)!count << index;
     }
-    Py_XDECREF(key_id);
-    Py_XDECREF(updates);
-    return !PyErr_Occurred();
+    return true;
 }
 
 // Sends the invalidations, and looks for their acknowledgements for a moment. Whatever comes joins
@@ -188,36 +174,83 @@ static void invalidate(struct lane *lane) {
             if (space->in.headers[at].msg_len < UPDATE_BYTES || ack[0] != WIRE_VERSION || ack[AT_OP] != OP_ACCEPTED)
                 continue;
             for (struct invalidation *each = first; each < end; each++)
-                if (each->datagram >= 0 && each->to.sin_addr.s_addr == space->in.peers[at].sin_addr.s_addr &&
+                if (each->request && each->to.sin_addr.s_addr == space->in.peers[at].sin_addr.s_addr &&
                     !memcmp(each->update + AT_TICKET, ack + AT_TICKET, AT_TIME - AT_TICKET))
-                    each->datagram = -1, missing--;
+                    each->request->awaited--, each->request = NULL, missing--;
         }
     }
 }
 
-static bool for_each_datagram(struct lane *lane, bool step(struct lane *, int)) {
+// A write is noted before it is sent, so that no transaction that watches its key can miss it.
+static bool note_write(struct lane *lane, const struct request *request) {
+    PyObject *id = request->id_object;
+    lane->space->writes++;
+    lane->last_writes[read_number(request->id + ID_BYTES - 3, 3) % WATCH_BUCKETS] = lane->write_number;
+    if (PyObject_SetItem(lane->receipts, request->receipt_name, lane->under_way) < 0)
+        return false;
+    // The write rate matters only for a key that is read too.
+    if (!PyDict_Contains(lane->recents[0], id) && !PyDict_Contains(lane->recents[1], id) && !PyDict_Contains(lane->lines, id))
+        return true;
+    Py_ssize_t size = request->op == OP_COMMAND ? (Py_ssize_t)request->value_bytes : -1;
+    return append_new(lane->writes, Py_BuildValue("OOn", id, request->key_object, size));
+}
+
+// Takes each request, or leaves it to the Python. The lock is held.
+static bool admit(struct lane *lane) {
+    struct workspace *space = lane->space;
+    for (struct request *request = space->requests; request < space->requests + lane->count; request++) {
+        if (request->awaited || !space->undisturbed ||
+            (is_write(request) && PyDict_Contains(lane->receipts, request->receipt_name))) {
+            if (!hand_over(lane, lane->others, request))
+                return false;
+            continue;
+        }
+        space->taken[lane->taken++] = request;
+        lane->commands_size = put_request(space->commands + lane->commands_size, request) - space->commands;
+        if (is_write(request) && !note_write(lane, request))
+            return false;
+    }
+    for (; lane->parsed < lane->received; lane->parsed++) {
+        size_t size = space->in.headers[lane->parsed].msg_len;
+        if (!append_new(lane->others, datagram_object(lane, lane->parsed, space->in.data[lane->parsed], size)))
+            return false;
+    }
+    return true;
+}
+
+static bool examine_and_admit(struct lane *lane) { return examine(lane) && (lane->invalidations || admit(lane)); }
+
+static bool with_lock(struct lane *lane, bool step(struct lane *)) {
     PyObject *locked = PyObject_CallMethodObjArgs(lane->lock, NAME("acquire"), NULL), *type, *value, *trace;
     if (!locked)
         return false;
     Py_DECREF(locked);
-    bool sound = true;
-    for (int index = 0; sound && index < lane->received; index++)
-        sound = step(lane, index);
+    bool sound = step(lane);
     PyErr_Fetch(&type, &value, &trace);
     Py_XDECREF(PyObject_CallMethodObjArgs(lane->lock, NAME("release"), NULL));
     PyErr_Restore(type, value, trace);
     return sound;
 }
 
-static bool admit_all(struct lane *lane) {
-    if (PyDict_Size(lane->lines) && !for_each_datagram(lane, revoke_copies))
+static bool take_batch(struct lane *lane) {
+    static const char unanswered[] = "the store has not answered";
+    lane->stamp = PyLong_FromDouble((monotonic() - lane->started_at) * 1e6 + 1);
+    lane->under_way = lane->stamp ? Py_BuildValue("Oiy", lane->stamp, STATUS_UNKNOWN, unanswered) : NULL;
+    if (!lane->under_way || !with_lock(lane, examine_and_admit))
         return false;
-    if (lane->invalidations) {
-        Py_BEGIN_ALLOW_THREADS
-        invalidate(lane);
-        Py_END_ALLOW_THREADS
-    }
-    return for_each_datagram(lane, admit);
+    if (!lane->invalidations)
+        return true;
+    Py_BEGIN_ALLOW_THREADS
+    invalidate(lane);
+    Py_END_ALLOW_THREADS
+    return with_lock(lane, admit);
+}
+
+// The kind of the reply at `*at`. For a usual one, `*at` moves past it.
+static enum reply reply_to(struct lane *lane, const struct request *request, size_t *at, struct argument *value) {
+    if (is_relayed(request))
+        return next_whole_reply(lane->space->replies, lane->replies_size, at, MOST_PAYLOAD_BYTES, value);
+    return next_reply(lane->space->replies, lane->replies_size, at, is_write(request), value);
 }
 
 // Sends the commands, and reads until all replies are there or one is unusual. Needs no GIL.
@@ -234,15 +267,16 @@ static void ask_store(struct lane *lane) {
     }
     struct argument value;
     size_t at = 0;
-    for (int whole = 0; whole < lane->count;) {
-        enum reply kind = next_reply(lane->space->replies, lane->replies_size, &at, lane->taken[whole].name, &value);
-        if (kind == UNUSUAL)
+    for (int whole = 0; whole < lane->taken;) {
+        enum reply kind = reply_to(lane, lane->space->taken[whole], &at, &value);
+        size_t room = sizeof lane->space->replies - lane->replies_size;
+        if (kind == UNUSUAL || (kind == INCOMPLETE && !room))
             return;
         if (kind != INCOMPLETE) {
             whole++;
             continue;
         }
-        ssize_t size = recv(fd, lane->space->replies + lane->replies_size, sizeof lane->space->replies - lane->replies_size, 0);
+        ssize_t size = recv(fd, lane->space->replies + lane->replies_size, room, 0);
         if (size <= 0) {
             lane->error = !size ? ECONNRESET : errno == EINTR ? 0 : errno;
             return;
@@ -251,59 +285,105 @@ static void ask_store(struct lane *lane) {
     }
 }
 
-static uint8_t *add_reply(struct lane *lane, int datagram, int op, int status, size_t body_bytes) {
+// Returns where the payload goes. A RESULT and a BUNDLED get the owner block of the request's key.
+static uint8_t *add_reply(struct lane *lane, const struct request *request, int op, int status, size_t payload_bytes) {
     struct workspace *space = lane->space;
-    uint8_t *reply = add_datagram(&space->out, &space->in.peers[datagram], AT_BODY + body_bytes);
+    if (space->out.count == BATCH)
+        send_datagrams(lane->fds[FD_DATAGRAMS].fd, &space->out);
+    size_t owner_bytes = op == OP_VALUE ? 0 : OWNER_BYTES;
+    uint8_t *reply = add_datagram(&space->out, &space->in.peers[request->datagram], AT_BODY + owner_bytes + payload_bytes);
+    memcpy(reply + AT_REQUEST_ID, request->message + AT_REQUEST_ID, AT_STATUS - AT_REQUEST_ID);
+    if (op != OP_BUNDLED) {
+        write_number(reply + AT_REQUEST_ID, 8, request_id_of(request));
+        memcpy(reply + AT_KEY_ID, request->id, ID_BYTES);
+    }
     reply[AT_OP] = op;
-    memcpy(reply + AT_REQUEST_ID, space->in.data[datagram] + AT_REQUEST_ID, AT_STATUS - AT_REQUEST_ID);
     reply[AT_STATUS] = status;
-    return reply + AT_BODY;
-}
-
-static bool answer_read(struct lane *lane, struct request *request, enum reply kind, struct argument value) {
-    size_t size = kind == VALUE ? value.size : 0;
-    uint8_t *body = add_reply(lane, request->datagram, OP_VALUE, kind == VALUE ? STATUS_BYTES : STATUS_NIL, size);
-    if (size)
-        memcpy(body, value.data, size);
-    int is_first_try = !lane->space->in.data[request->datagram][AT_ATTEMPT];
-    return append_new(lane->reads, Py_BuildValue("OOni", request->key_id, request->key, (Py_ssize_t)size, is_first_try));
-}
-
-static bool answer_write(struct lane *lane, struct request *request, enum reply kind) {
-    uint8_t *body = add_reply(lane, request->datagram, OP_RESULT, kind == OK ? STATUS_BYTES : STATUS_INTEGER,
-                              OWNER_BYTES + (kind == OK ? 2 : 8));
-    uint64_t token = read_number(lane->space->in.data[request->datagram] + AT_KEY_ID, 2);
-    memcpy(body, lane->owner, OWNER_BYTES);
-    for (const uint8_t *span = lane->spans; span < lane->spans + lane->spans_size; span += SPAN_BYTES)
+    memcpy(reply + AT_BODY, lane->owner, owner_bytes);
+    uint64_t token = read_number(request->id, 2);
+    for (const uint8_t *span = lane->spans; owner_bytes && span < lane->spans + lane->spans_size; span += SPAN_BYTES)
         if (read_number(span, 2) <= token && token <= read_number(span + 2, 2))
-            memcpy(body, span, SPAN_BYTES);
-    if (kind == OK)
-        memcpy(body + OWNER_BYTES, "OK", 2);
-    else
-        write_number(body + OWNER_BYTES, 8, kind == ONE);
-    PyObject *receipt = lane->results[kind == OK ? STORED : kind == ONE ? ONE_DELETED : NONE_DELETED];
-    return PyObject_SetItem(lane->receipts, request->name, receipt) == 0;
+            memcpy(reply + AT_BODY, span, SPAN_BYTES);
+    lane->open_bundle = op == OP_BUNDLED ? request->datagram : -1;
+    return reply + AT_BODY + owner_bytes;
+}
+
+static void answer(struct lane *lane, const struct request *request, int status, struct argument payload) {
+    struct outbox *out = &lane->space->out;
+    size_t size = BUNDLED_ANSWER_BYTES + payload.size;
+    uint8_t *at;
+    if (request->position == ALONE || size > MOST_PAYLOAD_BYTES) {
+        at = add_reply(lane, request, request->op == OP_GET ? OP_VALUE : OP_RESULT, status, payload.size);
+    } else {
+        if (lane->open_bundle != request->datagram || out->sizes[out->count - 1] + size > MAX_DATAGRAM_BYTES)
+            add_reply(lane, request, OP_BUNDLED, STATUS_BYTES, 0);
+        at = out->data + out->used;
+        out->used += size;
+        out->sizes[out->count - 1] += size;
+        *at++ = request->position;
+        *at++ = status;
+        write_number(at, 2, payload.size);
+        at += 2;
+    }
+    if (payload.size)
+        memcpy(at, payload.data, payload.size);
+}
+
+static bool add_load(struct lane *lane, const struct request *request) {
+    Py_ssize_t token = read_number(request->id, 2);
+    PyObject *before = PyList_GetItem(lane->loads, token), *after = before ? PyFloat_FromDouble(PyFloat_AsDouble(before) + 1) : NULL;
+    return after && PyList_SetItem(lane->loads, token, after) == 0;
+}
+
+static bool book(struct lane *lane, const struct request *request, int status, struct argument payload) {
+    if (!add_load(lane, request))
+        return false;
+    if (!is_write(request)) {
+        lane->space->reads++;
+        int is_first_try = !request->message[AT_ATTEMPT];
+        return request->op != OP_GET ||
+               append_new(lane->reads, Py_BuildValue("OOni", request->id_object, request->key_object, (Py_ssize_t)payload.size, is_first_try));
+    }
+    lane->space->payload_bytes += payload.size > SMALL_PAYLOAD_BYTES ? payload.size : 0;
+    PyObject *receipt = Py_BuildValue("Oiy#", lane->stamp, status, payload.data, (Py_ssize_t)payload.size);
+    bool is_kept = receipt && PyObject_SetItem(lane->receipts, request->receipt_name, receipt) == 0;
+    Py_XDECREF(receipt);
+    return is_kept;
 }
 
 // Answers in order, for as long as the replies are the usual ones.
 static bool answer_all(struct lane *lane) {
-    for (; lane->answered < lane->count && lane->space->undisturbed; lane->answered++) {
-        struct request *request = &lane->taken[lane->answered];
-        struct argument value = {0};
-        enum reply kind = next_reply(lane->space->replies, lane->replies_size, &lane->replies_at, request->name, &value);
+    static const uint8_t zero[8], one[8] = {[7] = 1};
+    for (; lane->answered < lane->taken && lane->space->undisturbed; lane->answered++) {
+        const struct request *request = lane->space->taken[lane->answered];
+        struct argument payload = {zero, 0};
+        enum reply kind = reply_to(lane, request, &lane->replies_at, &payload);
         if (kind == INCOMPLETE || kind == UNUSUAL)
             break;
-        if (!(request->name ? answer_write(lane, request, kind) : answer_read(lane, request, kind, value)))
+        if (kind == OK)
+            payload = (struct argument){(const uint8_t *)"OK", 2};
+        else if (kind == ZERO || kind == ONE)
+            payload = (struct argument){kind == ONE ? one : zero, 8};
+        int status = kind == NIL ? STATUS_NIL : kind == ZERO || kind == ONE ? STATUS_INTEGER : STATUS_BYTES;
+        answer(lane, request, status, payload);
+        if (!book(lane, request, status, payload))
             return false;
     }
     return true;
 }
 
 static void end_batch(struct lane *lane) {
-    while (lane->count)
-        release(&lane->taken[--lane->count]);
-    lane->answered = lane->invalidations = lane->revoked = 0;
+    while (lane->count) {
+        struct request *request = &lane->space->requests[--lane->count];
+        Py_CLEAR(request->key_object);
+        Py_CLEAR(request->id_object);
+        Py_CLEAR(request->receipt_name);
+    }
+    Py_CLEAR(lane->stamp);
+    Py_CLEAR(lane->under_way);
+    lane->parsed = lane->taken = lane->answered = lane->invalidations = 0;
     lane->commands_size = lane->replies_size = lane->replies_at = 0;
+    lane->open_bundle = -1;
 }
 
 // Returns when the Python has something to do.
@@ -331,33 +411,37 @@ static bool serve(struct lane *lane, double until) {
             return true;
         end_batch(lane);
         lane->received = count;
-        if (!admit_all(lane))
+        if (!take_batch(lane))
             return false;
-        if (lane->count) {
+        if (lane->taken) {
             Py_BEGIN_ALLOW_THREADS
             ask_store(lane);
             Py_END_ALLOW_THREADS
+            space->rounds++;
             if (!answer_all(lane))
                 return false;
         }
-        goes_on &= lane->answered == lane->count && !lane->revoked && !PyList_Size(lane->others) &&
-                   PyList_Size(lane->reads) + PyList_Size(lane->writes) < JOURNAL_ENTRIES;
+        lane->served += lane->taken;
+        goes_on &= lane->answered == lane->taken && !PyList_Size(lane->revoked) && !PyList_Size(lane->others) &&
+                   space->undisturbed && lane->served < REQUESTS_PER_RUN;
     }
 }
 
 static PyObject *run(PyObject *Py_UNUSED(module), PyObject *arguments) {
     struct lane lane = {0};
-    PyObject *space, *states, **results = lane.results;
+    PyObject *space, *states, *last_writes;
     Py_ssize_t owner_size;
     double until;
-    if (!PyArg_ParseTuple(arguments, "(OiiiOOOOO!O!O!O!O!K)id(OOOO)Ky#y#n", &space, &lane.fds[FD_DATAGRAMS].fd,
-                          &lane.fds[FD_BELL].fd, &lane.fds[FD_STREAMS].fd, &lane.lock, &lane.keyed, &lane.revoke, &states,
-                          &PyDict_Type, &lane.lines, &PySet_Type, &lane.oversized, &PyDict_Type, &lane.receipts,
-                          &PyList_Type, &lane.reads, &PyList_Type, &lane.writes, &lane.incarnation,
-                          &lane.fds[FD_STORE].fd, &until, &results[0], &results[1], &results[2], &results[3],
-                          &lane.horizon_us, &lane.owner, &owner_size, &lane.spans, &lane.spans_size,
-                          &lane.max_value_bytes) ||
-        !(lane.space = workspace_of(space, sizeof *lane.space)) || !(lane.states = workspace_of(states, TOKENS)))
+    if (!PyArg_ParseTuple(arguments, "(OiiiOOOOO!O!O!O!O!O!O!O!Kd)(iiO!O!O!KKy#y#n)d", &space, &lane.fds[FD_DATAGRAMS].fd,
+                          &lane.fds[FD_BELL].fd, &lane.fds[FD_STREAMS].fd, &lane.lock, &lane.keyed, &states, &last_writes,
+                          &PyDict_Type, &lane.lines, &PyDict_Type, &lane.ready_invalidations, &PySet_Type, &lane.oversized,
+                          &PyDict_Type, &lane.receipts, &PyList_Type, &lane.loads, &PyList_Type, &lane.reads,
+                          &PyList_Type, &lane.writes, &PyList_Type, &lane.revoked, &lane.incarnation, &lane.started_at,
+                          &lane.fds[FD_STORE].fd, &lane.protocol, &PyDict_Type, &lane.plain, &PyDict_Type, &lane.recents[0],
+                          &PyDict_Type, &lane.recents[1], &lane.write_number, &lane.horizon_us, &lane.owner, &owner_size,
+                          &lane.spans, &lane.spans_size, &lane.max_value_bytes, &until) ||
+        !(lane.space = workspace_of(space, sizeof *lane.space)) || !(lane.states = workspace_of(states, TOKENS)) ||
+        !(lane.last_writes = workspace_of(last_writes, WATCH_BUCKETS * sizeof *lane.last_writes)))
         return NULL;
     if (owner_size != OWNER_BYTES || lane.spans_size % SPAN_BYTES)
         return PyErr_Format(PyExc_ValueError, "the owner block or the spans have a wrong length");
@@ -366,8 +450,8 @@ static PyObject *run(PyObject *Py_UNUSED(module), PyObject *arguments) {
         lane.fds[i].events = POLLIN;
     PyObject *unanswered = PyList_New(0), *result = NULL;
     bool sound = unanswered && (lane.others = PyList_New(0)) && serve(&lane, until);
-    for (int i = lane.answered; sound && i < lane.count; i++)
-        sound = append_new(unanswered, datagram_object(&lane, lane.taken[i].datagram));
+    for (int i = lane.answered; sound && i < lane.taken; i++)
+        sound = add_load(&lane, lane.space->taken[i]) && hand_over(&lane, unanswered, lane.space->taken[i]);
     if (sound)
         result = Py_BuildValue("OOy#i", lane.others, unanswered, lane.space->replies + lane.replies_at,
                                (Py_ssize_t)(lane.replies_size - lane.replies_at), lane.error);

@@ -74,7 +74,7 @@ class Shim:
         self.balancer = Balancer(name, fabric_map, effects, random, now)
         self.traffic = traffic = Traffic(self.balancer.counts)
         self.ownership = ownership = Ownership(name, fabric.key_seed)
-        self.coherence = coherence = Coherence(effects, fabric.tuning.lease_s, open_at)
+        self.coherence = coherence = Coherence(effects, ownership.id_of, open_at)
         self.gate = gate = Gate(name, ownership.id_of, open_at)
         self.receipts = receipts = Receipts(started_at)
         self.watches = watches = Watches(incarnation)
@@ -85,7 +85,7 @@ class Shim:
         self.outgoing = Outgoing(site, receipts.bequeath, open_at)
         self.sweeper = Sweeper(site, now)
 
-        self.insertions = Insertions(coherence, traffic.recents, incoming.has, random)
+        self.insertions = Insertions(coherence, traffic, incoming.has, random)
         self.inspection = Inspection(coherence, traffic.recents)
         self.popular = Popular(coherence, ownership, random)
         self.replicas = Replicas(effects)
@@ -222,6 +222,7 @@ class Shim:
                 # A watched key may have gone back to an earlier value.
                 self.watches.note_write((), unbounded=True)
             self.site.store = self._store
+            self.coherence.freshness.store_evicts = self._store.room_bytes is not None
             self.site.known_stores.note(self._store.identity, now)
             self.incoming.on_store(now)
             self.sweeper.on_store(now)

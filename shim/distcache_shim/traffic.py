@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from distcache_shim.balance import Salts
@@ -15,6 +15,7 @@ from distcache_shim.balance import Salts
 GENERATION_KEYS = 1 << 15
 GENERATION_KEY_BYTES = 8 << 20
 WRITE_MEMORY_S = 1.0
+LEAST_ROUNDS = 32
 
 
 @dataclass(slots=True)
@@ -49,6 +50,11 @@ class Recents:
         self._young: dict[bytes, Recent | Sighting] = {}
         self._old: dict[bytes, Recent | Sighting] = {}
         self._young_bytes = 0
+
+    @property
+    def generations(self) -> tuple[Mapping[bytes, object], Mapping[bytes, object]]:
+        """By key id, for the lane to look in."""
+        return self._young, self._old
 
     def find(self, key_id: bytes) -> Recent | None:
         found = self._young.get(key_id) or self._old.get(key_id)
@@ -90,6 +96,17 @@ class Traffic:
         """The cost of all requests so far, by token."""
         self.events: Counter[str] = Counter()
         self.recents = Recents()
+        self.rounds = 0
+        """With the store, for requests."""
+        self._counted, self._per_round = (0, 0), 1.0
+
+    def requests_per_round(self) -> float:
+        """Since it was last worked out."""
+        counted = self.events["reads"] + self.events["writes"], self.rounds
+        requests, rounds = (new - old for new, old in zip(counted, self._counted, strict=True))
+        if rounds >= LEAST_ROUNDS:
+            self._counted, self._per_round = counted, requests / rounds
+        return self._per_round
 
     def note_load(self, kind: str, token: int) -> None:
         self.events[kind] += 1

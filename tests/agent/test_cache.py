@@ -7,6 +7,7 @@ from random import Random
 import pytest
 
 from distcache_agent import cache as cache_module
+from distcache_agent.admission import FIRST_CREDIT
 from distcache_agent.agent import Agent
 from distcache_core.shim_api import Holdings, Inquiry, KeyFacts, Offer, Placement, Taken
 from packets.rig import MAP, id_of, injected_rig, keys_of
@@ -136,10 +137,10 @@ def test_older_map_is_not_acted_on(scene):
     assert scene.second({OURS[0]: 5}) == set()
 
 
-def test_flood_of_reports_raises_the_threshold_until_it_is_over(scene, monkeypatch):
-    monkeypatch.setattr(cache_module, "REPORTS_PER_PERIOD", 8)
-    assert len(scene.second(dict.fromkeys(OURS, 3))) == 8
-    assert scene.rig.agent.cache.threshold == 6
+def test_flood_of_reports_gets_few_copies_and_a_higher_threshold_until_it_is_over(scene):
+    keys = list(islice(keys_of("server0", "spine0"), 1000))
+    assert 400 < len(scene.second(dict.fromkeys(keys, 3))) <= FIRST_CREDIT
+    assert scene.rig.agent.cache.threshold > 3
     scene.second({})
     assert scene.rig.agent.cache.threshold == 3
 

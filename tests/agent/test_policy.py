@@ -5,7 +5,7 @@ from random import Random
 
 import pytest
 
-from distcache_agent.policy import IDLE_S, Policy
+from distcache_agent.policy import Policy
 from distcache_agent.slots import Slots, arrays_needed
 from distcache_core.fabric import Tuning
 
@@ -92,12 +92,12 @@ def test_no_room_is_shared_or_lost_over_a_long_churn():
     assert all(admit(policy, f"{port}/{n}", 128, 1, port) for port in (8, 136) for n in range(6))
 
 
-def test_rate_follows_the_counter_across_its_wrap_and_an_unread_key_goes():
+def test_rate_follows_the_counter_across_its_wrap_and_fades_slowly_once_it_is_low():
     policy = make()
     resident = admit(policy, "key")
     resident.count = 2**32 - 250
     for second in range(1, 8):
         policy.measure(resident, (second * 100 - 250) % 2**32, second)
     assert 99 < resident.reads_per_s <= 100
-    policy.measure(resident, 450, 7 + IDLE_S + 1)
-    assert names(policy) == set()
+    policy.measure(resident, 450, 7 + 49)
+    assert [resident.reads_per_s, policy.reads_per_s] == pytest.approx([0.01, 0.01])

@@ -180,7 +180,7 @@ def test_write_to_a_cached_key_needs_the_switchs_own_acknowledgement(tmp_path, m
     def is_at_rest():
         with asker.solo.shim.logic() as logic:
             (copy,) = logic.coherence.lines[key_id].copies
-            return None if copy.waiting or copy.lease_end < time.monotonic() else copy.version
+            return None if copy.in_flight or copy.lease_end < time.monotonic() else copy.version
 
     with (
         asking(tmp_path, monkeypatch) as (asker, _),

@@ -34,7 +34,7 @@ def test_ttl_is_never_more_than_the_keys(tmp_path):
         server.direct.set("lasting", "2")
         server.direct.hset("hash", "field", "3")
         before_s = server.direct.pttl("brief") / 1000
-        fetches = [Fetch(key, with_ttl=True) for key in (b"hash", b"brief", b"lasting", b"none")]
+        fetches = [Fetch(key, for_copy=True) for key in (b"hash", b"brief", b"lasting", b"none")]
         wrong_type, brief, *others = run(Store(socket=server.socket), fetches)
     assert isinstance(wrong_type, Refused)
     assert brief.value == b"1" and 30 < brief.ttl_s < before_s

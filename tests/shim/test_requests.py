@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 from distcache_core import wire
 from distcache_core.keys import KeyHasher
-from distcache_core.shim_api import Inquiry, Placement
+from distcache_core.shim_api import Audit, Inquiry, Placement
 from distcache_core.wire import Op, Place, Status
-from distcache_shim.copies.coherence import UPKEEP_PER_TURN
+from distcache_shim.copies.line import UPKEEP_PER_TURN
 from distcache_shim.effects import Effects
 from distcache_shim.serving import gate, receipts
 from distcache_shim.shim import Shim
@@ -35,12 +35,13 @@ class Bench:
         self.store = SimStore(World(0))
         self.updates = []
 
-    def settle(self):
+    def settle(self, turns=3):
         """Runs the store, keeps what was sent to the switch, and returns the replies' statuses."""
-        self.shim.coherence.on_time(self.now)
-        while operations := self.effects.take_operations():
-            for operation, done in operations:
-                done(self.store.apply(operation), self.now)
+        for _ in range(turns):
+            self.shim.coherence.on_time(self.now)
+            while operations := self.effects.take_operations():
+                for operation, done in operations:
+                    done(self.store.apply(operation), self.now)
         sent = self.effects.take_messages()
         self.updates += [wire.unpack_update(message) for peer, message in sent if peer == SWITCH]
         return [wire.unpack_query(message).status for peer, message in sent if peer == CLIENT]
@@ -50,11 +51,11 @@ class Bench:
         self.shim.dispatch.on_message(request, CLIENT, self.now)
         return self.settle()
 
-    def command(self, request_id, *arguments, incarnation=INCARNATION, stamp_us=1):
+    def command(self, request_id, *arguments, incarnation=INCARNATION, stamp_us=1, turns=3):
         header = wire.pack_request(Op.COMMAND, request_id, id_of(b"key"), 0)
         body = wire.PASS.pack(incarnation, stamp_us) + wire.pack_arguments(arguments)
         self.shim.dispatch.on_message(header + body, CLIENT, self.now)
-        return self.settle()
+        return self.settle(turns)
 
     def acknowledge(self, op=Op.ACCEPTED):
         ack = self.updates[-1]._replace(op=op, time=5000)
@@ -97,7 +98,7 @@ def test_refusal_ends_the_copy_and_the_wait():
     bench = Bench().cache()
     bench.command(1, b"DEL", b"key")
     assert bench.acknowledge(Op.REFUSED) == [Status.INTEGER]
-    assert bench.insertions.audit("leaf0", bench.now).tickets == ()
+    assert bench.insertions.audit("leaf0", Audit(), bench.now).tickets == ()
     assert not bench.shim.coherence.lines
 
 
@@ -110,7 +111,7 @@ def test_value_that_outgrows_its_place_releases_it():
     bench = Bench().cache()
     bench.command(1, b"SET", b"key", bytes(33))
     bench.acknowledge()
-    assert bench.insertions.audit("leaf0", bench.now).tickets == ()
+    assert bench.insertions.audit("leaf0", Audit(), bench.now).tickets == ()
     (facts,) = bench.insertions.inquire("leaf0", Inquiry((id_of(b"key"),)), bench.now).keys
     assert facts.value_bytes == 33 and facts.writes_per_s > 0
 
@@ -137,10 +138,10 @@ def test_upkeep_of_many_copies_is_paced_and_holds_up_no_write():
         key, place = b"%d" % number, PLACE._replace(ticket=number)
         assert bench.shim.coherence.attach(key, id_of(key), SWITCH[0], place, bench.now)
     bench.updates.clear()
-    assert bench.command(1, b"SET", b"key", b"new") == []
+    assert bench.command(1, b"SET", b"key", b"new", turns=1) == []
     assert len(bench.updates) == 1 + UPKEEP_PER_TURN
     bench.now += 2.01
-    assert bench.settle() == [Status.BYTES]
+    assert bench.settle(turns=1) == [Status.BYTES]
     assert len(bench.updates) <= 3 + 2 * UPKEEP_PER_TURN
     assert bench.shim.coherence.wake_at <= bench.now
 

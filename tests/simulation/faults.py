@@ -5,7 +5,7 @@ from dataclasses import replace
 from distcache_core.controller_api import Apply, Drain, Undrain
 from distcache_core.keys import token_of
 from distcache_lab.consistency.checker import Operation
-from distcache_shim.copies.copy import MAX_VERSION
+from distcache_shim.copies.entry import MAX_VERSION
 from simulation.stores import NEVER, OOM, READONLY
 
 FAULTS = {}

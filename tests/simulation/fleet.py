@@ -20,7 +20,7 @@ from simulation.switches import SimSwitch
 from simulation.truth import Truth
 
 # Few places for more keys than fit, so that entries and slots change hands all the time.
-DEFINES = {"SLOTS_PER_PIPE": 2, "ENTRIES_PER_PIPE": 3, "CACHE_ENTRIES": 4}
+DEFINES = {"SLOTS_PER_PIPE": 2, "ENTRIES_PER_PIPE": 6, "SHARED_LEASES": 3, "CACHE_ENTRIES": 4}
 TUNING = Tuning(
     cache_entries=3,
     hot_threshold=2,

@@ -27,6 +27,7 @@ class SimServer:
     def __init__(self, fleet, name):
         self.fleet, self.world, self.name = fleet, fleet.world, name
         self.store = SimStore(self.world, name, fleet.truth)
+        self.store.tracks = self.world.random.random() < 0.75
         self.map = self.shim = None
         self.running = False
         self.steps_left = NEVER
@@ -58,6 +59,7 @@ class SimServer:
         for sent in broken.values():
             for run, _ in list(sent)[: self.world.random.randint(0, len(sent))]:
                 run()
+        self.store.lose_track()
         for name, sent in broken.items():
             cause = "the connection broke"
             for _, done in sent:
@@ -98,7 +100,7 @@ class SimServer:
         elif isinstance(request, Placement):
             answer = self.shim.insertions.place(switch, request, self._clock())
         else:
-            answer = self.shim.insertions.audit(switch, self._clock())
+            answer = self.shim.insertions.audit(switch, request, self._clock())
         self.flush()
         return answer
 

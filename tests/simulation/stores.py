@@ -32,6 +32,7 @@ class SimStore:
         self.up, self.refusal, self.paused_until, self.evicts = True, None, -NEVER, "nothing"
         self.data, self.ledgers = {}, {}
         self.is_large = lambda value: crc32(value) % 8 == 0
+        self.tracks, self._tracked, self._has_missed = True, {}, True
         self._runs, self._writes, self._saves = 0, [], {}
         self.pasts = [self.now()]
         """What it may come back with: its last save, and states since."""
@@ -53,6 +54,10 @@ class SimStore:
 
     def restart(self):
         self._runs, self._saves = self._runs + 1, {}
+        self.lose_track()
+
+    def lose_track(self):
+        self._tracked, self._has_missed = {}, True
 
     def roll_back(self, past):
         self.restart()
@@ -88,10 +93,14 @@ class SimStore:
             return base.REPLACED
         if isinstance(operation, Relay):
             return Executed(self._relay(*operation.commands[0]))
+        if isinstance(operation, base.Changes):
+            return self._changes()
         now = self.world.now
         if isinstance(operation, Fetch):
             value = self.read(operation.key)
-            expires_at = self.data[operation.key][1] if value and operation.with_ttl else NEVER
+            if operation.for_copy and self.tracks:
+                self._tracked[operation.key] = self.data.get(operation.key)
+            expires_at = self.data[operation.key][1] if value and operation.for_copy else NEVER
             return Fetched(value, expires_at - now)
         name, key, *rest = operation.arguments
         if self._refuses(grows=name != b"DEL"):
@@ -113,6 +122,14 @@ class SimStore:
             return getattr(self, f"_{type(errand.job).__name__.lower()}")(errand.job)
         except Error as error:
             return error
+
+    def _changes(self):
+        changed = [key for key, seen in self._tracked.items() if self.data.get(key) != seen]
+        for key in changed:
+            del self._tracked[key]
+        is_whole, self._has_missed = not self._has_missed, not self.tracks
+        self.world.seen["change_named"] += len(changed)
+        return base.Changed(changed, is_whole)
 
     def _has(self, key):
         if key in self.data and self.data[key][1] <= self.world.now:

@@ -32,7 +32,7 @@ P4_MUTATIONS = {
         ["slots_change_hands"],
     ),
     "lease": (
-        "until > now && until - now < MAX_LEASE_TICKS",
+        "until > now && until - now < MAX_COPY_TICKS",
         "until != 0",
         ["spine_cut_from_servers", "keys_expire"],
     ),

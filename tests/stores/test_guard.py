@@ -6,7 +6,7 @@ from distcache_core import resp, wire
 from distcache_core.commands import CommandTable, Rejected
 from distcache_core.wire import Commands, Op, Place, Status
 from distcache_shim.serving.scripts import is_confined
-from distcache_shim.stores.base import Executed, Fetch, Fetched, Relay
+from distcache_shim.stores.base import Changed, Changes, Executed, Fetch, Fetched, Relay
 from shim.test_requests import CLIENT, INCARNATION, SWITCH, Bench, id_of
 from support.proxy import Wire
 from support.solo import RedisServer
@@ -47,6 +47,8 @@ class Guarded(Bench):
     def apply(self, operation):
         if isinstance(operation, Fetch):
             return Fetched(b"value")
+        if isinstance(operation, Changes):
+            return Changed(is_whole=True)
         self.relayed.append(operation)
         return Executed(resp.OK)
 

@@ -57,7 +57,7 @@ def test_values_lie_under_their_own_names_and_a_strangers_ttl_is_not_overrated()
         directly(address, b"set old 1 100 5\r\nthere")
         assert list(store.run(ROUND_TRIP)) == WORKED
         assert directly(address, b"get key") == b"VALUE key 0 5\r\nvalue\r\nEND\r\n"
-        (old,) = store.run([Fetch(b"old", with_ttl=True)])
+        (old,) = store.run([Fetch(b"old", for_copy=True)])
         assert old.value == b"there" and 30 < old.ttl_s <= 98
 
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import heapq
 from dataclasses import replace
 from random import Random
 
 import numpy as np
 
+from distcache_agent.census import REPORTED_KEYS, traffic_of
 from distcache_agent.policy import HOTTER_BY, Policy
 from distcache_core.controller_api import Traffic
 from distcache_core.fabric import Tuning
@@ -61,8 +63,10 @@ class Layer:
                 resident.writes_per_s *= factor
 
     def traffic(self, number: int, requests_per_s: float) -> Traffic:
-        spread = map(bytes.fromhex, self._layout.map.extra_copies)
-        return self.policies[number].traffic(requests_per_s, spread)
+        residents, spread = self.policies[number].residents, self._layout.map.extra_copies
+        hot = heapq.nlargest(REPORTED_KEYS, residents.values(), key=lambda r: r.reads_per_s)
+        hot += [residents[key_id] for key_id in map(bytes.fromhex, spread) if key_id in residents]
+        return traffic_of(requests_per_s, sum(r.reads_per_s for r in residents.values()), hot)
 
     def _review(self, number: int, keys: Ints, reads: Floats, offered: float, now: float) -> None:
         policy, workload = self.policies[number], self._layout.workload

@@ -2,125 +2,133 @@
 
 from __future__ import annotations
 
-import heapq
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator
-from itertools import count
+from collections.abc import Callable, Collection, Iterable, Mapping
+from socket import inet_aton
 
 from distcache_core import wire
 from distcache_core.wire import Op, Place, Update
 from distcache_shim.copies.copy import NOTHING, Copy, Nothing
+from distcache_shim.copies.entry import Entry
+from distcache_shim.copies.freshness import RETRY_S, Freshness
+from distcache_shim.copies.line import Line, Timers
+from distcache_shim.copies.shared_leases import SharedLease, SharedLeases
 from distcache_shim.effects import LONG_AGO, NEVER, Effects, OnOutcome
 from distcache_shim.stores.base import Failed, Fetch, Fetched, Outcome
 
 MAX_COPIES = 1 << 18
 MAX_KEY_BYTES_HELD = 32 << 20
-SILENT_LEASES = 3
-"""After this many leases with no acknowledgement a copy is given up."""
-RENEWAL_STEPS = 8
-"""Renewals fall on this many instants a lease, so that they reach the store in batches."""
-STORE_RETRY_S = 0.2
-UPKEEP_PER_TURN = 48
-"""Keys that one `on_time` fills, renews or sends again for. The shell reads more datagrams than
-that between two calls, so acknowledgements never pile up and draw yet more sending. A shim that
-cannot keep up lets leases lapse, and goes on serving."""
-
-
-class Line:
-    """A key that has copies in switches, or replicas on other servers."""
-
-    def __init__(self, key: bytes, key_id: bytes) -> None:
-        self.key = key
-        self.key_id = key_id
-        self.value_bytes: int | None = None
-        """The size at the last fetch."""
-        self.copies: list[Copy] = []
-        self.value: bytes | Nothing | None = NOTHING
-        """What the copies may be serving."""
-        self.good_until = LONG_AGO
-        """How far leases on that value may be extended."""
-        self.blocked: list[Callable[[], None]] = []
-        """What waits for every copy to stop serving."""
-        self.generation = 0
-        """Counts revocations, so that a fetch that one overtook is not believed."""
-        self.fetching = False
-        self.fetch_at = LONG_AGO
-        self.wake_at = NEVER
-        self.followed_until = LONG_AGO
-        """Until then its value is kept known for the replicas' sake, with or without copies."""
-        self.max_value_bytes = wire.MAX_CACHED_BYTES
-        self.digest: bytes | None = None
-        self.given_up = False
+COPY_LEASE_S = 600.0
+"""The longest that a copy's own lease lasts. It is renewed when half to three quarters are over."""
 
 
 class Coherence:
     """The two phases: `exclusively` takes every copy out of service, then the key is read again
     from the store and the copies are refilled.
 
-    Every renewal reads the store too, so a change made behind the shim outlives no lease.
+    A copy that nobody changes costs nothing: `Freshness` and `SharedLeases` work for all at once.
     """
 
-    def __init__(self, effects: Effects, lease_s: float, first_lease_at: float) -> None:
-        self.lease_s = lease_s
+    def __init__(
+        self, effects: Effects, id_of: Callable[[bytes], bytes], first_lease_at: float
+    ) -> None:
         self.lines: dict[bytes, Line] = {}
+        self.invalidations: dict[bytes, bytes] = {}
+        """For each line at rest, what `exclusively` would send: each update behind its switch's
+        address. The lane may send them, if `exclusively` is called before anything else here."""
+        self.written: dict[bytes, Line] = {}
+        """The lines that have been taken out of service. `Insertions` forgets the quiet ones."""
         self.events: Counter[str] = Counter()
+        self.shared_leases = SharedLeases(self._send, self._grant_anew, self._drop_copies)
+        self.freshness = Freshness(self.lines, effects, id_of, self._on_change, self._on_round)
         self._effects = effects
         self._first_lease_at = first_lease_at
         """No key is fetched for its copies before this time."""
-        self._phase = first_lease_at
         self._holds: Counter[bytes | None] = Counter()
         """Keys that must not be refilled while an action waits for others. None stands for all."""
         self._all_out = False
         """Whether all copies have been out of service, and none has been refilled since."""
         self._by_switch: dict[str, dict[int, tuple[Line, Copy]]] = {}
         """By the switch's address, then by ticket."""
+        self._unshared: dict[Copy, Line] = {}
+        """The copies that share no lease."""
         self._copy_count = 0
         self._uncached = 0
         """Lines without a copy."""
         self._key_bytes = 0
-        self._timers: list[tuple[float, int, Line]] = []
-        self._urgent_timers: list[tuple[float, int, Line]] = []
-        """Those of keys that something waits for. No amount of upkeep delays them."""
-        self._sequence = count()
+        self._timers = Timers(self.lines)
+
+    @property
+    def lease_s(self) -> float:
+        return self.freshness.lease_s
+
+    @lease_s.setter
+    def lease_s(self, seconds: float) -> None:
+        self.freshness.lease_s = self.shared_leases.lease_s = seconds
 
     @property
     def wake_at(self) -> float:
-        upkeep_at = self._timers[0][0] if self._timers else NEVER
-        return min(upkeep_at, self._urgent_timers[0][0]) if self._urgent_timers else upkeep_at
+        return min(self._timers.wake_at, self.freshness.wake_at, self.shared_leases.wake_at)
 
     @property
     def cached_keys(self) -> int:
         return len(self.lines) - self._uncached
 
-    def held_by(self, address: str) -> Iterator[tuple[int, Line]]:
-        """The ticket and line of each copy in one switch."""
-        return ((ticket, line) for ticket, (line, _) in self._by_switch.get(address, {}).items())
+    def held_by(self, address: str) -> Mapping[int, tuple[Line, Copy]]:
+        """The copies in one switch, by ticket."""
+        return self._by_switch.get(address, {})
 
-    def attach(self, key: bytes, key_id: bytes, address: str, place: Place, now: float) -> bool:
+    def attach(
+        self,
+        key: bytes,
+        key_id: bytes,
+        address: str,
+        place: Place,
+        now: float,
+        shared: SharedLease | None = None,
+    ) -> bool:
         """Takes up an empty entry, unless that would pass a limit."""
         tickets = self._by_switch.setdefault(address, {})
         full = self._copy_count >= MAX_COPIES or self._key_bytes + len(key) > MAX_KEY_BYTES_HELD
-        if full or place.ticket in tickets:
+        if full or place.ticket in tickets or self.shared_leases.find(address, place.ticket):
             return False
-        line, copy = self._line(key, key_id), Copy(address, place, now)
+        line, copy = self._line(key, key_id), Copy(address, place, shared, now)
         self._uncached -= not line.copies
         line.copies.append(copy)
         tickets[place.ticket] = line, copy
         self._copy_count += 1
-        self._wake(line, now)
+        if shared:
+            shared.tickets.add(place.ticket)
+            if len(shared.tickets) == 1:
+                self.shared_leases.advance(shared, now)
+        else:
+            self._unshared[copy] = line
+        self._timers.set(line, now)
         return True
+
+    def let_go(self, address: str, ticket: int, now: float) -> None:
+        """Takes an agent's word that it has ended an entry."""
+        if held := self.held_by(address).get(ticket):
+            line, copy = held
+            copy.is_evicted = True
+            self._send(copy, copy.revoke(now), "evictions")
+            self._advance(line, now)
+        elif lease := self.shared_leases.find(address, ticket):
+            self.shared_leases.end(lease, now)
 
     def follow(self, key: bytes, key_id: bytes, max_bytes: int, until: float, now: float) -> None:
         """Keeps a key's value known for `current_digest`, if it has at most `max_bytes`."""
         if self._key_bytes + len(key) <= MAX_KEY_BYTES_HELD:
             line = self._line(key, key_id)
             line.followed_until, line.max_value_bytes = until, max_bytes
-            self._wake(line, now)
+            self._timers.set(line, now)
 
     def current_digest(self, key_id: bytes, now: float) -> bytes | None:
         """That of the key's value, at those times at which a switch could serve a copy of it."""
         line = self.lines.get(key_id)
-        if line is None or now >= line.good_until or not isinstance(line.value, bytes):
+        if line is None or not isinstance(line.value, bytes):
+            return None
+        if now >= min(line.good_until, self.freshness.until):
             return None
         line.digest = line.digest or wire.digest_of(line.value)
         return line.digest
@@ -143,6 +151,7 @@ class Coherence:
         if line is None:
             action()
             return
+        self.written[key_id] = line
         line.blocked.append(action)
         line.generation += 1
         line.good_until, line.wake_at = LONG_AGO, NEVER
@@ -233,7 +242,7 @@ class Coherence:
                     del self._holds[key_id]
             for key_id in self.lines if held == [None] else held:
                 if key_id and (line := self.lines.get(key_id)):
-                    self._wake(line, now)
+                    self._timers.set(line, now)
 
         self._holds.update(held)
         for key_id in cached:
@@ -246,28 +255,57 @@ class Coherence:
         return line is not None and line.value is not NOTHING and line.value != value
 
     def on_ack(self, address: str, ack: Update, now: float) -> None:
-        line, copy = self._by_switch.get(address, {}).get(ack.place.ticket, (None, None))
-        if line is None or copy is None or not copy.answers(ack):
+        line, copy = self.held_by(address).get(ack.place.ticket, (None, None))
+        if line is None or copy is None:
+            if lease := self.shared_leases.find(address, ack.place.ticket):
+                self.shared_leases.on_ack(lease, ack, now)
             return
+        if not copy.answers(ack):
+            return
+        held_back = copy.holds_back_lease
         if ack.op == Op.ACCEPTED:
             copy.accepted(ack.time, now)
         else:
             # The entry no longer bears this ticket, so it serves no read of this key either.
             self._drop(line, copy, "evicted")
+        if held_back and copy.shared and copy.shared.granted_until < copy.shared.allowed_until:
+            self.shared_leases.advance(copy.shared, now)
         self._advance(line, now)
 
     def on_time(self, now: float) -> None:
-        for timers, allowance in ((self._urgent_timers, NEVER), (self._timers, UPKEEP_PER_TURN)):
-            while allowance and timers and timers[0][0] <= now:
-                at, _, line = heapq.heappop(timers)
-                if at == line.wake_at:
-                    line.wake_at = NEVER
-                    allowance -= 1
-                    self._advance(line, now)
+        self.shared_leases.on_time(now)
+        for line in self._timers.due(now):
+            self._advance(line, now, may_fetch=True)
+        self.freshness.on_time(now)
 
-    def _advance(self, line: Line, now: float) -> None:
-        """Does all that is due for one key, and sets its timer."""
-        if self.lines.get(line.key_id) is not line:
+    def _on_change(self, line: Line, now: float) -> None:
+        self.events["changes_behind"] += 1
+        self.exclusively(line.key_id, lambda: None, now)
+
+    def _on_round(self, now: float) -> None:
+        self.shared_leases.allow(self.freshness.until, now)
+        for line in self._unshared.values():
+            self._timers.set(line, now)
+
+    def _grant_anew(self, lease: SharedLease, now: float) -> None:
+        for ticket in sorted(lease.tickets):
+            line, copy = self._by_switch[lease.address][ticket]
+            copy.granted_until = LONG_AGO
+            self._timers.set(line, now)
+
+    def _drop_copies(self, lease: SharedLease, now: float) -> None:
+        held = [self._by_switch[lease.address][ticket] for ticket in sorted(lease.tickets)]
+        for line, copy in held:
+            self._drop(line, copy, "unreachable" if lease.is_silent else "evicted")
+            self._timers.set(line, now)
+
+    def _advance(self, line: Line, now: float, may_fetch: bool = False) -> None:
+        """Does all that is due for one key, and sets its timer.
+
+        A fetch waits for `on_time`, so that it goes with others and after the answers to writes.
+        """
+        key_id = line.key_id
+        if self.lines.get(key_id) is not line:
             return
         if line.blocked and all(copy.lease_end <= now for copy in line.copies):
             line.value, line.fetch_at = NOTHING, self._first_lease_at
@@ -277,43 +315,43 @@ class Coherence:
         wake_at = NEVER
         for copy in list(line.copies):
             wake_at = min(wake_at, self._advance_copy(line, copy, now))
-        if not line.copies and (line.given_up or line.followed_until <= now):
-            del self.lines[line.key_id]
-            self._key_bytes -= len(line.key)
-            self._uncached -= 1
-            for action in line.blocked:
-                action()
-            return
-        held = line.key_id in self._holds or None in self._holds
-        if not line.blocked and not line.fetching and not held:
+        self.invalidations.pop(key_id, None)
+        if not line.copies:
+            if line.given_up or line.followed_until <= now:
+                self._forget(line)
+                return
+            wake_at = line.followed_until
+        if not (line.blocked or line.fetching or key_id in self._holds or None in self._holds):
             fetch_at = max(line.fetch_at, self._first_lease_at)
-            if fetch_at <= now:
+            if may_fetch and fetch_at <= now:
                 self._fetch(line, now)
             else:
                 wake_at = min(wake_at, fetch_at)
-        self._wake(line, wake_at)
-
-    def _wake(self, line: Line, at: float) -> None:
-        if at < line.wake_at:
-            line.wake_at = at
-            timers = self._urgent_timers if line.blocked else self._timers
-            heapq.heappush(timers, (at, next(self._sequence), line))
+        if not (line.blocked or any(copy.in_flight for copy in line.copies)):
+            self.invalidations[key_id] = _invalidations(line, now)
+        self._timers.set(line, wake_at)
 
     def _advance_copy(self, line: Line, copy: Copy, now: float) -> float:
         """Returns when the copy next needs attention."""
-        live = copy.lease_end > now
-        if copy.waiting and not live and now - copy.silent_since > SILENT_LEASES * self.lease_s:
-            self._drop(line, copy, "unreachable")
+        if copy.is_unreachable(self.lease_s, now):
+            if copy.shared and copy.holds_back_lease:
+                # It would serve again if that were renewed.
+                copy.shared.is_silent = True
+                self.shared_leases.end(copy.shared, now)
+            else:
+                self._drop(line, copy, "unreachable")
             return NEVER
-        if line.given_up or copy.worn_out or (line.value_bytes or 0) > copy.place.capacity:
-            if not live:
-                reason = "moved" if line.given_up else "worn_out" if copy.worn_out else "outgrown"
+        live = copy.lease_end > now
+        if reason := _reason_to_go(line, copy):
+            if not (live or copy.holds_back_lease):
                 self._drop(line, copy, reason)
                 return NEVER
         elif line.value is not NOTHING:
-            self._send(copy, copy.offer(line.value, line.good_until, now), "grants")
+            until = line.good_until if copy.shared else min(line.good_until, self.freshness.until)
+            self._send(copy, copy.offer(line.value, until, now), "grants")
         self._send(copy, copy.resend(now), "resends")
-        return min(copy.resend_at, copy.lease_end) if line.blocked and live else copy.resend_at
+        is_awaited = live and (line.blocked or reason)
+        return min(copy.resend_at, copy.lease_end) if is_awaited else copy.resend_at
 
     def _fetch(self, line: Line, asked_at: float) -> None:
         generation = line.generation
@@ -325,37 +363,65 @@ class Coherence:
             self._advance(line, now)
 
         line.fetching, self._all_out = True, False
-        self._effects.ask_store(Fetch(line.key, with_ttl=True), done)
+        self._effects.ask_store(Fetch(line.key, for_copy=True), done)
 
     def _fetched(self, line: Line, outcome: Outcome, asked_at: float, now: float) -> None:
         if isinstance(outcome, Failed):
-            line.fetch_at = now + STORE_RETRY_S
+            line.fetch_at = now + RETRY_S
             return
-        if self.contradicts(line.key_id, value_of(outcome)):
-            self.events["changes_behind"] += 1
-            self.exclusively(line.key_id, lambda: None, now)
+        if line.differs_from(outcome, now):
+            self._on_change(line, now)
             return
-        step_s = self.lease_s / RENEWAL_STEPS
-        due_at = asked_at + self.lease_s / 2
-        line.fetch_at = due_at + (self._phase - due_at) % step_s
-        line.value_bytes = size_of(outcome)
+        line.value_bytes, line.fetch_at = size_of(outcome), asked_at + self.lease_s / 2
         if isinstance(outcome, Fetched) and line.value_bytes <= line.max_value_bytes:
             if line.value is NOTHING:
                 line.value, line.digest = outcome.value, None
-            ttl_s = outcome.ttl_s * (1 - wire.CLOCK_DRIFT)
-            line.good_until = asked_at + min(self.lease_s, ttl_s)
+            line.good_until = asked_at + min(COPY_LEASE_S, outcome.ttl_s * (1 - wire.CLOCK_DRIFT))
+            # Keys that came together are renewed apart.
+            renew_at = asked_at + COPY_LEASE_S * (0.5 + line.key_id[-1] / 1024)
+            line.fetch_at = max(line.fetch_at, min(renew_at, line.good_until))
 
-    def _send(self, copy: Copy, update: Update | None, event: str) -> None:
+    def _send(self, entry: Entry, update: Update | None, event: str) -> None:
         if update:
             self.events[event] += 1
-            self._effects.send((copy.address, wire.UDP_PORT), wire.pack_update(update))
+            self._effects.send((entry.address, wire.UDP_PORT), wire.pack_update(update))
 
     def _drop(self, line: Line, copy: Copy, reason: str) -> None:
         line.copies.remove(copy)
+        self.invalidations.pop(line.key_id, None)
         self._uncached += not line.copies
         del self._by_switch[copy.address][copy.place.ticket]
+        if copy.shared:
+            copy.shared.tickets.remove(copy.place.ticket)
+            copy.shared.held_back.pop(copy.place.ticket, None)
+        else:
+            del self._unshared[copy]
         self._copy_count -= 1
         self.events[f"copies_{reason}"] += 1
+
+    def _forget(self, line: Line) -> None:
+        del self.lines[line.key_id]
+        self.written.pop(line.key_id, None)
+        self._key_bytes -= len(line.key)
+        self._uncached -= 1
+        line.wake_at = NEVER
+        for action in line.blocked:
+            action()
+
+
+def _reason_to_go(line: Line, copy: Copy) -> str | None:
+    if line.given_up:
+        return "moved"
+    if copy.is_evicted:
+        return "evicted"
+    if copy.worn_out:
+        return "worn_out"
+    return "outgrown" if (line.value_bytes or 0) > copy.place.capacity else None
+
+
+def _invalidations(line: Line, now: float) -> bytes:
+    live = [copy for copy in line.copies if copy.lease_end > now]
+    return b"".join([inet_aton(c.address) + wire.pack_update(c.invalidation) for c in live])
 
 
 def value_of(outcome: Outcome) -> bytes | Nothing | None:

@@ -19,8 +19,9 @@ from distcache_core.shim_api import (
     Offer,
     Placement,
 )
-from distcache_shim.copies.coherence import Coherence, Line
+from distcache_shim.copies.coherence import Coherence
 from distcache_shim.copies.copy import NOTHING, Copy
+from distcache_shim.copies.line import Line
 from distcache_shim.traffic import Recents
 
 MAX_KEPT_OUT = 1 << 16
@@ -101,7 +102,7 @@ class Inspection:
                 switches.get(copy.address, copy.address),
                 copy.place.ticket,
                 _state_of(line, copy, now),
-                max(copy.lease_end - now, 0.0),
+                max(copy.serves_until - now, 0.0),
             )
             for copy in line.copies
         )
@@ -109,8 +110,8 @@ class Inspection:
 
 
 def _state_of(line: Line, copy: Copy, now: float) -> str:
-    if copy.waiting and now - copy.silent_since > SILENT_S:
+    if any(e and e.in_flight and now - e.silent_since > SILENT_S for e in (copy, copy.shared)):
         return "silent"
     if line.blocked:
         return "invalidating"
-    return "serving" if line.value is not NOTHING and copy.lease_end > now else "filling"
+    return "serving" if line.value is not NOTHING and copy.serves_until > now else "filling"

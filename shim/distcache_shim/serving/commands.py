@@ -6,11 +6,12 @@ Each `on_` method is for one of this server's tokens, and raises `Refusal`, `Rej
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 from distcache_core import wire
 from distcache_core.commands import CommandTable, Rejected
 from distcache_core.keys import token_of
-from distcache_core.wire import Query, Status
+from distcache_core.wire import Op, Query, Status
 from distcache_shim.copies.coherence import Coherence
 from distcache_shim.effects import LONG_AGO, Address, Effects, OnOutcome, Peer
 from distcache_shim.moves.incoming import Incoming
@@ -18,14 +19,15 @@ from distcache_shim.ownership import ARRIVING, Ownership
 from distcache_shim.serving.answers import INLINE_VALUE_BYTES, Answers, Refusal, describe, text
 from distcache_shim.serving.gate import Gate
 from distcache_shim.serving.keyspace import Keyspace
-from distcache_shim.serving.receipts import Receipt, Receipts, name_of
+from distcache_shim.serving.receipts import Receipts, name_of
 from distcache_shim.serving.redis_commands import RedisCommands, Work
 from distcache_shim.serving.watches import Watches
-from distcache_shim.stores.base import Execute, Outcome
+from distcache_shim.stores.base import Execute, Outcome, Relay
 from distcache_shim.traffic import Traffic
 
 # The least and the most arguments of what a COMMAND may carry, the name included.
 ARGUMENTS = {b"SET": (3, 6), b"DEL": (2, 2)}
+UNKNOWN_SIZE = -1
 
 
 class Commands:
@@ -59,6 +61,8 @@ class Commands:
         self._answers = answers
         self._effects = effects
         self._redis = RedisCommands(coherence, effects, watches, ownership)
+        self._askers: dict[bytes, tuple[Peer, Query]] = {}
+        """By its receipt's name, who last sent each write that is under way."""
         self._inspecting: set[tuple[Peer, int]] = set()
 
     def on_command(self, query: Query, message: bytes, peer: Peer, now: float) -> None:
@@ -74,7 +78,7 @@ class Commands:
             self._incoming.require({key_id: arguments[1]}, written=[key_id])
         executed = self._take_write(query, len(message), peer, now)
         value_bytes = len(arguments[2]) if len(arguments) > 2 else 0
-        self._traffic.recents.touch(key_id, arguments[1]).note_write(now, value_bytes)
+        self._note_write(key_id, arguments[1], value_bytes, now)
 
         def hand_over() -> None:
             self._watches.note_write([key_id])
@@ -93,9 +97,7 @@ class Commands:
             raise
         executed = self._take_write(query, len(message), peer, now)
         for key_id in work.written:
-            recent = self._traffic.recents.touch(key_id, work.keys[key_id])
-            # The size is unknown until the next read, which should not be sent to a stream for it.
-            recent.note_write(now, min(recent.value_bytes, INLINE_VALUE_BYTES))
+            self._note_write(key_id, work.keys[key_id], UNKNOWN_SIZE, now)
         self._redis.run(work, executed, now)
 
     def on_inspect(self, query: Query, message: bytes, peer: Peer, now: float) -> None:
@@ -126,23 +128,43 @@ class Commands:
 
         self._redis.run(work, answer, now)
 
-    def book(self, sent: Sequence[tuple[bytes, bytes, int]], now: float) -> None:
-        """Takes the id, key and value size of each write that the lane has sent to the store."""
-        touch, loads = self._traffic.recents.touch, self._traffic.loads
-        for key_id, key, value_bytes in sent:
-            touch(key_id, key).note_write(now, value_bytes)
-            loads[key_id[0] << 8 | key_id[1]] += 1
-        self._traffic.events["writes"] += len(sent)
-        self._watches.note_write([key_id for key_id, _, _ in sent])
-        self._receipts.trim()
+    def book(
+        self, count: int, known: Sequence[tuple[bytes, bytes, int]], payload_bytes: int, now: float
+    ) -> None:
+        """Takes the writes that the lane has sent to the store: how many; the id, key and value
+        size of those whose keys have been read; and the weight of their receipts."""
+        for write in known:
+            self._note_write(*write, now)
+        self._traffic.events["writes"] += count
+        self._watches.note_write(())
+        self._receipts.trim(payload_bytes)
 
     def adopt(
         self, query: Query, message: bytes, peer: Address, now: float
-    ) -> tuple[Execute, OnOutcome]:
-        """Takes over a write that the lane has sent to the store, and that has been booked."""
-        self._gate.charge(len(message))
-        operation = Execute(wire.unpack_command(message)[2])
-        return operation, self._open_receipt(query, len(message), peer, now)
+    ) -> tuple[Execute | Relay, OnOutcome]:
+        """Takes over a command that the lane has sent to the store, and that has been booked."""
+        size, writes = len(message), query.op != Op.INSPECT
+        self._gate.charge(size)
+
+        def inspected(outcome: Outcome, now: float) -> None:
+            self._gate.release(size)
+            self._traffic.events["reads"] += 1
+            answer = partial(self._answers.result, peer, query, *describe(outcome, changes=False))
+            self._coherence.confirm([query.key_id], answer, lambda *_: None, now)
+
+        done = self._open_receipt(query, size, peer, now) if writes else inspected
+        if query.op == Op.COMMAND:
+            return Execute(wire.unpack_command(message)[2]), done
+        request = wire.unpack_commands(message, wire.QUERY.size + wire.PASS.size * writes)
+        most_bytes = wire.max_reply_bytes(self._gate.max_value_bytes)
+        return Relay(request.commands, request.protocol, most_bytes, writes=writes), done
+
+    def _note_write(self, key_id: bytes, key: bytes, value_bytes: int, now: float) -> None:
+        recent = self._traffic.recents.touch(key_id, key)
+        if value_bytes == UNKNOWN_SIZE:
+            # The next read should not be sent to a stream to find it out.
+            value_bytes = min(recent.value_bytes, INLINE_VALUE_BYTES)
+        recent.note_write(now, value_bytes)
 
     def _guard(self, request: wire.Commands, query: Query, now: float) -> Work:
         if self.table is None:
@@ -156,12 +178,12 @@ class Commands:
 
     def _is_repeat(self, query: Query, message: bytes, peer: Peer, now: float) -> bool:
         """Answers a write that was taken before, and refuses one that might have been."""
-        if earlier := self._receipts.find(name_of(query)):
+        if earlier := self._receipts.find(name := name_of(query)):
             self._traffic.events["repeats"] += 1
-            if not earlier.asker:
-                self._answers.result(peer, query, earlier.status, earlier.payload, now)
-            elif isinstance(peer, int) or not isinstance(earlier.asker[0], int):
-                earlier.asker = peer, query
+            if (asker := self._askers.get(name)) is None:
+                self._answers.result(peer, query, *earlier[1:], now)
+            elif isinstance(peer, int) or not isinstance(asker[0], int):
+                self._askers[name] = peer, query
             return True
         incarnation, stamp_us = wire.PASS.unpack_from(message, wire.QUERY.size)
         if incarnation != self._answers.incarnation or stamp_us <= self._receipts.horizon_us:
@@ -171,9 +193,8 @@ class Commands:
     def _note_refusal(self, query: Query, status: Status, payload: bytes, now: float) -> None:
         """The client is told that its write will not happen. A late copy of the request might
         pass, once a boundary has moved or a limit has been raised."""
-        name, receipt = name_of(query), Receipt(self._receipts.stamp_us(now), None)
-        self._receipts.open(name, receipt)
-        self._receipts.settle(name, receipt, status, payload)
+        self._receipts.open(name := name_of(query), now)
+        self._receipts.settle(name, status, payload)
 
     def _take_write(self, query: Query, size: int, peer: Peer, now: float) -> OnOutcome:
         self._gate.check_open(now)
@@ -184,18 +205,17 @@ class Commands:
     def _open_receipt(self, query: Query, size: int, peer: Peer, now: float) -> OnOutcome:
         """Returns what to call with the store's outcome."""
         name = name_of(query)
-        receipt = Receipt(self._receipts.stamp_us(now), (peer, query))
-        self._receipts.open(name, receipt)
+        self._askers[name] = peer, query
+        self._receipts.open(name, now)
 
         def executed(outcome: Outcome, now: float) -> None:
-            assert receipt.asker is not None
             self._gate.release(size)
             status, payload = describe(outcome, changes=True)
-            self._answers.result(*receipt.asker, status, payload, now)
+            self._answers.result(*self._askers.pop(name, (peer, query)), status, payload, now)
             if status == Status.BUSY:
                 self._receipts.void(name)
             else:
-                self._receipts.settle(name, receipt, status, payload)
+                self._receipts.settle(name, status, payload)
 
         return executed
 

@@ -17,7 +17,7 @@ from distcache_shim.serving.answers import Answers, Refusal, text
 from distcache_shim.serving.commands import Commands
 from distcache_shim.serving.gate import Gate
 from distcache_shim.serving.reads import Reads
-from distcache_shim.stores.base import Execute, Fetch
+from distcache_shim.stores.base import Execute, Fetch, Relay
 from distcache_shim.traffic import Traffic
 
 # Looking a member up in its enum costs as much as a call, and these are needed for every request.
@@ -66,7 +66,9 @@ class Dispatch:
             return False
         return True
 
-    def adopt(self, message: bytes, peer: Address, now: float) -> tuple[Fetch | Execute, OnOutcome]:
+    def adopt(
+        self, message: bytes, peer: Address, now: float
+    ) -> tuple[Fetch | Execute | Relay, OnOutcome]:
         """What the lane has asked of the store for a request, and what to call with the outcome."""
         query = wire.unpack_query(message)
         if query.op == _GET:

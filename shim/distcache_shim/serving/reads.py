@@ -107,11 +107,7 @@ class Reads:
         return bool(value)
 
     def book(self, answered: Sequence[Sighting], now: float) -> None:
-        """Takes the reads that the lane has answered."""
-        loads = self._traffic.loads
-        self._traffic.events["reads"] += len(answered)
-        for key_id, _, _, _ in answered:
-            loads[key_id[0] << 8 | key_id[1]] += 1
+        """Takes the GETs that the lane has answered."""
         repeated = self._traffic.recents.note_reads(answered)
         if self._popular.reads_per_s:
             for (key_id, _, value_bytes, is_first_try), recent in repeated:
@@ -124,7 +120,7 @@ class Reads:
         recent = self._traffic.recents.touch(query.key_id, key)
         recent.first_tries += not query.attempt
         self._gate.charge(len(key))
-        self._traffic.note_load("reads", token_of(query.key_id))
+        self._traffic.events["reads"] += 1
         return Fetch(key), partial(self._fetched, peer, query, recent)
 
     def _fetched(

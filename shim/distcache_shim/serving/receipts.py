@@ -4,28 +4,22 @@ from __future__ import annotations
 
 from collections import OrderedDict
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 
-from distcache_core.wire import Query
-from distcache_shim.effects import Peer
+from distcache_core.wire import Query, Status
 
 MAX_RECEIPTS = 1 << 17
 MAX_PAYLOAD_BYTES = 32 << 20
 SMALL_PAYLOAD_BYTES = 16
-"""These do not count, so that the lane's receipts need not be weighed."""
+"""These do not count, and nor does the text of an outcome that is not known."""
 MAX_BEQUEST = 1 << 13
 MAX_BEQUEST_BYTES = 4 << 20
 
 Bequest = tuple[bytes, int, bytes]
 
 
-@dataclass(slots=True)
-class Receipt:
-    taken_us: int
-    asker: tuple[Peer, Query] | None
-    """Who sent the command last, for as long as it is under way."""
-    status: int = 0
-    payload: bytes = b""
+Receipt = tuple[int, int, bytes]
+"""When the command was taken, and its status and payload."""
+UNANSWERED = Status.UNKNOWN, b"the store has not answered"
 
 
 class Receipts:
@@ -34,25 +28,25 @@ class Receipts:
     def __init__(self, started_at: float) -> None:
         self.horizon_us = 0
         """Every command taken after this time is still here."""
-        self._started_at = started_at
+        self.started_at = started_at
         self.by_name: OrderedDict[bytes, Receipt] = OrderedDict()
+        """The lane adds its own."""
         self._payload_bytes = 0
 
     def stamp_us(self, now: float) -> int:
-        return int((now - self._started_at) * 1e6) + 1
+        return int((now - self.started_at) * 1e6) + 1
 
     def find(self, name: bytes) -> Receipt | None:
         return self.by_name.get(name)
 
-    def open(self, name: bytes, receipt: Receipt) -> None:
-        self.by_name[name] = receipt
+    def open(self, name: bytes, now: float) -> None:
+        self.by_name[name] = self.stamp_us(now), *UNANSWERED
         self.trim()
 
-    def settle(self, name: bytes, receipt: Receipt, status: int, payload: bytes) -> None:
-        receipt.asker, receipt.status, receipt.payload = None, status, payload
-        if self.by_name.get(name) is receipt:
-            self._payload_bytes += _weight(payload)
-            self.trim()
+    def settle(self, name: bytes, status: int, payload: bytes) -> None:
+        if receipt := self.by_name.get(name):
+            self.by_name[name] = receipt[0], status, payload
+            self.trim(_weight(status, payload))
 
     def void(self, name: bytes) -> None:
         """The command never reached the store, so a repeat is to be taken as new."""
@@ -64,13 +58,13 @@ class Receipts:
         """The latest for the key ids that move, and for how many seconds back they are all."""
         found: list[Bequest] = []
         size, horizon_us = 0, self.horizon_us
-        for name, receipt in reversed(self.by_name.items()):
+        for name, (taken_us, status, payload) in reversed(self.by_name.items()):
             if moves(name[8:]):
-                size += len(receipt.payload)
+                size += len(payload)
                 if len(found) == MAX_BEQUEST or size > MAX_BEQUEST_BYTES:
-                    horizon_us = max(horizon_us, receipt.taken_us)
+                    horizon_us = max(horizon_us, taken_us)
                     break
-                found.append((name, int(receipt.status), receipt.payload))
+                found.append((name, int(status), payload))
         return tuple(reversed(found)), max(self.stamp_us(now) - horizon_us - 1, 0) / 1e6
 
     def inherit(self, receipts: Iterable[Bequest], memory_s: float, now: float) -> None:
@@ -79,20 +73,24 @@ class Receipts:
         self.horizon_us = max(self.horizon_us, stamp_us - int(memory_s * 1e6) - 1)
         for name, status, payload in receipts:
             if name not in self.by_name:
-                self.by_name[name] = Receipt(stamp_us, None, status, payload)
-                self._payload_bytes += _weight(payload)
+                self.by_name[name] = stamp_us, status, payload
+                self._payload_bytes += _weight(status, payload)
         self.trim()
 
-    def trim(self) -> None:
+    def trim(self, added_bytes: int = 0) -> None:
+        self._payload_bytes += added_bytes
+        by_name = self.by_name
         # The last one stays whatever its size: its client is about to fetch it over a stream.
-        while len(self.by_name) > (MAX_RECEIPTS if self._payload_bytes <= MAX_PAYLOAD_BYTES else 1):
-            _, oldest = self.by_name.popitem(last=False)
-            self._payload_bytes -= _weight(oldest.payload)
-            self.horizon_us = max(self.horizon_us, oldest.taken_us)
+        while len(by_name) > (MAX_RECEIPTS if self._payload_bytes <= MAX_PAYLOAD_BYTES else 1):
+            _, (taken_us, status, payload) = by_name.popitem(False)
+            if len(payload) > SMALL_PAYLOAD_BYTES:
+                self._payload_bytes -= _weight(status, payload)
+            if taken_us > self.horizon_us:
+                self.horizon_us = taken_us
 
 
-def _weight(payload: bytes) -> int:
-    return len(payload) if len(payload) > SMALL_PAYLOAD_BYTES else 0
+def _weight(status: int, payload: bytes) -> int:
+    return len(payload) if len(payload) > SMALL_PAYLOAD_BYTES and status != Status.UNKNOWN else 0
 
 
 def name_of(query: Query) -> bytes:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from array import array
 from collections.abc import Iterable
 from struct import Struct
 
@@ -19,8 +18,10 @@ class Watches:
 
     def __init__(self, incarnation: int) -> None:
         self.writes = 0
+        self.table = bytearray(8 * _BUCKETS)
+        """The number of each bucket's last write. The lane puts its own in."""
         self._incarnation = incarnation
-        self._last_writes = array("Q", [0]) * _BUCKETS
+        self._last_writes = memoryview(self.table).cast("Q")
         self._last_unbounded = 0
 
     def note_write(self, key_ids: Iterable[bytes], unbounded: bool = False) -> None:

@@ -26,9 +26,9 @@ def answer_calls(control: rpc.Server, server: ShimServer, follower: MapFollower)
             allowed = shim.inspection.screen_placement(placement, now)
             return shim.insertions.place(caller.name, allowed, now)
 
-    def audit(_: shim_api.Audit, caller: Identity) -> shim_api.Holdings:
+    def audit(audit: shim_api.Audit, caller: Identity) -> shim_api.Holdings:
         with server.logic() as shim:
-            return shim.insertions.audit(caller.name, monotonic())
+            return shim.insertions.audit(caller.name, audit, monotonic())
 
     def describe(asked: shim_api.Describe, _: Identity) -> shim_api.KeyStates:
         with server.logic() as shim:

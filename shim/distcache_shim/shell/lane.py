@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from socket import inet_aton
+from struct import Struct
 from threading import Lock
 from time import monotonic
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 from distcache_core import wire
-from distcache_core.wire import Status
-from distcache_shim.effects import Address, Datagram, Effects
-from distcache_shim.serving.receipts import Receipt
+from distcache_shim.effects import Datagram, Effects
 from distcache_shim.shim import Shim
 from distcache_shim.traffic import Sighting
 
@@ -20,6 +18,10 @@ except ImportError:
     IS_BUILT = False
 else:
     IS_BUILT = True
+
+_HEAD = Struct("=8xQQQQ")
+"""The start of the workspace: whether the loop may go on, and its counts of rounds, reads, writes
+and the bytes in receipts."""
 
 
 class Left(NamedTuple):
@@ -46,22 +48,30 @@ class Lane:
         self._workspace = bytearray(_lane.WORKSPACE_BYTES)
         self._reads: list[Sighting] = []
         self._writes: list[tuple[bytes, bytes, int]] = []
-        self._receipts = _new_receipts()
+        self._revoked: list[bytes] = []
+        self._booked = 0, 0, 0, 0
         self._tables = (
-            *(self._workspace, *descriptors, lock, shim.ownership.hasher.keyed, self._revoke),
-            *(shim.ownership.states, shim.coherence.lines, shim.reads.oversized),
-            *(shim.receipts.by_name, self._reads, self._writes, shim.answers.incarnation),
+            *(self._workspace, *descriptors, lock, shim.ownership.hasher.keyed),
+            *(shim.ownership.states, shim.watches.table),
+            *(shim.coherence.lines, shim.coherence.invalidations, shim.reads.oversized),
+            *(shim.receipts.by_name, shim.traffic.loads, self._reads, self._writes, self._revoked),
+            *(shim.answers.incarnation, shim.receipts.started_at),
         )
 
-    def prepare(self, store: int | None, now: float) -> bool:
-        """Whether it may run. It knows nothing of a shim that is starting or overloaded."""
-        shim = self._shim
-        if store is None or now < shim.gate.open_at or shim.gate.is_full:
+    def prepare(self, store: tuple[int, int] | None, now: float) -> bool:
+        """Whether it may run. It knows nothing of a shim that is starting or overloaded.
+
+        `store` is the connection's descriptor, and the version of RESP that it speaks now.
+        """
+        shim, table = self._shim, self._shim.commands.table
+        if store is None or table is None or now < shim.gate.open_at or shim.gate.is_full:
             return False
         self._workspace[0] = True
-        self._store = store
         self._terms = (
-            self._receipts,
+            *store,
+            table.plain,
+            *shim.traffic.recents.generations,
+            shim.watches.writes + 1,
             shim.receipts.horizon_us,
             shim.answers.owner_block(wire.NO_SPAN, now),
             shim.ownership.own_spans,
@@ -70,39 +80,34 @@ class Lane:
         return True
 
     def run(self, until: float) -> Left:
-        return tuple.__new__(Left, _lane.run(self._tables, self._store, until, *self._terms))
+        return tuple.__new__(Left, _lane.run(self._tables, self._terms, until))
 
     def settle(self) -> None:
         """Stops the loop from taking more, and does for what it took all that `Dispatch` would."""
         self._workspace[0] = False
-        if count := len(self._reads):
-            self._shim.reads.book(self._reads[:count], monotonic())
-            del self._reads[:count]
-        if self._writes:
-            now = monotonic()
-            for receipt in self._receipts:
-                receipt.taken_us = self._shim.receipts.stamp_us(now)
-            self._receipts = _new_receipts()
-            self._shim.commands.book(self._writes, now)
+        shim, counts = self._shim, _HEAD.unpack_from(self._workspace)
+        if self._revoked:
+            self._book_invalidations()
+        if counts == self._booked:
+            return
+        now = monotonic()
+        rounds, reads, writes, payload_bytes = map(int.__sub__, counts, self._booked)
+        self._booked = counts
+        shim.traffic.events["reads"] += reads
+        shim.traffic.rounds += rounds
+        if self._reads:
+            shim.reads.book(self._reads, now)
+            self._reads.clear()
+        if writes or payload_bytes:
+            shim.commands.book(writes, self._writes, payload_bytes, now)
             self._writes.clear()
 
-    def _revoke(self, key_id: bytes, most: int) -> bytes | None:
-        """Takes a cached key out of service, as for a write. Returns each invalidation behind its
-        switch's address, for the loop to send; or None if the write is to be left to the Python.
-
-        The key is fetched again only after the run, and so after the write.
-        """
-        coherence, effects = self._shim.coherence, self._effects
-        line = coherence.lines[key_id]
-        if line.blocked or len(line.copies) > most or any(copy.waiting for copy in line.copies):
-            return None
-        coherence.exclusively(key_id, lambda: None, monotonic())
-        sent = cast("list[tuple[Address, bytes]]", effects.take_messages())
-        return b"".join([inet_aton(address) + update for (address, _), update in sent])
-
-
-def _new_receipts() -> tuple[Receipt, ...]:
-    """Writes with the same result share one. They get their time when they are booked."""
-    deleted = [Receipt(0, None, Status.INTEGER, count.to_bytes(8)) for count in (0, 1)]
-    under_way = Receipt(0, None, Status.UNKNOWN, b"the store has not answered")
-    return under_way, Receipt(0, None, Status.BYTES, b"OK"), *deleted
+    def _book_invalidations(self) -> None:
+        """The loop has sent them, or is about to. The keys are fetched again only after the run,
+        and so after its writes."""
+        messages, now = self._effects.messages, monotonic()
+        before = len(messages)
+        for key_id in self._revoked:
+            self._shim.coherence.exclusively(key_id, lambda: None, now)
+        del messages[before:]
+        self._revoked.clear()

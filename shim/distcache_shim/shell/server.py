@@ -182,7 +182,7 @@ class ShimServer:
             for descriptor, _ in ready:
                 if others is None or descriptor != self._datagrams.fileno():
                     self._handlers[descriptor]()
-            now = monotonic()
+            now, asked_by_clients = monotonic(), bool(effects.operations)
             if chores_due := now >= self._chores_at:
                 self._chores_at = now + CHORE_PERIOD_S
                 self._streams.expire(now)
@@ -191,6 +191,8 @@ class ShimServer:
             if self._logic and now >= self._wake_at:
                 self._logic.on_time(now)
             operations, pinned_to = effects.take_operations(), effects.pinned_to
+            if self._logic and asked_by_clients:
+                self._logic.traffic.rounds += 1
             self._flush(now)
         if chores_due and self._record and self._logic:
             self._record.update(self._logic.site.known_stores.reached)

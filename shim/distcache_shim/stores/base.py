@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 from distcache_core import resp
@@ -14,7 +14,22 @@ class Fetch(NamedTuple):
     """Reads a key's value. Yields `Fetched`, `Refused` or `Failed`."""
 
     key: bytes
-    with_ttl: bool = False
+    for_copy: bool = False
+    """Whether to find its time to live too, and to have `Changes` tell of its next change."""
+
+
+class Changes(NamedTuple):
+    """Asks which keys have changed since they were last fetched for a copy. Yields `Changed` or
+    `Failed`."""
+
+    touch: Sequence[bytes] = ()
+    """Keys that the store is to count as read."""
+
+
+class Changed(NamedTuple):
+    keys: Collection[bytes] = ()
+    is_whole: bool = False
+    """If not, any key may have changed that was fetched before this."""
 
 
 class Execute(NamedTuple):
@@ -71,8 +86,8 @@ class Failed(NamedTuple):
     maybe_applied: bool
 
 
-Operation = Fetch | Execute | Relay | Survey
-Outcome = Fetched | Executed | Refused | Failed | Surveyed
+Operation = Fetch | Execute | Relay | Survey | Changes
+Outcome = Fetched | Executed | Refused | Failed | Surveyed | Changed
 REPLACED = Failed("the store has been restarted, and the shim checks what it has lost", False)
 
 
@@ -91,11 +106,11 @@ class Store(Protocol):
     is_patient: Callable[[], bool]
     """Is asked, whenever a reply is overdue, whether to go on waiting for it."""
 
-    def descriptor(self, pinned_to: str) -> int | None:
-        """A connection that speaks plain RESP and awaits no reply, if the lane may use it."""
+    def descriptor(self, pinned_to: str) -> tuple[int, int] | None:
+        """A connection that awaits no reply, and its version of RESP, if the lane may use it."""
 
     def resume(
-        self, operations: Sequence[Fetch | Execute], replies: bytes, error: int
+        self, operations: Sequence[Fetch | Execute | Relay], replies: bytes, error: int
     ) -> Iterator[Outcome]:
         """`run`, for operations that the lane has sent. It has read so much of their replies, and
         the connection has failed with this errno unless it is 0."""

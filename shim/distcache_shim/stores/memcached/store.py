@@ -11,6 +11,8 @@ from distcache_core import fabric, resp
 from distcache_core.commands import NOT_IN_MEMCACHED, CommandTable, unsupported
 from distcache_shim.stores.base import (
     REPLACED,
+    Changed,
+    Changes,
     Execute,
     Executed,
     Failed,
@@ -55,11 +57,11 @@ class MemcachedStore:
     def close(self) -> None:
         self._link.close()
 
-    def descriptor(self, pinned_to: str) -> int | None:
+    def descriptor(self, pinned_to: str) -> tuple[int, int] | None:
         return None
 
     def resume(
-        self, operations: Sequence[Fetch | Execute], replies: bytes, error: int
+        self, operations: Sequence[Fetch | Execute | Relay], replies: bytes, error: int
     ) -> Iterator[Outcome]:
         raise AssertionError("the lane cannot have used a store that has no descriptor")
 
@@ -97,6 +99,9 @@ class MemcachedStore:
                     continue
                 if isinstance(operation, Fetch):
                     keys.append(operation.key)
+                    continue
+                if isinstance(operation, Changes):
+                    yield Changed()
                     continue
                 try:
                     yield self._command(operation)

@@ -8,12 +8,14 @@ import os
 import ssl
 import time
 from collections.abc import Callable, Iterator, Sequence
+from itertools import takewhile
 from typing import Any, cast
 
 from distcache_core import fabric, resp
 from distcache_core.commands import SCRIPTS, CommandTable, unsupported
 from distcache_shim.stores.base import (
     REPLACED,
+    Changes,
     Execute,
     Executed,
     Failed,
@@ -38,6 +40,7 @@ from distcache_shim.stores.redis.connection import (
     is_timeout,
 )
 from distcache_shim.stores.redis.survey import PAUSED, Surveyor
+from distcache_shim.stores.redis.tracker import Tracker, fetched
 
 log = logging.getLogger(__name__)
 
@@ -50,9 +53,6 @@ WARY_S = 60.0
 """For so long after Redis has hung up on a pipeline, requests go one at a time."""
 ROOMY_OUTPUT_BYTES = 64 << 20
 """Under a lower limit on a client's replies, they always do."""
-# Redis keeps expiry times in whole milliseconds.
-TTL_ROUNDING_S = 0.001
-NO_EXPIRY, NO_KEY = -1, -2
 HUNG_UP = (
     "ERR the store hangs up on this request. It is over Redis's client-output-buffer-limit, "
     "maxmemory-clients, proto-max-bulk-len or client-query-buffer-limit"
@@ -77,6 +77,7 @@ class RedisStore:
         self._connection = Connection(options, connection_name, REPLY_TIMEOUT_S)
         self._connection.is_patient = lambda: self.is_patient()
         self._surveyor = Surveyor(options, self._connection)
+        self._tracker = Tracker(options, self._connection)
         self._logged: str | None = None
         self._protocol = 2
         self._has_transactions = False
@@ -92,17 +93,17 @@ class RedisStore:
     def close(self) -> None:
         self._connection.close()
         self._surveyor.close()
+        self._tracker.close()
 
-    def descriptor(self, pinned_to: str) -> int | None:
+    def descriptor(self, pinned_to: str) -> tuple[int, int] | None:
         connection = self._connection
         is_right = connection.is_open and pinned_to in ("", connection.identity)
         is_usual = not (self._surveyor.is_paused or self._must_redial or self._is_wary())
-        return (
-            connection.sock.fileno() if is_right and is_usual and not self._is_encrypted else None
-        )
+        is_plain = is_right and is_usual and not self._is_encrypted
+        return (connection.sock.fileno(), self._protocol) if is_plain else None
 
     def resume(
-        self, operations: Sequence[Fetch | Execute], replies: bytes, error: int
+        self, operations: Sequence[Request], replies: bytes, error: int
     ) -> Iterator[Outcome]:
         answered = 0
         try:
@@ -135,6 +136,10 @@ class RedisStore:
                 if early := self._answer_unsent(first, pinned_to):
                     answered += 1
                     yield early
+                    continue
+                if tracked := self._fetch_tracked(operations, answered):
+                    answered += len(tracked)
+                    yield from tracked
                     continue
                 end = self._end_of_pipeline(operations, answered)
                 for outcome in self._pipeline(cast("Sequence[Request]", operations[answered:end])):
@@ -182,6 +187,7 @@ class RedisStore:
         # Or else, short of memory for its clients, Redis would drop the busiest.
         connection.if_allowed(b"CLIENT", b"NO-EVICT", b"on")
         self._surveyor.on_connect()
+        self._tracker.on_connect()
         if self._has_timed_out:
             self._has_timed_out = False
             self._surveyor.look_for_pause(PAUSE_WAIT_S)
@@ -240,6 +246,7 @@ class RedisStore:
                 self._note_demotion()
             return Failed(self._note_trouble(error), False)
         self.trouble = self._logged = None
+        self._tracker.close_if_unused()
         self._note_limits()
         if facts.refusal and facts.refusal.startswith("READONLY "):
             self._note_demotion()
@@ -261,6 +268,8 @@ class RedisStore:
             return self._survey()
         if pinned_to and pinned_to != self._connection.identity:
             return REPLACED
+        if isinstance(operation, Changes):
+            return self._tracker.changes(operation.touch)
         if self._surveyor.is_paused and _writes(operation) and self._surveyor.look_for_pause(0):
             return Failed(PAUSED, False)
         if _is_large(operation):
@@ -272,14 +281,26 @@ class RedisStore:
             return Executed(reply) if reply else None
         return None
 
+    def _fetch_tracked(self, operations: Sequence[Operation], start: int) -> list[Outcome]:
+        """Those of the fetches for copies from `start` on; none if they cannot be tracked."""
+        if not _is_for_copy(operations[start]):
+            return []
+        if self._is_wary():
+            self._tracker.close()
+            return []
+        fetches = cast("Iterator[Fetch]", takewhile(_is_for_copy, operations[start:]))
+        return self._tracker.fetch([fetch.key for fetch in fetches])
+
     def _end_of_pipeline(self, operations: Sequence[Operation], start: int) -> int:
         end = start + 1
         if end == len(operations) or self._is_wary() or _is_large(operations[start]):
             return end
-        is_paused = self._surveyor.is_paused
+        is_paused, is_tracking = self._surveyor.is_paused, not _is_for_copy(operations[start])
         for operation in operations[end:]:
+            if is_tracking and _is_for_copy(operation):
+                break
             if type(operation) is not Fetch and (
-                isinstance(operation, Survey)
+                isinstance(operation, Survey | Changes)
                 or (isinstance(operation, Relay) and self._is_conditional(operation))
                 or (is_paused and _writes(operation))
                 or _is_large(operation)
@@ -327,7 +348,7 @@ class RedisStore:
                 commands.append(operation.arguments)
             else:
                 commands.append((b"GET", operation.key))
-                if operation.with_ttl:
+                if operation.for_copy:
                     commands.append((b"PTTL", operation.key))
             preludes.append(len(commands) - before - 1)
         self._connection.send(commands)
@@ -359,15 +380,11 @@ class RedisStore:
 
     def _fetched(self, fetch: Fetch) -> Outcome:
         reply = self._read()
-        if type(reply) is bytes and not fetch.with_ttl:
-            return Fetched(reply)
-        ttl_ms = self._read() if fetch.with_ttl else NO_EXPIRY
-        for part in (reply, ttl_ms):
-            if isinstance(part, _FAILURES):
-                return part
-        if reply is None or ttl_ms == NO_EXPIRY:
-            return Fetched(reply)
-        return Fetched(reply, 0 if ttl_ms == NO_KEY else ttl_ms / 1000 - TTL_ROUNDING_S)
+        if not fetch.for_copy:
+            return reply if isinstance(reply, _FAILURES) else Fetched(reply)
+        ttl_ms = self._read()
+        failure = next((part for part in (reply, ttl_ms) if isinstance(part, _FAILURES)), None)
+        return failure or fetched(reply, ttl_ms)
 
     def _read(self) -> Any:
         replies = self._connection.replies
@@ -384,6 +401,10 @@ class RedisStore:
             self._surveyor.note_refusal(text)
         is_passing = text.startswith("READONLY ") and self._note_demotion()
         return Failed(text, False) if is_passing or text.startswith(NOT_NOW) else Refused(text)
+
+
+def _is_for_copy(operation: Operation) -> bool:
+    return type(operation) is Fetch and operation.for_copy
 
 
 def _writes(operation: Operation) -> bool:

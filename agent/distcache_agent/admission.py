@@ -1,0 +1,119 @@
+"""Decides how many keys a switch may take in, and how hot they must be. No I/O and no clock.
+
+Making a copy costs about as much as ten reads that miss in a batch. The agent spends on that only
+half of what its hits save and a fiftieth of what its misses cost, so no workload can make the cache
+a burden. When more keys are reported than that pays for, the threshold rises.
+
+Costs are in units of one insertion. They are ratios, which hold on slow machines and fast ones.
+"""
+
+from __future__ import annotations
+
+import math
+
+from distcache_agent.cache_tables import MAX_THRESHOLD
+from distcache_agent.hit_share import HitShare
+from distcache_core.fabric import Tuning
+
+PERIOD_S = 1.0
+
+READ_COST, ROUND_COST = 0.04, 0.6
+"""A miss costs the first, and a share of its shim's round with the store."""
+REPORT_COST, ESTIMATE_COST, EVICTION_COST = 0.05, 1.0, 1.0
+HIT_SHARE, MISS_SHARE = 0.5, 0.02
+SPARING_HIT_SHARE = 0.02
+"""At a spine, whose hits would mostly have been a leaf's, and in a cache that is full."""
+CREDIT_PER_S = 20.0
+FIRST_CREDIT, AMPLE_CREDIT, MOST_CREDIT = 512.0, 1024.0, 4096.0
+TOLERATED_WASTE = 64
+"""Reports in a period that may lead to no copy, beside one for each copy and each 200 misses."""
+
+WINDOW_MISSES = 1 << 15
+"""The sketch counts until it has seen so many. With more, its cells would not tell keys apart."""
+LONGEST_WINDOW_S = 60.0
+
+
+class Admission:
+    def __init__(self, now: float) -> None:
+        self.tuning = Tuning()
+        self.is_leaf = True
+        self.is_full = False
+        self.keeping_is_free = True
+        """Whether a copy costs its shim nothing while it is not written."""
+        self.reads_per_round = 8.0
+        self.credit = FIRST_CREDIT
+        self.hit_share = HitShare()
+        self.window_began_at = now
+        self._totals: tuple[int, int] | None = None
+        self._window_misses = self._misses = self._inserted = self._wasted = 0
+        self._raised_to, self._was_raised = 0, False
+
+    @property
+    def threshold(self) -> int:
+        threshold = self.tuning.hot_threshold
+        # The last of an old hot set took many seconds to find, and a new one's should not.
+        if self.hit_share.has_slumped or (self._seeks_lukewarm and self.credit >= AMPLE_CREDIT):
+            threshold = (threshold + 1) // 2 if threshold > 2 else threshold
+        return min(max(threshold, self._raised_to), MAX_THRESHOLD)
+
+    @property
+    def _seeks_lukewarm(self) -> bool:
+        """Not on a spine, which is for the hottest keys; nor against the operator's word."""
+        is_default = self.tuning.hot_threshold <= Tuning.hot_threshold
+        return self.is_leaf and self.keeping_is_free and is_default
+
+    def window_s(self, now: float) -> float:
+        return max(now - self.window_began_at, PERIOD_S)
+
+    def note_counts(self, requests: int, hits: int, now: float) -> None:
+        """Takes the switch's totals."""
+        (old_requests, old_hits), self._totals = self._totals or (requests, hits), (requests, hits)
+        new_hits = max(hits - old_hits, 0)
+        misses = max(requests - old_requests - new_hits, 0)
+        self._misses += misses
+        if self.hit_share.update(requests, hits, now) and self.hit_share.has_slumped:
+            self._window_misses = WINDOW_MISSES
+        is_sparing = not self.is_leaf or (self.is_full and not self.hit_share.has_slumped)
+        saved = new_hits * (SPARING_HIT_SHARE if is_sparing else HIT_SHARE)
+        saved += misses * MISS_SHARE * self.is_leaf
+        self.spend(-saved * (READ_COST + ROUND_COST / self.reads_per_round))
+
+    def spend(self, cost: float) -> None:
+        self.credit = min(max(self.credit - cost, -FIRST_CREDIT), MOST_CREDIT)
+
+    def takes_report(self, pending: int) -> bool:
+        """`pending` keys have been taken, and not paid for yet."""
+        self.spend(REPORT_COST)
+        if not (is_taken := self.credit >= pending + 1):
+            self.note_outcome(0, 1)
+        return is_taken
+
+    def note_outcome(self, inserted: int, wasted: int) -> None:
+        self.spend(inserted)
+        self._inserted += inserted
+        self._wasted += wasted
+        if self._wasted > self._tolerated_waste() and not self._was_raised:
+            self._raised_to, self._was_raised = math.ceil(1.5 * self.threshold), True
+
+    def end_period(self, idle: bool, now: float) -> bool:
+        """Returns whether the sketch is to begin a new window."""
+        self.spend(-CREDIT_PER_S * PERIOD_S * (self.credit < FIRST_CREDIT))
+        if self._wasted > 4 * self._tolerated_waste():
+            self._raised_to = 2 * self.threshold
+        elif not self._was_raised and 2 * self._wasted < self._tolerated_waste():
+            self._raised_to = 0 if idle else self._raised_to * 3 // 4
+        self._window_misses += self._misses
+        self._misses = self._inserted = self._wasted = 0
+        self._was_raised = False
+        is_long = self._window_misses >= WINDOW_MISSES or self.window_s(now) >= LONGEST_WINDOW_S
+        if is_over := idle or is_long or not self._seeks_lukewarm:
+            self.window_began_at, self._window_misses = now, 0
+        return is_over
+
+    def _tolerated_waste(self) -> int:
+        return TOLERATED_WASTE + self._inserted + self._misses // 200
+
+
+def least_likely(count: int) -> float:
+    """The mean that would give this count by luck only seldom."""
+    return (math.sqrt(max(count, 1)) - 1) ** 2
