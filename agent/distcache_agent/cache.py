@@ -35,8 +35,8 @@ MAX_WANTED = 8192
 MAX_ENDED = 1 << 16
 MAX_WRITTEN = 1024
 """The most keys of one shim whose reads are counted because they are being written."""
-GATHER_S = 0.2
-"""A shim is asked about new keys at most this often, unless there are many: calls are dear."""
+FIRST_GATHER_S, LAST_GATHER_S = 0.1, 1.0
+"""Calls are dear, so while keys keep coming a shim is asked ever less often, or about many."""
 MANY_KEYS = 256
 AUDIT_PERIODS_S = 1.0, 2.0, 8.0
 """While a shim's copies change, while they do not, and while the switch has no traffic."""
@@ -52,6 +52,7 @@ class _Shim:
     answered_at: float
     audited_at: float = -math.inf
     asked_at: float = -math.inf
+    gather_s: float = FIRST_GATHER_S
     wanted: dict[bytes, float | None] = field(default_factory=dict)
     """Keys to ask about, with their reads a second where those have been measured."""
     asked: dict[bytes, float | None] = field(default_factory=dict)
@@ -188,13 +189,15 @@ class Cache:
         for server, shim in self._shims.items():
             if shim.busy:
                 continue
-            is_gathered = len(shim.wanted) >= MANY_KEYS or self._now >= shim.asked_at + GATHER_S
+            waited_s = self._now - shim.asked_at
             if shim.is_audit_due:
                 ended, shim.ended, shim.is_audit_due = tuple(shim.ended), [], False
                 self._call(server, Audit(ended, sum(self.policy.by_server[server])))
-            elif shim.wanted and is_gathered:
+            elif shim.wanted and (waited_s >= shim.gather_s or len(shim.wanted) >= MANY_KEYS):
                 shim.asked = {k: shim.wanted.pop(k) for k in list(islice(shim.wanted, MAX_BATCH))}
-                shim.asked_at = self._now
+                is_prompt = waited_s > 2 * LAST_GATHER_S or self.admission.hit_share.has_slumped
+                most_s = 2 * FIRST_GATHER_S if is_prompt else LAST_GATHER_S
+                shim.asked_at, shim.gather_s = self._now, min(2 * shim.gather_s, most_s)
                 self._call(server, Inquiry(tuple(shim.asked)))
         calls, self._calls = self._calls, []
         return calls

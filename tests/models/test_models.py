@@ -18,7 +18,9 @@ def verify(directory, model, *defines):
     return done.stdout
 
 
-@pytest.mark.parametrize("case", ["paxos.pml", "paxos.pml FOUNDING", "coherence.pml"])
+@pytest.mark.parametrize(
+    "case", ["paxos.pml", "paxos.pml FOUNDING", "coherence.pml", "shared_lease.pml"]
+)
 def test_no_state_breaks_an_assertion(tmp_path, case):
     report = verify(tmp_path, *case.split())
     print(report)
@@ -36,6 +38,12 @@ def test_no_state_breaks_an_assertion(tmp_path, case):
         "coherence.pml NO_TICKET",
         "coherence.pml NO_LEASE",
         "coherence.pml NO_WAIT",
+        "shared_lease.pml NO_SHARED_LEASE",
+        "shared_lease.pml NO_HOLD_BACK",
+        "shared_lease.pml NO_EXPIRY",
+        "shared_lease.pml NO_NAMES",
+        "shared_lease.pml NO_SECOND_READ",
+        "shared_lease.pml NEW_SHIM_RENEWS",
     ],
 )
 def test_a_mutation_breaks_an_assertion(tmp_path, case):

@@ -100,7 +100,7 @@ class CacheRig(Rig):
         keys = keys_of(server)
         return [next(keys) for _ in range(skip + 1)][-1]
 
-    def install(self, key, arrays=0xFF, entry=5, slot=9, ticket=0xA1B2C3D4):
+    def install(self, key, arrays=0xFF, entry=5, slot=9, ticket=0x0072C3D4):
         home = self.port(self.homes[MAP.server_of(id_of(key))])
         place = wire.Place(ticket, entry, slot, arrays, home)
         assert self.tables.install([(id_of(key), place)]) == []

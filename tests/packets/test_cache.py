@@ -6,6 +6,7 @@ from distcache_agent.slots import arrays_needed
 from distcache_core import wire
 from distcache_core.fabric import MAX_LEASE_S, pipe_of
 from distcache_core.wire import MAX_TICK, UDP_PORT, Layer, Op, Update
+from distcache_shim.copies.coherence import COPY_LEASE_S
 from packets.rig import CLIENT, CLIENT_PORT, FABRIC, MAP, id_of, query
 from support.frames import udp_frame
 
@@ -140,6 +141,33 @@ def test_lease_from_before_the_wrap_ends_at_the_wrap(cache):
     cache.fill(key, cache.install(key), b"value", lease_ticks=50)
     assert cache.read(key) == b"value"
     cache.set_ticks(MAX_TICK + 3)
+    assert cache.read(key) == "miss"
+
+
+def test_copy_that_shares_a_lease_is_served_only_while_both_last(cache):
+    def renew(place, version, until):
+        return cache.update(key, Update(Op.RENEW, place, version, until)).op
+
+    key, number = cache.key(), 3
+    cache.set_ticks(5000)
+    place = cache.install(key, entry=600, ticket=number << wire.TICKET_SERIAL_BITS | 1)
+    shared = wire.Place(place.ticket + 1, number, 0, 0, place.home_port)
+    cache.tables.install_lease(shared)
+    _, own_end = cache.fill(key, place, b"value", lease_ticks=int(COPY_LEASE_S / wire.TICK_S))
+    assert cache.read(key) == "miss"
+    assert renew(shared._replace(ticket=shared.ticket + 1), 1, 5100) == Op.REFUSED
+    assert cache.read(key) == "miss"
+    assert renew(shared, 1, 5100) == Op.ACCEPTED
+    for ticks, expected in ((5099, b"value"), (5100, "miss"), (2**32 + 5050, "miss")):
+        cache.set_ticks(ticks)
+        assert cache.read(key) == expected
+    cache.set_ticks(own_end - 1)
+    renew(shared, 2, own_end + 100)
+    assert cache.read(key) == b"value"
+    cache.tables.install_lease(successor := shared._replace(ticket=shared.ticket + 1))
+    assert (renew(shared, 3, own_end + 100), cache.read(key)) == (Op.REFUSED, "miss")
+    renew(successor, 1, own_end + 100)
+    cache.set_ticks(own_end)
     assert cache.read(key) == "miss"
 
 

@@ -8,7 +8,7 @@ from random import Random
 
 import pytest
 
-from distcache_core import wire
+from distcache_core import bundles, wire
 from distcache_core.keys import KeyHasher
 from distcache_core.wire import Op, Status
 from distcache_shim.shell import lane, server
@@ -41,10 +41,31 @@ class Asker:
         header = wire.pack_request(Op.COMMAND, number, self.id_of(key), 0)
         return header + self.shown + wire.pack_arguments([name, key, *rest])
 
+    def relay(self, number, op, protocol, name, key, *rest):
+        header = wire.pack_request(op, number, self.id_of(key), 0)
+        body = wire.pack_commands(wire.Commands([[name, key, *rest]], protocol))
+        return header + self.shown * (op == Op.EXECUTE) + body
+
     def ask(self, messages):
         for message in messages:
             self.sock.send(message)
         return [self.sock.recv(2048) for _ in messages]
+
+    def ask_bundled(self, messages):
+        """For requests whose ids follow on. Returns each answer's id, status and payload."""
+        queries, answers = list(map(wire.unpack_query, messages)), []
+        bodies = [m[56:] if m[1] in (Op.COMMAND, Op.EXECUTE) else m[40:] for m in messages]
+        requests = [(q.op, q.key_id, body) for q, body in zip(queries, bodies, strict=True)]
+        self.sock.send(bundles.pack(queries[0].request_id, self.shown, requests))
+        while len(answers) < len(messages):
+            query = wire.unpack_query(reply := self.sock.recv(2048))
+            assert len(reply) <= wire.MAX_DATAGRAM_BYTES
+            if query.op == Op.BUNDLED:
+                answers += bundles.unpack_answers(reply)[1]
+            else:
+                payload = reply[72:] if query.op == Op.RESULT else reply[40:]
+                answers.append((query.request_id, query.status, payload))
+        return sorted(answers)
 
 
 @contextmanager
@@ -109,6 +130,73 @@ def test_answers_are_those_of_the_python(tmp_path, monkeypatch):
     assert 0 < len(left_to_python) < 0.6 * len(all_requests)
     statuses = {reply[29] for reply in expected[0]}
     assert statuses == set(Status) - {Status.LOCATED, Status.BUSY, Status.UNKNOWN}
+
+
+COMMANDS = [
+    *("GET", "set v", "SET v EX 999", "INCR", "INCRBYFLOAT 0.5", "APPEND " + "x" * 400, "GETDEL"),
+    *("HSET f v g w", "HGETALL", "HMGET f none", "RPUSH " + "item " * 60, "LRANGE 0 -1", "LPOP 3"),
+    *("ZADD 1.5 m", "ZRANGE 0 -1 WITHSCORES", "SADD m", "SMEMBERS", "EXISTS", "TYPE", "DEL", "DEL"),
+    *("GET surplus", "DEL other", "BLPOP 0", "MOVE 1", "NOSUCH", "OBJECT k"),
+]
+
+
+def run_commands(asker, protocol, bundled):
+    random, answers, direct = Random(2), [], asker.solo.redis.direct
+    with asker.solo.shim.logic() as logic:
+        commands = logic.commands
+    plain = eventually(lambda: commands.table).plain
+    for number in range(1, 6000, 10):
+        batch = []
+        for key in random.sample(KEYS[:7], random.randint(1, 3)):
+            name, *rest = random.choice(COMMANDS).encode().split()
+            writes = name.upper() not in plain or plain[name.upper()].writes
+            op = Op.EXECUTE if writes != (random.random() < 0.03) else Op.INSPECT
+            if name == b"GET" and random.random() < 0.5:
+                batch.append(asker.get(number + len(batch), key))
+            else:
+                batch.append(asker.relay(number + len(batch), op, protocol, name, key, *rest))
+        # A retry goes alone.
+        for is_bundled in [bundled, False][: 1 + (random.random() < 0.2)]:
+            got = asker.ask_bundled(batch) if is_bundled else map(comparable, asker.ask(batch))
+            answers += sorted(got)
+    events = asker.solo.shim.status().events
+    with asker.solo.shim.logic() as logic:
+        books = events["reads"], events["writes"], events["repeats"], sum(logic.traffic.loads)
+        books += (logic.receipts._payload_bytes,)
+    return answers, {key: direct.dump(key) for key in direct.scan_iter()}, books
+
+
+@pytest.mark.parametrize("bundled", [False, True])
+@pytest.mark.parametrize("protocol", [2, 3])
+def test_any_command_is_answered_as_by_the_python(tmp_path, monkeypatch, protocol, bundled):
+    with asking(tmp_path / "python", monkeypatch, in_c=False) as (asker, all_requests):
+        expected = run_commands(asker, protocol, bundled)
+    with asking(tmp_path / "c", monkeypatch) as (asker, left_to_python):
+        assert run_commands(asker, protocol, bundled) == expected
+    assert 0 < len(left_to_python) < 0.5 * len(all_requests)
+
+
+def test_answers_to_a_full_bundle_take_as_many_datagrams_as_they_need(tmp_path, monkeypatch):
+    with asking(tmp_path, monkeypatch) as (asker, given):
+        values = {bytes([n]): bytes([n]) * (1297 + n) for n in range(bundles.MAX_REQUESTS)}
+        asker.solo.redis.direct.mset(values)
+        asker.ask([asker.get(0, b"other")])
+        given.clear()
+        answers = asker.ask_bundled([asker.get(2**63 + key[0], key) for key in values])
+        assert [payload for _, _, payload in answers] == list(values.values()) and not given
+
+
+def test_malformed_bundle_has_none_of_its_requests_done(tmp_path, monkeypatch):
+    with asking(tmp_path, monkeypatch) as (asker, _):
+        request = Op.COMMAND, asker.id_of(b"key"), wire.pack_arguments([b"SET", b"key", b"1"])
+        whole = bundles.pack(1, asker.shown, [request] * 2)
+        bad = [whole[:size] for size in range(len(whole)) if size != (len(whole) + 56) // 2]
+        bad.append(bundles.pack(1, asker.shown, [request, (Op.BUNDLE, bytes(16), b"")]))
+        bad.append(bundles.pack(1, asker.shown, [request, *[(Op.GET, bytes(16), b"")] * 64]))
+        for message in bad:
+            asker.sock.send(message)
+        assert asker.ask([asker.get(9, b"key")])[0][29] == Status.NIL
+        eventually(lambda: asker.solo.shim.status().events.get("malformed") == len(bad))
 
 
 def test_what_it_serves_is_booked(tmp_path, monkeypatch):

@@ -102,6 +102,14 @@ def slots_change_hands(fleet):
 
 
 @fault
+def invalidations_lost(fleet):
+    """One switch gets no update for any copy, yet its shared leases can be renewed."""
+    name = _caching_switch(fleet).name
+    fleet.deaf.add(name)
+    return lambda: fleet.deaf.discard(name)
+
+
+@fault
 def shim_killed(fleet):
     """It dies after any one of its sends or store commands, and is restarted at once or later."""
     _, server = _hot_key(fleet)
@@ -253,7 +261,7 @@ def version_wrap(fleet):
         _, server = _hot_key(fleet)
         for line in server.shim.coherence.lines.values() if server.shim else ():
             for copy in line.copies:
-                if not copy.waiting and copy.version < MAX_VERSION // 2:
+                if not copy.in_flight and copy.version < MAX_VERSION // 2:
                     copy.version = MAX_VERSION - fleet.world.random.randrange(2, 8)
                     fleet.world.seen["versions_aged"] += 1
 

@@ -59,6 +59,7 @@ class Fleet:
         self.history = []
         self.truth = Truth(world)
         self.down_links = set()
+        self.deaf = set()
         """Those of the world's cuts that the ports at their ends can see."""
         self._sizes = {key: world.random.choice(SIZES[:-1]) for key in self.keys}
         self._serials = count()
@@ -119,7 +120,9 @@ class Fleet:
         if frame[43:45] == SPINE_HIT and sender.startswith("spine"):
             extra = self.nodes[sender].map.extra_copies.get(frame[54:70].hex(), ())
             self.world.seen["extra_copy_answered"] += sender in extra
-        if not self.world.cut or frozenset((sender, receiver)) not in self.world.cut:
+        if receiver in self.deaf and frame[43] in (Op.LEASE, Op.FILL_LOW, Op.FILL_HIGH):
+            self.world.seen["update_withheld"] += 1
+        elif not self.world.cut or frozenset((sender, receiver)) not in self.world.cut:
             self.world.carry(OPS[frame[43]], self.nodes[receiver].on_frame, sender, frame)
 
     @property

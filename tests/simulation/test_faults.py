@@ -55,6 +55,7 @@ EVIDENCE = {
         *(("source", "rolled_back"), ("target", "rolled_back")),
     ],
     "tokens_return_to_a_store_that_goes_back": [*_MOVED, "returned", "leftovers_purged"],
+    "invalidations_lost": ["update_withheld"],
     "store_fills_up": ["write_refused"],
     "target_fills_up_in_a_move": [*_MOVED, "taken_back", "overruled"],
     "store_goes_slow": [*_MOVED, "paused", "large_key_staged"],

@@ -7,12 +7,14 @@ import pytest
 
 from distcache_core.programs import source_dir
 from distcache_shim.copies.coherence import Coherence
+from distcache_shim.copies.shared_leases import SharedLease
 from distcache_shim.moves.intake import Intake
 from distcache_shim.moves.leftovers import Sweeper
 from distcache_shim.moves.target import Target
 from distcache_shim.replicas.held_values import Replicas
 from distcache_shim.serving.gate import Gate
 from distcache_shim.serving.receipts import Receipts
+from distcache_shim.stores.base import Changed
 from distcache_shim.stores.errands import Admit, Export, Save
 from simulation.run import simulate
 from simulation.stores import SimStore
@@ -35,6 +37,11 @@ P4_MUTATIONS = {
         "until > now && until - now < MAX_COPY_TICKS",
         "until != 0",
         ["spine_cut_from_servers", "keys_expire"],
+    ),
+    "shared_lease": (
+        "lapsed = 1;",
+        "",
+        ["spine_cut_from_servers", "shim_killed"],
     ),
     "invalidation_in_one_pipe": (
         "set_lease.execute(hdr.place.entry);\n            set_length.execute(hdr.place.entry);",
@@ -73,6 +80,22 @@ def test_violation_when_repeated_writes_are_not_recognised(monkeypatch):
 def test_violation_when_a_read_may_contradict_a_copy(monkeypatch):
     monkeypatch.setattr(Coherence, "contradicts", lambda self, key_id, value: False)
     assert_some_seed_is_not_linearizable(["store_evicts"])
+
+
+def test_violation_when_a_shared_lease_is_renewed_past_a_lost_invalidation(monkeypatch):
+    monkeypatch.setattr(SharedLease, "hold_back", lambda self, ticket: self.allowed_until)
+    assert_some_seed_is_not_linearizable(["invalidations_lost"])
+
+
+def test_violation_when_changes_behind_the_shim_go_unnoticed(monkeypatch):
+    monkeypatch.setattr(SimStore, "_changes", lambda self: Changed(is_whole=True))
+    assert_some_seed_is_not_linearizable(["store_evicts"])
+
+
+def test_violation_when_keys_are_not_read_again_after_a_break(monkeypatch):
+    changes = SimStore._changes
+    monkeypatch.setattr(SimStore, "_changes", lambda self: changes(self)._replace(is_whole=True))
+    assert_some_seed_is_not_linearizable(["store_evicts", "store_restarted"])
 
 
 def test_violation_when_a_key_is_served_before_it_has_arrived(monkeypatch):
