@@ -20,6 +20,7 @@ Engine = Literal["tofino", "model", "xdp", "user"]
 Chip = Literal["tofino1", "tofino2"]
 StoreKind = Literal["redis", "memcached"]
 PROXY_SOCKET = "/run/distcache-proxy/redis.sock"
+MAX_PROXY_WORKERS = 256
 STORE_PORTS = {"redis": 6379, "memcached": 11211}
 
 
@@ -200,6 +201,8 @@ class Proxy:
     max_buffer_mib: int = 256
     metrics_port: int = 9394
     front_cache: FrontCacheSettings | None = None
+    workers: int = 1
+    """How many processes serve connections."""
 
 
 @dataclass(frozen=True)

@@ -1,177 +1,287 @@
-// Serves connections that send one GET at a time, without the interpreter. See express.py.
-//
-// Anything but such a GET with a plain answer makes the connection leave. The Python is then given
-// the request's own bytes, and begins it anew, which is harmless for a read.
-#include "reads.h"
-#include "resp.h"
+// The first try of plain commands, without the interpreter. See express.py and _express.pyi.
+#include "express_seats.h"
 
-#include <strings.h>
-#include <sys/epoll.h>
+// A turn goes on while there is work, for at most this long.
+static const double TURN_S = 0.001;
+static const char CAPSULE[] = "distcache_proxy._express.State";
+enum { IDLE, AWAITING, MORE_TO_DO };
+enum { EVENTS = 256 };
 
-// So few that their replies fit the socket's buffer.
-enum { SEATS = 128, MAX_KEY_BYTES = 512, MAX_REQUEST_BYTES = MAX_KEY_BYTES + 32, SEAT_SHIFT = 40 };
+static int state_of(PyObject *capsule, struct express **ex) { return (*ex = PyCapsule_GetPointer(capsule, CAPSULE)) != NULL; }
 
-struct seat {
-    bool is_taken, speaks_resp3;
-    int fd;
-    // When its request was sent or, with none under way, when it was last answered.
-    double since;
-    uint64_t request_id;
-    uint8_t key_id[ID_BYTES];
-    // 0 with none under way.
-    size_t request_bytes;
-    uint8_t request[MAX_REQUEST_BYTES];
-};
+static void destroy(PyObject *capsule) {
+    struct express *ex = PyCapsule_GetPointer(capsule, CAPSULE);
+    while (ex->seats)
+        free_seat(ex, ex->seats);
+    PyBuffer_Release(&ex->counts_buffer);
+    Py_DECREF(ex->keyed);
+    Py_DECREF(ex->find_owner);
+    Py_DECREF(ex->leavers);
+    free(ex->by_fd);
+    free(ex);
+}
 
-struct workspace {
-    uint64_t sent;
-    struct seat seats[SEATS];
-    struct inbox in;
-    struct outbox out;
-    struct ids ids;
-};
-
-struct turn {
-    struct workspace *space;
-    PyObject *keyed, *leavers;
+static PyObject *create(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    // Of this, only the pages that come to be used take memory.
+    struct express *ex = calloc(1, sizeof *ex);
     unsigned long long first_id;
-    double now;
-    long tally[LAYERS];
-};
-
-static struct seat *seat_of(struct workspace *space, int fd) {
-    for (struct seat *seat = space->seats; seat < space->seats + SEATS; seat++)
-        if (seat->is_taken && seat->fd == fd)
-            return seat;
-    return NULL;
+    PyObject *capsule = NULL;
+    if (!ex)
+        return no_memory();
+    if (PyArg_ParseTuple(arguments, "iiOOw*O!Kdd", &ex->epoll, &ex->datagrams, &ex->keyed, &ex->find_owner, &ex->counts_buffer,
+                         &PyList_Type, &ex->leavers, &first_id, &ex->late_s, &ex->alone_s)) {
+        if (ex->counts_buffer.len < COUNTS * (Py_ssize_t)sizeof *ex->counts)
+            PyErr_SetString(PyExc_ValueError, "there are too few counts");
+        else
+            capsule = PyCapsule_New(ex, CAPSULE, destroy);
+        if (!capsule)
+            PyBuffer_Release(&ex->counts_buffer);
+    }
+    if (!capsule) {
+        free(ex);
+        return NULL;
+    }
+    Py_INCREF(ex->keyed);
+    Py_INCREF(ex->find_owner);
+    Py_INCREF(ex->leavers);
+    ex->counts = ex->counts_buffer.buf;
+    ex->next_id = first_id;
+    return capsule;
 }
 
-// Frees the seat, and tells of what the connection has still to be sent and has sent itself.
-static bool leave(PyObject *leavers, struct seat *seat, const uint8_t *unsent, size_t unsent_bytes,
-                  const uint8_t *more, size_t more_bytes) {
-    uint8_t input[MAX_REQUEST_BYTES + RECEIVE_BYTES];
-    uint8_t *end = mempcpy(mempcpy(input, seat->request, seat->request_bytes), more, more_bytes);
-    seat->is_taken = false;
-    return append_new(leavers, Py_BuildValue("iy#y#", seat->fd, unsent, (Py_ssize_t)unsent_bytes, input, (Py_ssize_t)(end - input)));
+static PyObject *set_commands(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    struct express *ex;
+    PyObject *list;
+    if (!PyArg_ParseTuple(arguments, "O&O!", state_of, &ex, &PyList_Type, &list))
+        return NULL;
+    memset(ex->names, 0, sizeof ex->names);
+    // Those that do not fit are left to the Python.
+    for (Py_ssize_t i = 0; i < PyList_Size(list) && i < NAME_SLOTS * 3 / 4; i++) {
+        struct plain plain;
+        const uint8_t *name;
+        Py_ssize_t size;
+        if (!PyArg_ParseTuple(PyList_GetItem(list, i), "y#bll", &name, &size, &plain.op, &plain.least, &plain.most))
+            return NULL;
+        if (size <= MAX_NAME_BYTES) {
+            struct plain *slot = slot_of_name(ex, name, plain.name_bytes = size, plain.name);
+            *slot = plain;
+        }
+    }
+    Py_RETURN_NONE;
 }
 
-static const uint8_t NOTHING[1];
-
-// The key's length, if the data is one whole GET and no more; or else -1.
-static ssize_t only_get(const uint8_t *data, size_t size, const uint8_t **key) {
-    static const char start[] = "*2\r\n$3\r\nGET\r\n$";
-    size_t at = sizeof start - 1, length = 0;
-    if (size < at + 5 || size > MAX_REQUEST_BYTES || strncasecmp((const char *)data, start, at) || data[at] == '0')
-        return -1;
-    for (int digits = 0; digits < 3 && data[at] >= '0' && data[at] <= '9'; digits++)
-        length = 10 * length + (data[at++] - '0');
-    if (!length || size != at + length + 4 || memcmp(data + at, "\r\n", 2) || memcmp(data + size - 2, "\r\n", 2))
-        return -1;
-    *key = data + at + 2;
-    return length;
+static PyObject *set_layout(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    struct express *ex;
+    const char *numbers;
+    Py_ssize_t size;
+    if (!PyArg_ParseTuple(arguments, "O&y#", state_of, &ex, &numbers, &size))
+        return NULL;
+    if (size != sizeof ex->shard_of)
+        return PyErr_Format(PyExc_ValueError, "a layout has %d numbers of two bytes", TOKENS);
+    memcpy(ex->shard_of, numbers, size);
+    // The numbers may now stand for other servers.
+    for (struct shard *shard = ex->shards; shard < ex->shards + ex->shard_count; shard++)
+        *shard = (struct shard){0};
+    ex->shard_count = 0;
+    for (int token = 0; token < TOKENS; token++)
+        if (ex->shard_of[token] >= ex->shard_count)
+            ex->shard_count = ex->shard_of[token] + 1;
+    Py_RETURN_NONE;
 }
 
-static bool take_request(struct turn *turn, struct seat *seat) {
-    struct workspace *space = turn->space;
-    uint8_t data[RECEIVE_BYTES];
-    const uint8_t *key = NULL;
-    ssize_t size = recv(seat->fd, data, sizeof data, MSG_DONTWAIT);
-    if (size < 0 && (errno == EAGAIN || errno == EINTR))
-        return true;
-    ssize_t length = size > 0 && !seat->request_bytes ? only_get(data, size, &key) : -1;
-    if (length < 0)
-        return leave(turn->leavers, seat, NOTHING, 0, data, size > 0 ? size : 0);
-    memcpy(seat->request, data, seat->request_bytes = size);
-    if (!remembered_id_of(&space->ids, turn->keyed, key, length, seat->key_id))
-        return false;
-    // The low bits choose the path, and the high ones tell the seat.
-    uint64_t serial = space->sent++ % (1ull << SEAT_SHIFT);
-    seat->request_id = turn->first_id + ((uint64_t)(seat - space->seats) << SEAT_SHIFT) + serial;
-    seat->since = turn->now;
-    memcpy(add_request(&space->out, OP_GET, seat->request_id, seat->key_id, length), key, length);
+static PyObject *set_down(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    struct express *ex;
+    unsigned short number;
+    int is_down;
+    if (!PyArg_ParseTuple(arguments, "O&Hp", state_of, &ex, &number, &is_down))
+        return NULL;
+    struct shard *shard = &ex->shards[number];
+    shard->is_down = is_down;
+    if (is_down)
+        shard->has_pass = shard->is_owner_new = false;
+    Py_RETURN_NONE;
+}
+
+static PyObject *set_bundles_gets(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    struct express *ex;
+    int is_on;
+    if (!PyArg_ParseTuple(arguments, "O&p", state_of, &ex, &is_on))
+        return NULL;
+    ex->bundles_gets = is_on;
+    Py_RETURN_NONE;
+}
+
+static PyObject *run(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    struct express *ex;
+    const uint8_t *input;
+    Py_ssize_t size;
+    int protocol;
+    PyObject *back;
+    if (!PyArg_ParseTuple(arguments, "O&y#iO", state_of, &ex, &input, &size, &protocol, &back))
+        return NULL;
+    struct try first;
+    size_t taken;
+    int verdict = prepare(ex, input, size, protocol, &first, &taken);
+    if (verdict != PLAIN)
+        return verdict < 0 ? NULL : Py_NewRef(Py_False);
+    struct seat *seat = new_seat(ex, protocol, back);
+    if (!seat)
+        return NULL;
+    if (!add_input(seat, input, size)) {
+        free_seat(ex, seat);
+        return NULL;
+    }
+    enqueue(ex, TO_START, seat);
+    Py_RETURN_TRUE;
+}
+
+static struct seat *lent(struct express *ex, int fd) { return fd >= 0 && fd < ex->fd_room ? ex->by_fd[fd] : NULL; }
+
+static PyObject *lend(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    struct express *ex;
+    int fd, protocol;
+    PyObject *back;
+    if (!PyArg_ParseTuple(arguments, "O&iiO", state_of, &ex, &fd, &protocol, &back))
+        return NULL;
+    if (fd < 0 || lent(ex, fd))
+        Py_RETURN_FALSE;
+    if (fd >= ex->fd_room) {
+        struct seat **larger = realloc(ex->by_fd, (2 * (size_t)fd + 1) * sizeof *larger);
+        if (!larger)
+            return no_memory();
+        for (ex->by_fd = larger; ex->fd_room <= 2 * fd; ex->fd_room++)
+            larger[ex->fd_room] = NULL;
+    }
+    struct seat *seat = new_seat(ex, protocol, back);
+    if (!seat)
+        return NULL;
+    seat->fd = fd;
+    watch(ex, seat, true);
+    if (seat->is_stopped) {
+        free_seat(ex, seat);
+        Py_RETURN_FALSE;
+    }
+    ex->by_fd[fd] = seat;
+    Py_RETURN_TRUE;
+}
+
+static PyObject *recall(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    struct express *ex;
+    int fd;
+    if (!PyArg_ParseTuple(arguments, "O&i", state_of, &ex, &fd))
+        return NULL;
+    if (lent(ex, fd))
+        stop(ex, lent(ex, fd));
+    Py_RETURN_NONE;
+}
+
+static PyObject *held_bytes(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    struct express *ex;
+    int fd;
+    if (!PyArg_ParseTuple(arguments, "O&i", state_of, &ex, &fd))
+        return NULL;
+    return PyLong_FromSize_t(lent(ex, fd) ? unread_bytes(lent(ex, fd)) : 0);
+}
+
+static bool can_start(struct express *ex) { return ex->queue_first[TO_START] && spare_try(ex); }
+
+static bool deliver_all(struct express *ex) {
+    for (struct seat *seat; (seat = dequeue(ex, TO_DELIVER));)
+        if (!deliver(ex, seat))
+            return false;
     return true;
 }
 
-static bool take_reply(struct turn *turn, const uint8_t *reply, size_t size) {
-    uint64_t request_id = read_number(reply + AT_REQUEST_ID, 8);
-    struct seat *seat = &turn->space->seats[((request_id - turn->first_id) >> SEAT_SHIFT) % SEATS];
-    struct value value;
-    if (size < AT_BODY || !seat->is_taken || !seat->request_bytes || seat->request_id != request_id ||
-        memcmp(seat->key_id, reply + AT_KEY_ID, ID_BYTES))
-        return true;
-    if (!plain_value(reply, size, &value))
-        return leave(turn->leavers, seat, NOTHING, 0, NOTHING, 0);
-    uint8_t answer[RECEIVE_BYTES + 16], *end;
-    if (value.data)
-        end = put_string(answer, value.data, value.size);
-    else
-        end = seat->speaks_resp3 ? mempcpy(answer, "_\r\n", 3) : mempcpy(answer, "$-1\r\n", 5);
-    turn->tally[value.layer]++;
-    seat->request_bytes = 0;
-    ssize_t sent = send(seat->fd, answer, end - answer, MSG_DONTWAIT | MSG_NOSIGNAL);
-    const uint8_t *unsent = answer + (sent > 0 ? sent : 0);
-    return unsent == end || leave(turn->leavers, seat, unsent, end - unsent, NOTHING, 0);
-}
-
-static PyObject *run_turn(PyObject *Py_UNUSED(module), PyObject *arguments) {
-    struct turn turn = {.now = monotonic()};
-    PyObject *space, *tally;
-    int epoll, datagrams;
-    if (!PyArg_ParseTuple(arguments, "OiiOKO!O!", &space, &epoll, &datagrams, &turn.keyed, &turn.first_id,
-                          &PyList_Type, &tally, &PyList_Type, &turn.leavers) ||
-        !(turn.space = workspace_of(space, sizeof *turn.space)))
-        return NULL;
-    struct epoll_event events[BATCH];
-    struct inbox *in = &turn.space->in;
-    bool sound = true;
-    for (int count = epoll_wait(epoll, events, BATCH, 0), i = 0; sound && i < count; i++) {
-        struct seat *seat = seat_of(turn.space, events[i].data.fd);
-        sound = !seat || take_request(&turn, seat);
+// Returns whether anything came, or -1 with an exception set.
+static int pass(struct express *ex) {
+    struct epoll_event events[EVENTS];
+    int count = epoll_wait(ex->epoll, events, EVENTS, 0), replies = 0;
+    bool may_have_replies = false;
+    for (int i = 0; i < count; i++) {
+        struct seat *seat = lent(ex, events[i].data.fd);
+        may_have_replies |= !seat;
+        if (seat && !read_socket(ex, seat))
+            return -1;
     }
-    send_datagrams(datagrams, &turn.space->out);
-    for (int count = receive_datagrams(datagrams, in, 0, BATCH), i = 0; sound && i < count; i++)
-        sound = take_reply(&turn, in->data[i], in->headers[i].msg_len);
-    if (!sound || !add_to_tally(tally, turn.tally))
-        return NULL;
-    return PyLong_FromLong(turn.tally[LAYER_NONE] + turn.tally[LAYER_SPINE] + turn.tally[LAYER_LEAF]);
+    while (can_start(ex))
+        if (!start_commands(ex, dequeue(ex, TO_START)))
+            return -1;
+    if (can_send(ex)) {
+        ex->now = monotonic();
+        send_tries(ex);
+        // A switch on this machine has answered by the time that the send returns.
+        may_have_replies = true;
+    }
+    if (may_have_replies && (replies = take_replies(ex)) < 0)
+        return -1;
+    if (!deliver_all(ex))
+        return -1;
+    if (ex->queue_first[TO_START] && !spare_try(ex) && !ex->weight && !ex->first_to_send)
+        release_replies(ex);
+    return count > 0 || replies;
 }
 
-static PyObject *take_seat(PyObject *Py_UNUSED(module), PyObject *arguments) {
-    PyObject *array;
-    struct workspace *space;
-    int fd, speaks_resp3;
-    if (!PyArg_ParseTuple(arguments, "Oip", &array, &fd, &speaks_resp3) || !(space = workspace_of(array, sizeof *space)))
-        return NULL;
-    for (struct seat *seat = space->seats; seat < space->seats + SEATS; seat++)
-        if (!seat->is_taken) {
-            *seat = (struct seat){.is_taken = true, .speaks_resp3 = speaks_resp3, .fd = fd, .since = monotonic()};
-            return PyBool_FromLong(true);
-        }
-    return PyBool_FromLong(false);
+static PyObject *outlook(struct express *ex) {
+    bool has_more = can_start(ex) || can_send(ex) || ex->queue_first[TO_DELIVER];
+    return PyLong_FromLong(has_more ? MORE_TO_DO : ex->weight ? AWAITING : IDLE);
 }
 
-static PyObject *clear_seats(PyObject *Py_UNUSED(module), PyObject *arguments) {
-    PyObject *array, *leavers;
-    struct workspace *space;
-    double answer_s, idle_s, now = monotonic();
-    int fd;
-    if (!PyArg_ParseTuple(arguments, "OiddO!", &array, &fd, &answer_s, &idle_s, &PyList_Type, &leavers) ||
-        !(space = workspace_of(array, sizeof *space)))
+static PyObject *turn(PyObject *Py_UNUSED(module), PyObject *capsule) {
+    struct express *ex;
+    if (!state_of(capsule, &ex))
         return NULL;
-    for (struct seat *seat = space->seats; seat < space->seats + SEATS; seat++) {
-        bool must_go = seat->fd == fd || now - seat->since >= (seat->request_bytes ? answer_s : idle_s);
-        if (seat->is_taken && must_go && !leave(leavers, seat, NOTHING, 0, NOTHING, 0))
+    double until = (ex->now = monotonic()) + TURN_S;
+    for (int came; (came = pass(ex)) || can_start(ex) || can_send(ex);) {
+        if (came < 0)
             return NULL;
+        if (PyList_Size(ex->leavers) || monotonic() >= until)
+            break;
     }
-    return Py_NewRef(Py_None);
+    return outlook(ex);
+}
+
+static PyObject *tick(PyObject *Py_UNUSED(module), PyObject *capsule) {
+    struct express *ex;
+    if (!state_of(capsule, &ex))
+        return NULL;
+    ex->now = monotonic();
+    // Replies that came while the process was busy are not late.
+    if (take_replies(ex) < 0)
+        return NULL;
+    give_up_late_tries(ex);
+    // Nor does a reply wait long for those behind it.
+    for (struct try *try = ex->tries; ex->weight && try < ex->tries + ex->tries_used; try++)
+        if (try->state == ANSWERED && try == try->seat->first && ex->now - try->sent_at >= ex->late_s) {
+            try->ends_input = true;
+            enqueue(ex, TO_DELIVER, try->seat);
+        }
+    PyObject *heard = PyList_New(0);
+    for (int number = 0; heard && number < ex->shard_count; number++) {
+        struct shard *shard = &ex->shards[number];
+        if ((shard->has_answered || shard->is_owner_new) &&
+            !append_new(heard, Py_BuildValue("iiy#", number, shard->has_answered, shard->owner, (Py_ssize_t)(shard->is_owner_new ? OWNER_BYTES : 0))))
+            Py_CLEAR(heard);
+        shard->has_answered = shard->is_owner_new = false;
+    }
+    PyObject *news = heard ? Py_BuildValue("Nll", heard, ex->samples, ex->sample_hits) : NULL;
+    ex->samples = ex->sample_hits = 0;
+    return news;
 }
 
 static PyMethodDef functions[] = {
-    {"turn", run_turn, METH_VARARGS, NULL},
-    {"take_seat", take_seat, METH_VARARGS, NULL},
-    {"clear_seats", clear_seats, METH_VARARGS, NULL},
+    {"create", create, METH_VARARGS, NULL},
+    {"set_commands", set_commands, METH_VARARGS, NULL},
+    {"set_layout", set_layout, METH_VARARGS, NULL},
+    {"set_down", set_down, METH_VARARGS, NULL},
+    {"set_bundles_gets", set_bundles_gets, METH_VARARGS, NULL},
+    {"run", run, METH_VARARGS, NULL},
+    {"lend", lend, METH_VARARGS, NULL},
+    {"recall", recall, METH_VARARGS, NULL},
+    {"held_bytes", held_bytes, METH_VARARGS, NULL},
+    {"turn", turn, METH_O, NULL},
+    {"tick", tick, METH_O, NULL},
     {0},
 };
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_express", .m_methods = functions};
 
-PyMODINIT_FUNC PyInit__express(void) { return create_module(&definition, sizeof(struct workspace)); }
+PyMODINIT_FUNC PyInit__express(void) { return PyModule_Create(&definition); }

@@ -1,21 +1,43 @@
+from collections.abc import Callable
+from typing import NewType
+
 from distcache_proxy.express import Leaver
+from distcache_proxy.lane import Back
 
-WORKSPACE_BYTES: int
+State = NewType("State", object)
 
-def turn(
-    workspace: bytearray,
+def create(
     epoll: int,
     datagrams: int,
     keyed: object,
-    first_id: int,
-    tally: list[int],
+    find_owner: Callable[[bytes], bytes | None],
+    counts: memoryview,
     leavers: list[Leaver],
+    first_id: int,
+    late_s: float,
+    alone_s: float,
     /,
-) -> int:
-    """Returns how many GETs it has answered."""
+) -> State:
+    """`find_owner` gives a key id's owner block. `turn` appends to `leavers`."""
 
-def take_seat(workspace: bytearray, descriptor: int, speaks_resp3: bool, /) -> bool: ...
-def clear_seats(
-    workspace: bytearray, descriptor: int, answer_s: float, idle_s: float, leavers: list[Leaver], /
-) -> None:
-    """That of the descriptor, and those that have waited or been idle for so long."""
+def set_commands(state: State, commands: list[tuple[bytes, int, int, int]], /) -> None:
+    """Each is a name, its op, and the least and the most arguments that it may have."""
+
+def set_layout(state: State, numbers: bytes, /) -> None:
+    """Each token's shard, as an unsigned short. All that was known of the shards is forgotten."""
+
+def set_down(state: State, shard: int, is_down: bool, /) -> None: ...
+def set_bundles_gets(state: State, is_on: bool, /) -> None: ...
+def run(state: State, data: bytes, protocol: int, back: Back, /) -> bool: ...
+def lend(state: State, descriptor: int, protocol: int, back: Back, /) -> bool: ...
+def recall(state: State, descriptor: int, /) -> None: ...
+def held_bytes(state: State, descriptor: int, /) -> int: ...
+def turn(state: State, /) -> int:
+    """Returns 0 if it is idle, 1 if it awaits replies, and 2 if it has more to do at once."""
+
+def tick(state: State, /) -> tuple[list[tuple[int, int, bytes]], int, int]:
+    """Gives up on late tries, and tells what has happened since the last tick.
+
+    For each shard that was heard from: its number, whether it gave a plain answer, and its owner
+    block if one came. Then how many sampled GETs were answered, and how many of them by a switch.
+    """

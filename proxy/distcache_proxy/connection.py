@@ -12,8 +12,9 @@ from typing import cast
 
 from distcache_core import resp
 from distcache_core.errors import Error
-from distcache_proxy.parser import Fault, Parser, only_gets
-from distcache_proxy.reads import BATCH_KEYS, UNANSWERED, RetriedGet
+from distcache_proxy.counts import DROPS, Count
+from distcache_proxy.lane import LANE_BYTES, Tried
+from distcache_proxy.parser import Fault, Parser
 from distcache_proxy.routing import Job, failure
 from distcache_proxy.session import Session
 from distcache_proxy.shared import Shared
@@ -30,13 +31,10 @@ MAX_UNSENT_BYTES = 32 << 20
 """Generous, because a blocking client sends all of a pipeline before it reads any reply."""
 WRITE_BYTES = 64 << 10
 STALLED_S = 60.0
-STREAK_GETS = 8
-"""After this many GETs in a row, it pays to let the jobs end and read the rest as a batch."""
-EXPRESS_AFTER_GETS = 16
-"""After this many GETs in a row that came alone and were answered at once, more are likely."""
-
-_Item = list[bytes] | Fault | bytes
-"""A command, a fault in the input, or a reply that is ready."""
+STREAK_COMMANDS = 4
+"""After this many jobs in a row that the lane would take, it pays to let them end."""
+LEND_AFTER_RUNS = 3
+"""Once the lane has answered all input so many times in a row, it is likely to go on so."""
 
 
 class Slot:
@@ -63,27 +61,31 @@ class Slot:
 
 
 class Connection(asyncio.Protocol):
-    """It has under way either one batch of GETs, or jobs of which no two share a key."""
+    """Its commands under way are either all in the lane, or jobs of which no two share a key."""
 
     _transport: asyncio.Transport
     _session: Session
 
-    def __init__(self, shared: Shared) -> None:
+    def __init__(self, shared: Shared, is_refused: bool = False) -> None:
+        """`is_refused` says that the proxy as a whole has no room for it."""
         self.busy_since = 0.0
+        self.was_made = False
+        self._is_refused = is_refused
         self._shared = shared
         self._parser = Parser(shared.fleet.max_request_bytes)
-        self._backlog: deque[_Item] = deque()
-        self._batch: list[bytes] = []
+        self._handed_back: deque[bytes | Tried] = deque()
+        """What the lane has begun. It is seen through even if the connection is ending."""
+        self._in_lane = False
+        self._shown_bytes = 0
+        """How much of the parser's input the lane has been given."""
         self._slots: deque[Slot] = deque()
         self._busy_keys: set[bytes] = set()
-        self._running_bytes = 0
+        self._jobs = self._running_bytes = 0
         self._alone = False
         """Whether a job runs that nothing may overtake."""
         self._held: Job | None = None
-        self._retries = 0
-        """How many of the backlog's first items come from a batch, and are not for another."""
         self._streak = 0
-        self._lone_gets = 0
+        self._clean_runs = 0
         self._lent: int | None = None
         """The socket's descriptor, while `Express` has it."""
         self._moved: asyncio.Event | None = None
@@ -96,20 +98,17 @@ class Connection(asyncio.Protocol):
         shared, peer = self._shared, transport.get_extra_info("peername")
         self._session = Session(shared, f"{peer[0]}:{peer[1]}" if type(peer) is tuple else "unix:0")
         self._transport.set_write_buffer_limits(MAX_UNSENT_BYTES, MAX_UNSENT_BYTES // 2)
-        if len(shared.connections) >= shared.settings.max_connections:
-            shared.dropped["connections"] += 1
+        self.was_made = True
+        if self._is_refused or len(shared.connections) >= shared.settings.max_connections:
+            shared.counts[Count.DROPPED_CONNECTIONS] += 1
             self._write(resp.error("max number of clients reached"))
             self.finish()
         else:
-            shared.connections.add(self)
+            shared.add(self)
 
     def data_received(self, data: bytes) -> None:
         if self._idle:
             self._idle, self.busy_since = False, monotonic()
-            if self._may_batch() and (keys := only_gets(data)) and len(keys) <= BATCH_KEYS:
-                self._read(keys)
-                return
-        self._lone_gets = 0
         self._parser.feed(data)
         self._pump()
 
@@ -140,14 +139,16 @@ class Connection(asyncio.Protocol):
     def abort(self, limit: str) -> None:
         log.warning("ending connection %d, which met the limit: %s", self._session.id, limit)
         self._recall()
-        self._shared.dropped[limit] += 1
+        self._shared.counts[DROPS[limit]] += 1
         self._session.ended = self._lost = True
-        self._parser = Parser(0)
+        self._parser, self._shown_bytes = Parser(0), 0
         self._transport.abort()
 
     def held_bytes(self) -> int:
         if self._lost:
             return 0
+        if self._lent is not None and self._shared.express:
+            return self._session.transaction.size + self._shared.express.held_bytes(self._lent)
         if self._idle:
             return self._session.transaction.size + self._transport.get_write_buffer_size()
         replies = sum(len(slot.reply or b"") for slot in self._slots)
@@ -172,120 +173,99 @@ class Connection(asyncio.Protocol):
             self._moved.set()
             self._moved = None
 
-    def _may_batch(self) -> bool:
+    def _may_use_lane(self) -> bool:
         session = self._session
-        return session.trusted and not (session.transaction.is_open or self._paused)
+        return session.trusted and not (session.transaction.is_open or session.ended)
 
-    def _read(self, keys: list[bytes]) -> None:
-        self._batch, self._streak = keys, 0
-        self._shared.commands += len(keys)
-        self._shared.router.ask(keys, self._on_batch)
-
-    def _on_batch(self, replies: list[bytes]) -> None:
-        keys, self._batch = self._batch, []
-        if self._session.protocol == 3:
-            replies = [resp.NULL[3] if reply == resp.NULL[2] else reply for reply in replies]
-        if UNANSWERED in replies:
-            pairs = zip(keys, replies, strict=True)
-            items = [reply or RetriedGet((b"GET", key)) for key, reply in pairs]
-            self._backlog.extendleft(reversed(items))
-            self._retries = len(items)
-            self._shared.commands -= len(items)
-        else:
-            self._write(b"".join(replies))
-            if self._parser.is_idle and not (
-                self._backlog or self._input_ended or self._session.ended
-            ):
-                self._idle = True
-                self._lone_gets = self._lone_gets + 1 if len(keys) == 1 else 0
-                if self._lone_gets >= EXPRESS_AFTER_GETS:
-                    self._lend()
-                return
-        self._lone_gets = 0
-        self._pump()
+    def _enter_lane(self) -> bool:
+        data, self._streak = self._parser.peek(LANE_BYTES) if self._may_use_lane() else b"", 0
+        if data and self._shared.lane.run(data, self._session.protocol, self._take_back):
+            self._in_lane, self._shown_bytes = True, len(data)
+        return self._in_lane
 
     def _lend(self) -> None:
-        transport, express, self._lone_gets = self._transport, self._shared.express, 0
+        transport, express, self._clean_runs = self._transport, self._shared.express, 0
         is_plain = not (transport.is_closing() or transport.get_extra_info("sslcontext"))
-        if express and is_plain and self._reading and not transport.get_write_buffer_size():
+        if express and is_plain and not transport.get_write_buffer_size():
             descriptor = transport.get_extra_info("socket").fileno()
-            if express.seat(descriptor, self._session.protocol, self._take_back):
-                self._lent = descriptor
-                transport.pause_reading()
-
-    def _take_back(self, unsent: bytes, unread: bytes) -> None:
-        self._lent = None
-        self._transport.resume_reading()
-        self._write(unsent)
-        if unread:
-            self.data_received(unread)
+            if express.lend(descriptor, self._session.protocol, self._take_back):
+                self._in_lane, self._lent = True, descriptor
+                self._set_reading(False)
 
     def _recall(self) -> None:
         if self._lent is not None and self._shared.express:
             self._shared.express.recall(self._lent)
+            self._lent = None
+
+    def _take_back(self, replies: bytes, items: list[bytes | Tried], unread: bytes) -> None:
+        if self._shown_bytes:
+            self._parser.pass_by(self._shown_bytes - len(unread))
+        elif not self._session.ended:
+            self._idle, self.busy_since = False, monotonic()
+            self._parser.feed(unread)
+        self._in_lane, self._lent, self._shown_bytes = False, None, 0
+        self._clean_runs = 0 if items or unread else self._clean_runs + 1
+        self._handed_back += items
+        if replies:
+            self._write(replies)
+        self._pump()
+        if self._idle and self._clean_runs >= LEND_AFTER_RUNS and self._may_use_lane():
+            self._lend()
 
     def _pump(self) -> None:
         """Starts all that may start, sends all that is ready, and sets the flow of input."""
+        if self._lent is not None:
+            return
         starved = False
         session, slots = self._session, self._slots
         self._flush()
-        while not (self._batch or self._alone or self._paused):
+        while not (self._in_lane or self._alone or self._paused):
             if len(slots) >= MAX_SLOTS and not self._flush():
                 break
             if self._held:
                 if not self._start(self._held):
                     break
-                continue
-            if session.ended and not self._retries:
+            elif self._handed_back:
+                self._take(self._handed_back.popleft())
+            elif session.ended:
                 break
-            item = self._backlog.popleft() if self._backlog else self._parser.next(session.trusted)
-            if item is None:
+            elif self._parser.is_idle:
                 starved = True
                 break
-            if self._retries:
-                self._retries -= 1
-            elif _is_get(item) and self._may_batch():
-                self._flush()
-                self._streak += 1
-                if not slots or self._streak > STREAK_GETS:
-                    self._backlog.appendleft(item)
-                    if not slots:
-                        self._read(self._gather_gets())
-                    break
+            elif self._streak >= STREAK_COMMANDS if self._jobs else self._enter_lane():
+                break
+            elif (item := self._parser.next(session.trusted)) is None:
+                starved = True
+                break
             else:
-                self._streak = 0
-            self._take(item)
+                self._read(item)
         self._flush()
-        quiet = not (slots or self._batch or self._held or self._retries)
+        quiet = not (slots or self._in_lane or self._held or self._handed_back)
         if quiet and (session.ended or (starved and self._input_ended)):
             self._close()
         elif not self._lost:
             self._idle = quiet and starved and self._parser.is_idle
             self._set_reading(starved or self._parser.unread_bytes < MAX_UNREAD_BYTES)
 
-    def _take(self, item: _Item) -> None:
-        self._shared.commands += 1
+    def _read(self, item: list[bytes] | Fault) -> None:
+        self._shared.counts[Count.COMMANDS] += 1
+        self._clean_runs = 0
         if isinstance(item, Fault):
             self._session.ended |= item.fatal
             self._session.transaction.spoil()
-            item = item.reply
+            self._take(item.reply)
+        else:
+            is_for_lane = self._may_use_lane() and self._shared.lane.takes(item)
+            self._streak = self._streak + 1 if is_for_lane else 0
+            self._take(item)
+
+    def _take(self, item: list[bytes] | bytes) -> None:
+        """Takes a command, or a reply that is ready."""
         result = item if isinstance(item, bytes) else self._session.handle(item)
         if isinstance(result, Job):
             self._held = result
         else:
             self._slots.append(Slot(self, result))
-
-    def _gather_gets(self) -> list[bytes]:
-        keys: list[bytes] = []
-        while len(keys) < BATCH_KEYS:
-            item = self._backlog.popleft() if self._backlog else self._parser.next()
-            if item is None:
-                break
-            if not _is_get(item):
-                self._backlog.appendleft(item)
-                break
-            keys.append(cast("list[bytes]", item)[1])
-        return keys
 
     def _start(self, job: Job) -> bool:
         if job.keys is None or self._running_bytes >= MAX_RUNNING_BYTES:
@@ -296,6 +276,7 @@ class Connection(asyncio.Protocol):
             return False
         self._held, self._alone = None, job.keys is None
         self._busy_keys.update(job.keys or ())
+        self._jobs += 1
         self._running_bytes += job.size
         slot = Slot(self)
         self._slots.append(slot)
@@ -312,6 +293,7 @@ class Connection(asyncio.Protocol):
             slot.reply = resp.error("UNKNOWN the proxy failed; its log has the cause")
         self._alone = False
         self._busy_keys.difference_update(job.keys or ())
+        self._jobs -= 1
         self._running_bytes -= job.size
         self._pump()
 
@@ -346,10 +328,6 @@ class Connection(asyncio.Protocol):
     def _close(self) -> None:
         self._session.ended, self._idle = True, False
         if self._lost:
-            self._shared.connections.discard(self)
+            self._shared.discard(self)
         else:
             self._transport.close()
-
-
-def _is_get(item: _Item) -> bool:
-    return type(item) is list and len(item) == 2 and item[0].upper() == b"GET"

@@ -1,18 +1,34 @@
-"""Lends connections that send one GET at a time to the loop in `_express.c`.
+"""The lane for every plain command: the shell around the loop in `_express.c`.
 
-For such a client the interpreter would cost as much as the kernel. The loop reads and writes the
-socket itself, and hands the connection back at the first thing that is not a plain GET.
+A command is plain if `CommandTable.plain` has it and it fits a datagram. The loop reads such
+commands, sends each once, and puts the replies in order. Of one connection's commands on one key
+only one is under way at a time, so no loss or delay can reorder them. GETs of one key that wait to
+be sent together share a datagram, and what is due for one shard goes in bundles.
+
+A connection's *seat* in the loop stops at a command that is not plain, or at a try that is late or
+gets anything but a plain answer. Once its other tries are settled it is handed back, and such a try
+goes on as a call with the same request id and pass.
+
+A seat is either given some input and hands the replies back, as under TLS, or is *lent* the socket
+and stays until it stops. That spares the interpreter, which costs as much as the kernel.
 """
 
 from __future__ import annotations
 
 import asyncio
 import select
-from collections.abc import Callable
+from array import array
+from collections.abc import Collection
+from time import monotonic
 
 from distcache._base import request_ids
 from distcache._call import FIRST_RETRY_S
-from distcache_proxy.fleet import Fleet
+from distcache_core import wire
+from distcache_core.commands import CommandTable
+from distcache_core.keys import TOKENS
+from distcache_core.wire import Op
+from distcache_proxy.fleet import NEVER_FAILED, Fleet, Shard
+from distcache_proxy.lane import Back, FirstTry, Tried
 
 try:
     from distcache_proxy import _express
@@ -21,64 +37,151 @@ except ImportError:
 else:
     IS_BUILT = True
 
-IDLE_S = 1.0
-"""After this long a connection gives its seat up to others."""
+ALONE_S = 10.0
+"""For how long a shim that does not know bundles gets none."""
+SAMPLE_GETS = 256
+MAX_SAMPLE_HIT_SHARE = 1 / 64
+"""No switch sees a bundled GET. So only those are bundled whose key has not been read lately, or
+had a value too large for a switch; and only while those of them that go alone hit this rarely."""
 
-Leaver = tuple[int, bytes, bytes]
-"""A descriptor, what is still to be written to it, and what was read from it and not answered."""
+_IDLE, _AWAITING, _MORE_TO_DO = range(3)
+
+Unanswered = tuple[int, bytes, tuple[int, bytes, float, bytes | None] | None]
+"""An op, the request's body, and a `FirstTry` with its owner block packed."""
+Leaver = tuple[Back, bytes, list[bytes | Unanswered], bytes]
 
 
 class Express:
-    def __init__(self, fleet: Fleet) -> None:
-        self.answered = 0
+    def __init__(self, fleet: Fleet, counts: memoryview, withheld: Collection[bytes]) -> None:
+        """`withheld` has the names, in lower case, that are more than a request to a shard."""
         self._fleet = fleet
+        self._withheld = withheld
         self._loop = asyncio.get_running_loop()
-        self._workspace = bytearray(_express.WORKSPACE_BYTES)
         self._sock = fleet.open_socket()
-        self._first_id = next(request_ids())
-        self._seated: dict[int, Callable[[bytes, bytes], None]] = {}
-        self._timer: asyncio.TimerHandle | None = None
         self._epoll = select.epoll()
         self._epoll.register(self._sock, select.EPOLLIN)
+        self._leavers: list[Leaver] = []
+        self._state = _express.create(
+            *(self._epoll.fileno(), self._sock.fileno(), fleet.keyed, self._owner_block, counts),
+            *(self._leavers, next(request_ids()), FIRST_RETRY_S, ALONE_S),
+        )
+        self._table: CommandTable | None = None
+        self._names: set[bytes] = set()
+        self._shards: list[Shard] = []
+        self._samples = self._sample_hits = 0
+        self._soon: asyncio.Handle | None = None
+        self._timer: asyncio.TimerHandle | None = None
         self._loop.add_reader(self._epoll.fileno(), self._turn)
+        fleet.on_change = self._follow_fleet
+        self._follow_fleet()
 
     def close(self) -> None:
+        for handle in filter(None, (self._soon, self._timer)):
+            handle.cancel()
         self._loop.remove_reader(self._epoll.fileno())
         self._epoll.close()
         self._sock.close()
 
-    def seat(self, descriptor: int, protocol: int, back: Callable[[bytes, bytes], None]) -> bool:
-        """If there is room. Until `back` is called, nobody else may use the socket."""
-        if not _express.take_seat(self._workspace, descriptor, protocol == 3):
+    def takes(self, arguments: list[bytes]) -> bool:
+        fits = sum(map(len, arguments)) <= wire.MAX_INLINE_KEY_BYTES
+        return fits and arguments[0].upper() in self._names
+
+    def run(self, data: bytes, protocol: int, back: Back) -> bool:
+        if not _express.run(self._state, data, protocol, back):
             return False
-        self._epoll.register(descriptor, select.EPOLLIN)
-        self._seated[descriptor] = back
-        self._timer = self._timer or self._loop.call_later(FIRST_RETRY_S, self._on_time)
+        self._turn_soon()
         return True
 
+    def lend(self, descriptor: int, protocol: int, back: Back) -> bool:
+        """If it is taken, nobody else may use the socket until `back` is called."""
+        return _express.lend(self._state, descriptor, protocol, back)
+
     def recall(self, descriptor: int) -> None:
-        leavers: list[Leaver] = []
-        _express.clear_seats(self._workspace, descriptor, FIRST_RETRY_S, IDLE_S, leavers)
-        self._hand_back(leavers)
+        """The socket may be closed at once. `back` follows when its tries are settled."""
+        _express.recall(self._state, descriptor)
+        self._turn_soon()
+
+    def held_bytes(self, descriptor: int) -> int:
+        return _express.held_bytes(self._state, descriptor)
+
+    def _follow_fleet(self) -> None:
+        fleet, state = self._fleet, self._state
+        if fleet.shards is not self._shards:
+            self._shards, numbers = fleet.shards, array("H")
+            ends = [first for first, _ in fleet.ranges[1:]] + [TOKENS]
+            by_token = {shard.token: number for number, shard in enumerate(fleet.shards)}
+            for (first, shard), end in zip(fleet.ranges, ends, strict=False):
+                numbers += array("H", [by_token[shard.token]]) * (end - first)
+            if numbers:
+                _express.set_layout(state, numbers.tobytes())
+        for number, shard in enumerate(self._shards):
+            _express.set_down(state, number, shard.failed_at != NEVER_FAILED)
+        if fleet.table and fleet.table is not self._table:
+            self._table = fleet.table
+            commands = [
+                (name, _op_of(name, writes), least, most)
+                for name, (least, most, writes) in fleet.table.plain.items()
+                if name.lower() not in self._withheld
+            ]
+            self._names = {name for name, *_ in commands}
+            _express.set_commands(state, commands)
+
+    def _owner_block(self, key_id: bytes) -> bytes | None:
+        owner = self._fleet.owners.find(key_id)
+        return wire.OWNER.pack(*owner) if owner else None
+
+    def _turn_soon(self) -> None:
+        self._soon = self._soon or self._loop.call_soon(self._turn_as_asked)
+
+    def _turn_as_asked(self) -> None:
+        self._soon = None
+        self._turn()
 
     def _turn(self) -> None:
-        fleet, leavers = self._fleet, list[Leaver]()
-        descriptors = self._epoll.fileno(), self._sock.fileno()
-        try:
-            self.answered += _express.turn(
-                self._workspace, *descriptors, fleet.keyed, self._first_id, fleet.tally, leavers
-            )
-        finally:
-            self._hand_back(leavers)
+        outlook = _express.turn(self._state)
+        if outlook != _IDLE and not self._timer:
+            self._timer = self._loop.call_later(FIRST_RETRY_S, self._tick)
+        if outlook == _MORE_TO_DO:
+            self._turn_soon()
+        if self._leavers:
+            leavers, self._leavers[:] = self._leavers[:], []
+            for back, replies, items, unread in leavers:
+                back(replies, [_taken_back(item) for item in items], unread)
 
-    def _on_time(self) -> None:
-        # Replies that came while the loop was busy are not late.
+    def _tick(self) -> None:
+        self._timer = None
+        heard, samples, hits = _express.tick(self._state)
+        for number, has_answered, block in heard:
+            if has_answered:
+                self._shards[number].answered_at = monotonic()
+            if block:
+                self._fleet.owners.learn(_owner_of(block))
+        self._samples += samples
+        self._sample_hits += hits
+        if self._samples >= SAMPLE_GETS:
+            misses = self._sample_hits <= MAX_SAMPLE_HIT_SHARE * self._samples
+            _express.set_bundles_gets(self._state, misses)
+            self._samples = self._sample_hits = 0
         self._turn()
-        self.recall(-1)
-        self._timer = self._loop.call_later(FIRST_RETRY_S, self._on_time) if self._seated else None
 
-    def _hand_back(self, leavers: list[Leaver]) -> None:
-        for descriptor, _, _ in leavers:
-            self._epoll.unregister(descriptor)
-        for descriptor, unsent, unread in leavers:
-            self._seated.pop(descriptor)(unsent, unread)
+
+def _op_of(name: bytes, writes: bool) -> int:
+    return Op.GET if name == b"GET" else Op.EXECUTE if writes else Op.INSPECT
+
+
+def _owner_of(block: bytes) -> wire.Owner:
+    return wire.Owner._make(wire.OWNER.unpack(block))
+
+
+def _taken_back(item: bytes | Unanswered) -> bytes | Tried:
+    if isinstance(item, bytes):
+        return item
+    op, body, sent = item
+    if op == Op.GET:
+        tried = Tried((b"GET", body))
+    else:
+        tried = Tried(wire.unpack_commands(bytes([wire.WIRE_VERSION]) + body, 1).commands[0])
+    if sent:
+        request_id, block, sent_at, reply = sent
+        tried.first_try = FirstTry(request_id, _owner_of(block), sent_at, reply)
+    return tried

@@ -16,12 +16,13 @@ from typing import Protocol, TypeVar, cast
 
 from distcache import Error, OutcomeUnknown, ResponseError, Unavailable
 from distcache._async_channel import AsyncChannel
-from distcache._base import BaseClient, ConfigPath, new_tally
+from distcache._base import BaseClient, ConfigPath
 from distcache._call import FIRST_RETRY_S, Call, Command, Inspect, Read
 from distcache._owners import Owners
 from distcache_core import resp, wire
 from distcache_core.commands import NOT_IN_MEMCACHED, CommandTable
 from distcache_core.keys import ID_BYTES, TOKENS, token_of
+from distcache_proxy.lane import FirstTry
 
 log = logging.getLogger(__name__)
 
@@ -67,12 +68,13 @@ class Shard:
 
 
 class Fleet(BaseClient):
-    def __init__(self, config: ConfigPath, timeout_s: float) -> None:
+    def __init__(self, config: ConfigPath, timeout_s: float, counts: memoryview) -> None:
         super().__init__(config, timeout=timeout_s)
-        self.id_of, self.keyed = self._id_of, self._hasher.keyed
+        self.id_of, self.keyed, self.owners = self._id_of, self._hasher.keyed, self._owners
         self.open_socket = self._open_socket
         self.max_request_bytes = self._max_frame_bytes - wire.MAX_DATAGRAM_BYTES
-        self.tally = new_tally()
+        self.tally = cast("list[int]", counts)
+        """It begins with a count for each layer."""
         self.table: CommandTable | None = None
         self.version = b"7.0.0"
         """The stores' version of Redis."""
@@ -82,8 +84,11 @@ class Fleet(BaseClient):
         self.any_failed = False
         self.unanswered: set[bytes] = set()
         """Keys whose first try has just had no reply, so that the next is marked as a retry."""
+        self.on_change: Callable[[], None] = lambda: None
+        """Is called when there is a new layout or table, or a shard has failed or is back."""
+        self.ranges: list[tuple[int, Shard]] = []
+        """Each one's first token and its shard."""
         self._firsts: list[int] = []
-        self._by_range: list[Shard] = []
         self.layout = b""
         self._last_token = randrange(TOKENS)
         self._channel: AsyncChannel | None = None
@@ -99,29 +104,38 @@ class Fleet(BaseClient):
                 channel.close()
 
     def _start_afresh(self) -> None:
-        """The proxy does not fork."""
+        """The proxy forks only before it has a fleet."""
 
     def shard_of(self, key_id: bytes) -> Shard:
-        return self._by_range[bisect_right(self._firsts, token_of(key_id)) - 1]
+        return self.ranges[bisect_right(self._firsts, token_of(key_id)) - 1][1]
 
-    async def get(self, key: bytes, turn: Turn, kind: MakeRead = Read) -> bytes | None:
+    async def get(
+        self, key: bytes, turn: Turn, kind: MakeRead = Read, first: FirstTry | None = None
+    ) -> bytes | None:
         key_id = self.id_of(key)
         shard = self.shard_of(key_id)
-        call = kind(self._owners, next(shard.channel.ids), key, key_id, self._deadline())
+        request_id = first.request_id if first else next(shard.channel.ids)
+        call = kind(self._owners, request_id, key, key_id, self._deadline())
         if key in self.unanswered:
             self.unanswered.remove(key)
             call.note_sent(monotonic() - FIRST_RETRY_S)
-        return cast("bytes | None", await self._run(call, shard, turn))
+        return cast("bytes | None", await self._run(call, shard, turn, first))
 
     async def relay(
-        self, to: bytes | Shard, request: wire.Commands, writes: bool, turn: Turn
+        self,
+        to: bytes | Shard,
+        request: wire.Commands,
+        writes: bool,
+        turn: Turn,
+        first: FirstTry | None = None,
     ) -> bytes:
         """Runs a request on a shard, or on that of a key, and returns the store's reply."""
         key, key_id = (b"", to.key_id) if isinstance(to, Shard) else (to, self.id_of(to))
         shard = self.shard_of(key_id)
         kind = Command if writes else Inspect
-        call = kind(self._owners, next(shard.channel.ids), key, key_id, self._deadline(), request)
-        return cast("bytes", await self._run(call, shard, turn))
+        request_id = first.request_id if first else next(shard.channel.ids)
+        call = kind(self._owners, request_id, key, key_id, self._deadline(), request)
+        return cast("bytes", await self._run(call, shard, turn, first))
 
     async def relay_anywhere(self, request: wire.Commands | None, least_s: float = 0) -> bytes:
         """For a question that changes nothing, and that every shard answers alike."""
@@ -163,7 +177,8 @@ class Fleet(BaseClient):
             }
             self.shards, self.layout = list(shards.values()), layout
             self._firsts = [first for first, _ in ranges]
-            self._by_range = [shards[number] for _, number in ranges]
+            self.ranges = [(first, shards[number]) for first, number in ranges]
+            self.on_change()
         return self.shards
 
     async def learn(self) -> None:
@@ -180,6 +195,7 @@ class Fleet(BaseClient):
                 memcached = isinstance(info, bytes) and b"memcached_version:" in info
                 self.table = CommandTable(entries, NOT_IN_MEMCACHED if memcached else None)
                 self.version = version
+                self.on_change()
                 log.info("the fabric has %d shards", len(self.shards))
         except Error as error:
             if self.table is None and str(error) != self.trouble:
@@ -205,15 +221,29 @@ class Fleet(BaseClient):
         else:
             if shard.trouble:
                 log.info("the shard at token %d answers again", shard.token)
-            shard.trouble, shard.failed_at = None, NEVER_FAILED
+            shard.trouble = None
+            self._mark(shard, NEVER_FAILED)
+
+    def _mark(self, shard: Shard, failed_at: float) -> None:
+        was_up, shard.failed_at = shard.failed_at == NEVER_FAILED, failed_at
+        if was_up != (failed_at == NEVER_FAILED):
+            self.any_failed |= was_up
+            self.on_change()
 
     async def _decoded(self, *arguments: bytes) -> object:
         return resp.decode(await self.relay_anywhere(wire.Commands([list(arguments)]), LEARN_S))
 
-    async def _run(self, call: Call, shard: Shard, turn: Turn) -> object:
+    async def _run(self, call: Call, shard: Shard, turn: Turn, first: FirstTry | None) -> object:
         started_at = monotonic()
+        if first:
+            call.take_up(first.owner, first.sent_at)
+            if first.reply:
+                call.receive(first.reply, started_at)
         # Or else each command of a pipeline would wait out a deadline of its own.
-        if shard.failed_at > turn.busy_since:
+        if shard.failed_at > turn.busy_since and first:
+            # It has been sent, so only the call can say what has become of it.
+            call.deadline = started_at
+        elif shard.failed_at > turn.busy_since:
             cause = shard.trouble or "an earlier command timed out"
             raise Unavailable(f"the key's shard is down, so the command was not sent: {cause}")
         try:
@@ -227,10 +257,11 @@ class Fleet(BaseClient):
                     await shard.channel.run(call)
         except (Unavailable, OutcomeUnknown):
             if monotonic() >= call.deadline and shard.answered_at < started_at:
-                shard.failed_at, self.any_failed = monotonic(), True
+                self._mark(shard, monotonic())
             raise
         if not call.layer:
-            shard.answered_at, shard.failed_at = monotonic(), NEVER_FAILED
+            shard.answered_at = monotonic()
+            self._mark(shard, NEVER_FAILED)
         return call.result
 
     def _deadline(self) -> float:

@@ -17,7 +17,8 @@ from distcache_core import resp, wire
 from distcache_core.commands import NOT_IN_MEMCACHED, Plan, Rejected
 from distcache_core.fabric import FrontCacheSettings
 from distcache_proxy.fleet import Fleet, Turn
-from distcache_proxy.reads import UNANSWERED, OnReplies, Reads
+from distcache_proxy.lane import UNANSWERED, OnReplies
+from distcache_proxy.reads import Reads
 
 log = logging.getLogger(__name__)
 

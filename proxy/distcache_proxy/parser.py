@@ -16,7 +16,7 @@ STRANGER_ARGUMENTS = 10
 STRANGER_BULK_BYTES = 16384
 
 _COUNTS = {b"%d" % count: count for count in range(2048)}
-_HEADS = {count: b"$%d" % count for count in range(2048)}
+_GET_HEAD = re.compile(rb"\*2\r\n\$3\r\nGET\r\n\$(0|[1-9][0-9]{0,3})\r\n", re.IGNORECASE)
 _WORD = re.compile(
     rb"""\s*+([^ \t\r\n"']*+)(?:(?:"((?:\\.|[^"\\])*+)"|'((?:\\'|[^'])*+)')(?!\S)|(?!["']))""",
     re.DOTALL,
@@ -31,20 +31,17 @@ class Fault(NamedTuple):
     """Whether the input makes no sense from here on."""
 
 
-def only_gets(data: bytes) -> list[bytes] | None:
-    """The keys, if the data is whole GETs and nothing else. It takes no Python step a command."""
-    parts = data.split(b"\r\n")
-    if len(parts) == 6:
-        count, size, name, head, key, rest = parts
-        plain = count == b"*2" and size == b"$3" and name.upper() == b"GET" and not rest
-        return [key] if plain and head == _HEADS.get(len(key)) else None
-    gets, odd = divmod(len(parts), 5)
-    if odd != 1 or parts.pop() or not gets or parts[2].upper() != b"GET":
-        return None
-    keys = parts[4::5]
-    if parts[::5].count(b"*2") == parts[1::5].count(b"$3") == parts[2::5].count(parts[2]) == gets:
-        return keys if parts[3::5] == list(map(_HEADS.get, map(len, keys))) else None
-    return None
+def leading_gets(data: bytes, most: int) -> tuple[list[bytes], bytes]:
+    """The keys of whole GETs at the start of the data, and what follows them."""
+    keys: list[bytes] = []
+    at = 0
+    while len(keys) < most and (head := _GET_HEAD.match(data, at)):
+        end = head.end() + int(head[1])
+        if not data.startswith(b"\r\n", end):
+            break
+        keys.append(data[head.end() : end])
+        at = end + 2
+    return keys, data[at:]
 
 
 class Parser:
@@ -73,11 +70,25 @@ class Parser:
 
     @property
     def is_idle(self) -> bool:
-        return not (self._buffer or self._chunks or self._missing or self._skip)
+        return not (self.unread_bytes or self._missing or self._skip)
 
     def feed(self, data: bytes) -> None:
         self._chunks.append(data)
         self._chunk_bytes += len(data)
+
+    def peek(self, most_bytes: int) -> bytes:
+        """The start of the unread input, if a command begins there."""
+        if self._missing or self._skip:
+            return b""
+        if self._chunks and len(self._buffer) - self._at < most_bytes:
+            self._join()
+        return self._buffer[self._at : self._at + most_bytes]
+
+    def pass_by(self, size: int) -> None:
+        """Drops whole commands that the last `peek` has shown."""
+        self._at += size
+        if self._at == len(self._buffer):
+            self._buffer, self._at = b"", 0
 
     def next(self, trusted: bool = True) -> list[bytes] | Fault | None:
         """The next command, or None if it has not all come."""
@@ -85,9 +96,12 @@ class Parser:
             self._buffer, self._at = self._buffer[self._at :], 0
             if not self._chunks or self.unread_bytes < self._needed:
                 return None
-            self._buffer = b"".join([self._buffer, *self._chunks])
-            self._chunks, self._chunk_bytes, self._needed = [], 0, 0
+            self._join()
         return item
+
+    def _join(self) -> None:
+        self._buffer, self._at = b"".join([self._buffer[self._at :], *self._chunks]), 0
+        self._chunks, self._chunk_bytes, self._needed = [], 0, 0
 
     def _parse(self, trusted: bool) -> list[bytes] | Fault | None:
         buffer = self._buffer

@@ -1,4 +1,6 @@
-"""The first try of every GET: one datagram a key, in rounds, with no task or timer of its own.
+"""The first try of the GETs that `Express` does not send: those of MGET, and of a `GetLane`.
+
+Each key has one datagram. They go in rounds, with no task or timer of their own.
 
 Whatever is not a plain value at once is left to the client library's call, which retries.
 """
@@ -6,7 +8,7 @@ Whatever is not a plain value at once is left to the client library's call, whic
 from __future__ import annotations
 
 import asyncio
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from time import monotonic
@@ -17,7 +19,9 @@ from distcache._base import RECEIVE_BYTES, request_ids
 from distcache._call import FIRST_RETRY_S
 from distcache_core import resp, wire
 from distcache_core.bursts import BurstSender
+from distcache_proxy.counts import Count
 from distcache_proxy.fleet import NEVER_FAILED, Fleet
+from distcache_proxy.lane import UNANSWERED, OnReplies
 
 BATCH_KEYS = 128
 ROUND_KEYS = 4096
@@ -25,10 +29,6 @@ MAX_IN_FLIGHT = 128
 """Few enough that the replies fit the socket's buffer."""
 REMEMBERED_KEYS = 1 << 13
 REMEMBERED_KEY_BYTES = 256
-UNANSWERED = b""
-
-OnReplies = Callable[[list[bytes]], None]
-"""Takes each key's reply in RESP2, or UNANSWERED."""
 
 _Replies = dict[bytes, bytes | None]
 _HEAD = wire.pack_request(wire.Op.GET, 0, bytes(16), 0)[:4]
@@ -40,15 +40,13 @@ _SWITCHES = int(wire.Layer.SPINE), int(wire.Layer.LEAF)
 _NULL = resp.NULL[2]
 
 
-class RetriedGet(list[bytes]):
-    """The arguments of a GET that a batch has left unanswered."""
-
-
 @dataclass(slots=True)
 class _Round:
     replies: _Replies
     batches: deque[tuple[list[bytes], OnReplies]]
     unsent: list[bytes]
+    askers: Counter[bytes] | None
+    """How many GETs name each key, if any share one."""
     sent_at: float = 0.0
     """When its latest datagram left."""
 
@@ -58,12 +56,11 @@ class Reads:
     have arrived and before any is answered, so its value is right for each.
     """
 
-    def __init__(self, fleet: Fleet) -> None:
-        self.shared = 0
-        """How many GETs took the answer to another's datagram."""
+    def __init__(self, fleet: Fleet, counts: memoryview) -> None:
         self.on_server_answer: Callable[[bytes], None] | None = None
         """Takes the id of each key that a server, and not a switch, has answered."""
         self._fleet = fleet
+        self._counts = counts
         self._loop = asyncio.get_running_loop()
         self._sock = fleet.open_socket()
         self._bursts = BurstSender(self._sock)
@@ -72,7 +69,7 @@ class Reads:
         """For recent keys, all of the request that follows its id."""
         self._queue: deque[tuple[list[bytes], OnReplies]] = deque()
         self._rounds: list[_Round] = []
-        self._flying: dict[bytes, tuple[_Replies, bytes]] = {}
+        self._flying: dict[bytes, tuple[_Round, bytes]] = {}
         self._scheduled = False
         self._timer: asyncio.TimerHandle | None = None
         self._watcher = watch(self._sock, self._on_readable)
@@ -96,7 +93,7 @@ class Reads:
             self._begin_round()
         while self._rounds and self._rounds[-1].unsent and len(self._flying) < MAX_IN_FLIGHT:
             latest, room = self._rounds[-1], MAX_IN_FLIGHT - len(self._flying)
-            self._send(latest.unsent[:room], latest.replies)
+            self._send(latest.unsent[:room], latest)
             del latest.unsent[:room]
             latest.sent_at = monotonic()
             self._receive()
@@ -114,19 +111,20 @@ class Reads:
             batches.append(self._queue.popleft())
             keys += batches[-1][0]
         replies: _Replies = dict.fromkeys(keys)
-        self.shared += len(keys) - len(replies)
-        self._rounds.append(_Round(replies, batches, list(replies)))
+        self._counts[Count.SHARED] += len(keys) - len(replies)
+        askers = Counter(keys) if len(keys) > len(replies) else None
+        self._rounds.append(_Round(replies, batches, list(replies), askers))
 
-    def _send(self, keys: list[bytes], replies: _Replies) -> None:
+    def _send(self, keys: list[bytes], of: _Round) -> None:
         flying, tails, fleet, messages = self._flying, self._tails, self._fleet, []
         for key, request_id in zip(keys, self._ids, strict=False):
             tail = tails.get(key) or self._tail_of(key)
             if not tail or (fleet.any_failed and fleet.shard_of(tail).failed_at != NEVER_FAILED):
-                replies[key] = UNANSWERED
+                of.replies[key] = UNANSWERED
                 continue
             message = _HEAD + request_id.to_bytes(8) + tail
             messages.append(message)
-            flying[message[4:_NAME_END]] = replies, key
+            flying[message[4:_NAME_END]] = of, key
         self._bursts.send(messages)
 
     def _tail_of(self, key: bytes) -> bytes:
@@ -149,6 +147,7 @@ class Reads:
                 return
             if len(reply) < _BODY or not (asker := flying.pop(reply[4:_NAME_END], None)):
                 continue
+            of, key = asker
             op, layer, size = reply[0] == _VERSION and reply[1], reply[2], reply[3]
             if op == _HIT and layer in _SWITCHES and size == wire.ABSENT:
                 answer = _NULL
@@ -159,10 +158,12 @@ class Reads:
                 if self.on_server_answer:
                     self.on_server_answer(reply[_ID_END:_NAME_END])
             else:
-                asker[0][asker[1]] = UNANSWERED
+                of.replies[key] = UNANSWERED
                 continue
             tally[layer] += 1
-            asker[0][asker[1]] = answer
+            if layer and of.askers:
+                self._counts[Count.SHARED_HITS] += of.askers[key] - 1
+            of.replies[key] = answer
 
     def _deliver(self) -> None:
         for each in self._rounds:
@@ -189,10 +190,10 @@ class Reads:
     def _give_up(self) -> None:
         self._timer = None
         self._receive()
-        late = {id(r.replies) for r in self._rounds if monotonic() - r.sent_at >= FIRST_RETRY_S}
-        for name, (replies, key) in list(self._flying.items()):
-            if id(replies) in late:
-                replies[key] = UNANSWERED
+        now = monotonic()
+        for name, (of, key) in list(self._flying.items()):
+            if now - of.sent_at >= FIRST_RETRY_S:
+                of.replies[key] = UNANSWERED
                 del self._flying[name]
                 if len(self._fleet.unanswered) >= ROUND_KEYS:
                     self._fleet.unanswered.clear()

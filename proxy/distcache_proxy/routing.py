@@ -24,13 +24,16 @@ from distcache_core.commands import (
 from distcache_core.wire import Commands
 from distcache_proxy.fleet import Fleet, Shard, Turn
 from distcache_proxy.front import Front
-from distcache_proxy.reads import BATCH_KEYS, Reads, RetriedGet
+from distcache_proxy.lane import FirstTry, Tried
+from distcache_proxy.reads import BATCH_KEYS, Reads
 
 MAX_MERGED_BYTES = 64 << 20
 """The largest reply that is put together from parts, unless one value may be larger."""
 MAX_CURSOR_DIGITS = 20
 MARKS = 1 << 16
 SCAN_PAUSE_S = 0.2
+TAKEN_APART = frozenset([b"mget"])
+"""Even with one key, these do not go to a shard as they are."""
 REGROUP_PAUSES_S = (0.0, 0.05, 0.2, 0.5, 1.0)
 
 _CROSS_SHARD, _KEYS_MOVING = resp.error(CROSS_SHARD), resp.error(KEYS_MOVING)
@@ -69,14 +72,15 @@ class Router:
         command, keys, _ = plan
         name, request = command.name, Commands([arguments], protocol)
         run: Callable[[Turn], Awaitable[bytes]]
+        first = arguments.first_try if isinstance(arguments, Tried) else None
         if name == b"get":
-            run = partial(self._get, keys[0], protocol, isinstance(arguments, RetriedGet))
+            run = partial(self._get, keys[0], protocol, isinstance(arguments, Tried), first=first)
         elif name == b"mget":
             run = partial(self._mget, keys, protocol)
         elif len(keys) > 1 and _can_split(command):
             run = partial(self._split, plan, request)
         elif keys:
-            run = partial(self._fleet.relay, keys[0], request, command.writes)
+            run = partial(self._fleet.relay, keys[0], request, command.writes, first=first)
         elif name in _BROADCASTS:
             run = partial(self._broadcast, plan, request)
         elif name in (b"keys", b"scan", b"randomkey"):
@@ -115,10 +119,12 @@ class Router:
         async with turn.streaming():
             return await self._fleet.relay_anywhere(request)
 
-    async def _get(self, key: bytes, protocol: int, retried: bool, turn: Turn) -> bytes:
+    async def _get(
+        self, key: bytes, protocol: int, retried: bool, turn: Turn, first: FirstTry | None = None
+    ) -> bytes:
         if self._front:
             return resp.bulk(await self._front.get(key, retried, turn), protocol)
-        return resp.bulk(await self._fleet.get(key, turn), protocol)
+        return resp.bulk(await self._fleet.get(key, turn, first=first), protocol)
 
     async def _mget(self, keys: list[bytes], protocol: int, turn: Turn) -> bytes:
         replies: dict[bytes, bytes] = {}

@@ -229,7 +229,7 @@ class Session:
         whole = not asked or asked & {b"ALL", b"DEFAULT", b"EVERYTHING"}
         sections = [
             f"# {title}\r\n" + "".join(f"{name}:{value}\r\n" for name, value in fields.items())
-            for title, fields in self._shared.info().items()
+            for title, fields in self._shared.report.info().items()
             if whole or title.upper().encode() in asked
         ]
         return self._text("\r\n".join(sections))
@@ -300,6 +300,10 @@ class Session:
     def _text(self, text: str) -> bytes:
         data = text.encode(errors="replace")
         return b"=%d\r\ntxt:%b\r\n" % (len(data) + 4, data) if self.protocol == 3 else bulk(data)
+
+
+OWN_COMMANDS = frozenset((*_handlers, *_HTTP))
+"""Those that a session deals with itself, whatever the store's table says of them."""
 
 
 def _checked_name(name: bytes) -> bytes:

@@ -28,4 +28,6 @@ class Settings:
     max_connections: int = 10000
     max_buffer_bytes: int = 256 << 20
     """What all connections together may hold in requests and unread replies."""
+    workers: int = 1
+    """How many processes serve connections."""
     front_cache: FrontCacheSettings | None = None

@@ -22,7 +22,7 @@ from distcache_core.state_file import StateFile
 from distcache_core.wire import Op
 from distcache_lab.network.topology import lab_fabric
 from distcache_lab.workloads.trace import read_trace
-from distcache_proxy.parser import Fault, Parser, only_gets
+from distcache_proxy.parser import Fault, Parser, leading_gets
 from distcache_shim.stores.redis.replies import Replies
 from distcache_softswitch.translator.syntax import parse
 from shim.test_requests import CLIENT, INCARNATION, PLACE, Bench, id_of
@@ -92,8 +92,10 @@ def _commands(chunks):
 def proxy_request(data):
     whole = _commands([data])
     assert whole == _commands(data[at : at + 1] for at in range(len(data)))
-    if (keys := only_gets(data)) and len(data) < 1 << 10:
-        assert [[name.upper(), key] for name, key in whole] == [[b"GET", key] for key in keys]
+    if len(data) < 1 << 10:
+        keys, rest = leading_gets(data, 128)
+        gets = [[name.upper(), key] for name, key in whole[: len(keys)]]
+        assert gets == [[b"GET", key] for key in keys] and whole[len(keys) :] == _commands([rest])
 
 
 @target(b"*3\r\n:1\r\n$2\r\nab\r\n-ERR no\r\n")

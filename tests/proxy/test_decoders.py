@@ -17,9 +17,12 @@ from distcache_core.client_config import ClientConfig
 from distcache_core.errors import Error
 from distcache_core.keys import KeyHasher
 from distcache_core.wire import Op
+from distcache_proxy.counts import Board
 from distcache_proxy.express import Express
 from distcache_proxy.fleet import Fleet
-from distcache_proxy.reads import UNANSWERED, Reads
+from distcache_proxy.lane import UNANSWERED
+from distcache_proxy.reads import Reads
+from support.express import run_in, teach
 from support.proxy import packed
 from support.solo import loopback_address
 
@@ -146,24 +149,19 @@ def test_proxy_agrees_with_the_call(responder, tmp_path, monkeypatch, express):
         reads.ask([b"key"], answered.set_result)
         return (await answered)[0]
 
-    async def in_c(loop):
-        ours, theirs = socket.socketpair()
-        with ours, theirs:
-            ours.setblocking(False)
-            loop.seat(theirs.fileno(), 2, lambda *_: theirs.shutdown(socket.SHUT_WR))
-            ours.send(packed("GET", "key"))
-            reply = await asyncio.get_running_loop().sock_recv(ours, 2048)
-            loop.recall(theirs.fileno())
-            return reply
+    async def in_c(lane):
+        return (await run_in(lane, packed("GET", "key")))[0]
 
     async def run():
-        fleet = Fleet(tmp_path / "client.json", 5.0)
-        with closing(Express(fleet) if express else Reads(fleet)) as reader:
+        counts = Board(1).rows[0]
+        fleet = Fleet(tmp_path / "client.json", 5.0, counts)
+        teach(fleet, [OWNER])
+        with closing(Express(fleet, counts, ()) if express else Reads(fleet, counts)) as reader:
             for responder.form in READ_FORMS:
-                fleet.tally[:] = new_tally()
+                counts[0] = counts[1] = counts[2] = 0
                 reply = await (in_c if express else in_python)(reader)
                 value, tally = by_the_call(responder.form)
                 wanted = UNANSWERED if value == PASSED_OVER else resp.bulk(value)
-                assert (reply, fleet.tally) == (wanted, tally), responder.form
+                assert (reply, counts[:3].tolist()) == (wanted, tally), responder.form
 
     asyncio.run(run())

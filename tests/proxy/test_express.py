@@ -1,19 +1,24 @@
 """A connection that the loop in C has taken over behaves as any other."""
 
+import os
+import signal
 import socket
-from contextlib import ExitStack
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from itertools import chain, count
 
 import pytest
 
-from distcache_proxy.connection import EXPRESS_AFTER_GETS
+from distcache_proxy.connection import LEND_AFTER_RUNS
 from support.lab import eventually
 from support.proxy import packed, running_proxy
+from support.relay import Relay
 
 VALUE = b"$5\r\nvalue\r\n"
 
 
 def seat(wire):
-    for _ in range(2 * EXPRESS_AFTER_GETS):
+    for _ in range(4 * LEND_AFTER_RUNS):
         assert wire("GET", "key") == VALUE
 
 
@@ -64,13 +69,97 @@ def test_get_that_the_fabric_leaves_unanswered_is_tried_again(solo, wire):
     assert wire.read() == VALUE
 
 
-def test_more_connections_than_seats_are_served_and_all_end_with_the_proxy(solo, wire, tmp_path):
+def test_many_connections_are_served_and_all_end_with_the_proxy(solo, wire, tmp_path):
     with ExitStack() as stack, running_proxy(tmp_path, "--config", solo.config) as proxy:
         wires = [stack.enter_context(proxy.connect()) for _ in range(140)]
-        for _ in range(EXPRESS_AFTER_GETS + 4):
+        for _ in range(LEND_AFTER_RUNS + 4):
             for each in wires:
                 each.sock.sendall(packed("GET", "key"))
             assert {each.read() for each in wires} == {VALUE}
         proxy.process.terminate()
         assert {each.read() for each in wires} == {b""}
         assert proxy.process.wait(30) == 0
+
+
+def test_plain_commands_are_answered_in_c_and_the_rest_in_their_places(wire):
+    plain = [["SET", "a", 1, "EX", 99], ["incr", "a"], ["HSET", "h", "f", "v"], ["HGETALL", "h"]]
+    plain += [["EXPIRE", "h", 99], ["DEL", "h"]]
+    replies = [b"+OK\r\n", b":2\r\n", b":1\r\n", b"*2\r\n$1\r\nf\r\n$1\r\nv\r\n", *[b":1\r\n"] * 2]
+
+    def all_go_through_c():
+        before = wire.figure("express_commands")
+        assert wire.pipeline(plain * 50) == replies * 50
+        return wire.figure("express_commands") == before + 300
+
+    eventually(all_go_through_c)
+    names = "total_commands_processed", "total_error_replies"
+    commands, errors = map(wire.figure, names)
+    mixed = wire.pipeline([*plain, ["PING"], *plain, ["LPUSH", "a", 1], *plain, ["MGET", "a"]])
+    assert mixed.pop(13).startswith(b"-WRONGTYPE ")
+    assert mixed == [*replies, b"+PONG\r\n", *replies * 2, b"*1\r\n$1\r\n2\r\n"]
+    assert list(map(wire.figure, names)) == [commands + 21 + 2, errors + 1]
+
+
+def test_client_that_reads_nothing_until_it_has_sent_all_gets_every_reply(solo, wire):
+    solo.redis.direct.mset({f"wide{number}": b"%04d" % number * 300 for number in range(50)})
+    replies = [b"$1200\r\n%b\r\n" % (b"%04d" % number * 300) for number in range(50)]
+    assert wire.pipeline([["GET", f"wide{number}"] for number in range(50)] * 400) == replies * 400
+
+
+def test_write_under_way_is_answered_before_the_proxy_ends(solo, tmp_path):
+    solo.redis.direct.set("key", "value")
+    with running_proxy(tmp_path, "--config", solo.config) as proxy, proxy.connect() as wire:
+        wire("DEL", "last")
+        seat(wire)
+        with proxy.connect() as other:
+            before, asked = other.figure("total_commands_processed"), count(1)
+            solo.redis.process.send_signal(signal.SIGSTOP)
+            try:
+                wire.sock.sendall(packed("INCR", "last"))
+                eventually(lambda: other.figure("total_commands_processed") > before + next(asked))
+                proxy.process.terminate()
+                assert other.read() == b""
+            finally:
+                solo.redis.process.send_signal(signal.SIGCONT)
+        assert [wire.read(), wire.read()] == [b":1\r\n", b""]
+
+
+def test_writes_are_applied_once_and_in_order_through_loss_repeats_and_delay(solo, tmp_path):
+    def push(name):
+        keys = [f"{name}/{number}" for number in range(4)]
+        with proxy.connect() as wire:
+            for start in range(0, 60, 6):
+                steps = [(key, at) for at in range(start, start + 6) for key in keys]
+                replies = wire.pipeline([["RPUSH", key, at] for key, at in steps])
+                assert replies == [b":%d\r\n" % (at + 1) for _, at in steps]
+        return keys
+
+    with (
+        closing(Relay(solo, tmp_path)) as relay,
+        running_proxy(tmp_path, "--config", relay.config) as proxy,
+        ThreadPoolExecutor(8) as pool,
+    ):
+        relay.fault_share = 0.05
+        keys = list(chain.from_iterable(pool.map(push, range(8))))
+        assert relay.bundles > 20
+    for key in keys:
+        assert solo.redis.direct.lrange(key, 0, -1) == [b"%d" % at for at in range(60)]
+
+
+def test_proxy_serves_without_the_c_module(solo, tmp_path):
+    hiding = "import sys; sys.modules['distcache_proxy._express'] = None"
+    (tmp_path / "sitecustomize.py").write_text(hiding)
+    environment = os.environ | {"PYTHONPATH": str(tmp_path)}
+    with (
+        running_proxy(tmp_path, "--config", solo.config, env=environment) as proxy,
+        proxy.connect() as wire,
+    ):
+        commands = [
+            ["SET", "key", "value"],
+            *[["GET", "key"]] * 200,
+            ["DEL", "key"],
+            ["GET", "key"],
+        ]
+        replies = [b"+OK\r\n", *[VALUE] * 200, b":1\r\n", b"$-1\r\n"]
+        assert wire.pipeline(commands * 3) == replies * 3
+        assert wire.figure("express_commands") == 0 < wire.figure("shared_reads")

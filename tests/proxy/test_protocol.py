@@ -2,12 +2,13 @@
 
 import socket
 from contextlib import ExitStack, suppress
+from itertools import takewhile
 from pathlib import Path
 from random import Random
 
 import pytest
 
-from distcache_proxy.parser import Fault, Parser, only_gets
+from distcache_proxy.parser import Fault, Parser, leading_gets
 from support.lab import eventually
 from support.proxy import Wire, packed, running_proxy
 
@@ -79,10 +80,14 @@ def test_parser_is_the_same_however_the_input_is_cut_and_agrees_with_the_shortcu
         for command, item in zip(commands, items, strict=True):
             too_long = sum(map(len, command)) + 4 * (len(command) - 1) > 70
             assert isinstance(item, Fault) and not item.fatal if too_long else item == command
-        if keys := only_gets(data):
+        gets = list(takewhile(lambda c: c[0].upper() == b"GET" and len(c) == 2, commands))
+        keys, rest = leading_gets(data, 3)
+        assert keys == [key for _, key in gets]
+        assert rest == b"".join(packed(*command) for command in commands[len(gets) :])
+        if not rest:
             shortcuts += 1
-            assert [[b"GET", key] for key in keys] == [[c[0].upper(), *c[1:]] for c in commands]
-            assert not only_gets(data[:-1]) and not only_gets(data + b"*")
+            assert leading_gets(data[:-1], 3)[0] == keys[:-1]
+            assert leading_gets(data + b"*", 3) == (keys, b"*")
     assert shortcuts > 100
 
 

@@ -44,6 +44,8 @@ def test_units_options_are_the_commands():
         ({"front_cache": FrontCacheSettings(1.0)}, "neither a size nor"),
         ({"front_cache": FrontCacheSettings(1.0, 8, 1.1)}, "both a size and"),
         ({"front_cache": FrontCacheSettings(0.0, 8)}, "out of range"),
+        ({"front_cache": FrontCacheSettings(1.0, 8), "workers": 2}, "several workers and a front"),
+        ({"workers": 0}, "out of range"),
     ],
 )
 def test_mistake_is_named(settings, words):
@@ -66,6 +68,14 @@ def test_front_cache_goes_from_the_file_to_the_proxy(front):
     nodes = inventory(fabric, Path("fabric.yml"), Path("pki"))["_meta"]["hostvars"]
     options = shlex.split(nodes["client0"]["distcache_node"]["proxy_options"])
     assert _front_cache(command_parser("proxy").parse_args(options)) == front
+
+
+@pytest.mark.parametrize("workers", [1, 4])
+def test_workers_go_from_the_file_to_the_proxy(workers):
+    fabric = parse_fabric(dump_fabric(with_proxy(workers=workers)))
+    nodes = inventory(fabric, Path("fabric.yml"), Path("pki"))["_meta"]["hostvars"]
+    options = shlex.split(nodes["client0"]["distcache_node"]["proxy_options"])
+    assert command_parser("proxy").parse_args(options).workers == workers
 
 
 def test_front_cache_is_refused_before_memcached():

@@ -7,7 +7,7 @@ import re
 
 from distcache_cli.arguments import at_least
 from distcache_core.errors import ConfigError
-from distcache_core.fabric import Endpoint, FrontCacheSettings
+from distcache_core.fabric import MAX_PROXY_WORKERS, Endpoint, FrontCacheSettings
 from distcache_core.secret_file import read_secret
 from distcache_proxy.settings import Settings
 
@@ -37,6 +37,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--config", metavar="FILE", help="the client file (default: $DISTCACHE_CONFIG)")
     for option, least, default, unit, meaning in (
         ("--timeout", 0.01, Settings.timeout_s, "SECONDS", "how long a command waits for a shard"),
+        ("--workers", 1, Settings.workers, "N", "how many processes serve, each on a core"),
         ("--max-connections", 1, Settings.max_connections, "N", "the most clients at once"),
         ("--max-buffer-mib", 1, Settings.max_buffer_bytes >> 20, "N", "what they may all buffer"),
     ):
@@ -58,6 +59,8 @@ def run(args: argparse.Namespace) -> None:
 
     if not args.tls_listen and (args.cert_file or args.key_file or args.ca_file):
         raise ConfigError("certificates are given, but nothing uses TLS. Add --tls-listen.")
+    if args.workers > MAX_PROXY_WORKERS:
+        raise ConfigError(f"--workers may be at most {MAX_PROXY_WORKERS}.")
     password = None
     if args.password_file is not None:
         password = read_secret(args.password_file, "the password").encode()
@@ -78,6 +81,7 @@ def run(args: argparse.Namespace) -> None:
             metrics=args.metrics,
             config=args.config,
             timeout_s=args.timeout,
+            workers=args.workers,
             max_connections=args.max_connections,
             max_buffer_bytes=args.max_buffer_mib << 20,
             front_cache=_front_cache(args),

@@ -208,6 +208,7 @@ def _proxy_options(proxy: Proxy, host: str) -> str:
         "ca-file": proxy.ca_file,
         "metrics": Endpoint(host, proxy.metrics_port),
         "timeout": proxy.timeout_s,
+        "workers": proxy.workers > 1 and proxy.workers,
         "max-connections": proxy.max_connections,
         "max-buffer-mib": proxy.max_buffer_mib,
     }

@@ -169,6 +169,12 @@ def _check_proxy(name: str, client: ClientHost, findings: Findings) -> None:
         findings.add(path, f"{what} has a tls_port but no certificate.", "Add cert_file.")
     if not proxy.tls_port and (proxy.cert_file or proxy.key_file or proxy.ca_file):
         findings.add(path, f"{what} names certificates but has TLS off.", "Add tls_port.")
+    if proxy.front_cache and proxy.workers > 1:
+        findings.add(
+            (*path, "workers"),
+            f"{what} has several workers and a front cache, which is one process's.",
+            "Take one of them out.",
+        )
     if (front := proxy.front_cache) and (front.size is None) == (front.target_imbalance is None):
         has = "both a size and" if front.size else "neither a size nor"
         findings.add(

@@ -123,6 +123,7 @@ PROXY = Record(
         "password_file": values.path,
         **_tls_files,
         "timeout_s": values.number(0.01, 20, ": a proxy that is stopping waits this long"),
+        "workers": values.integer(1, model.MAX_PROXY_WORKERS),
         "max_connections": values.integer(1, 60000),
         "max_buffer_mib": values.integer(1, 1 << 20),
         "front_cache": FRONT_CACHE,

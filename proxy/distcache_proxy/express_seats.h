@@ -1,0 +1,279 @@
+// A connection's side of the loop: its input, the order of its commands, its replies, and leaving.
+//
+// Of the functions that return a bool or a pointer, false or NULL means that an exception is set.
+#pragma once
+
+#include "express_commands.h"
+#include "express_tries.h"
+
+#include <sys/epoll.h>
+
+static inline struct seat *new_seat(struct express *ex, int protocol, PyObject *back) {
+    struct seat *seat = malloc(sizeof *seat);
+    if (!seat)
+        return no_memory();
+    *seat = (struct seat){.fd = -1, .protocol = protocol, .back = Py_NewRef(back), .next_seat = ex->seats, .link = &ex->seats};
+    if (ex->seats)
+        ex->seats->link = &seat->next_seat;
+    return ex->seats = seat;
+}
+
+// It must be in no queue.
+static inline void free_seat(struct express *ex, struct seat *seat) {
+    for (struct try *try = seat->first, *next; try; try = next) {
+        next = try->next_in_line;
+        free_try(ex, try);
+    }
+    if ((*seat->link = seat->next_seat))
+        seat->next_seat->link = seat->link;
+    Py_DECREF(seat->back);
+    free(seat->input);
+    free(seat->unsent);
+    free(seat);
+}
+
+static inline size_t unread_bytes(const struct seat *seat) { return seat->input_bytes - seat->input_at; }
+
+static inline bool add_input(struct seat *seat, const void *data, size_t size) {
+    size_t unread = unread_bytes(seat);
+    if (unread && seat->input_at)
+        memmove(seat->input, seat->input + seat->input_at, unread);
+    seat->input_at = 0;
+    seat->input_bytes = unread;
+    if (unread + size > seat->input_room) {
+        uint8_t *larger = realloc(seat->input, unread + size);
+        if (!larger)
+            return no_memory();
+        seat->input = larger;
+        seat->input_room = unread + size;
+    }
+    memcpy(seat->input + unread, data, size);
+    seat->input_bytes += size;
+    return true;
+}
+
+// Turns the reading of a lent socket on or off. If the kernel refuses, the seat stops.
+static inline void watch(struct express *ex, struct seat *seat, bool is_wanted) {
+    struct epoll_event event = {EPOLLIN, {.fd = seat->fd}};
+    if (seat->fd < 0 || seat->is_watched == is_wanted)
+        return;
+    bool done = epoll_ctl(ex->epoll, is_wanted ? EPOLL_CTL_ADD : EPOLL_CTL_DEL, seat->fd, &event) == 0;
+    seat->is_watched = is_wanted && done;
+    seat->is_stopped |= !done;
+}
+
+// From here on the socket is not touched, and may be closed.
+static inline void stop(struct express *ex, struct seat *seat) {
+    watch(ex, seat, false);
+    if (seat->fd >= 0)
+        ex->by_fd[seat->fd] = NULL;
+    seat->fd = -1;
+    seat->is_stopped = true;
+    enqueue(ex, TO_DELIVER, seat);
+}
+
+static inline bool read_socket(struct express *ex, struct seat *seat) {
+    if (unread_bytes(seat) >= READ_BYTES) {
+        watch(ex, seat, false);
+        return true;
+    }
+    ssize_t size = recv(seat->fd, ex->scratch, READ_BYTES, MSG_DONTWAIT);
+    if (size > 0) {
+        enqueue(ex, TO_START, seat);
+        return add_input(seat, ex->scratch, size);
+    }
+    if (!size || (errno != EAGAIN && errno != EINTR))
+        stop(ex, seat);
+    return true;
+}
+
+static inline uint64_t bit_of(const uint8_t *key_id) { return 1ull << hash_of(key_id) % 64; }
+
+// Whether an earlier command on the key is under way. GETs that share a datagram are as one.
+static inline bool must_wait(const struct seat *seat, const uint8_t *key_id, const struct try *leader) {
+    if (!(seat->busy_keys & bit_of(key_id)))
+        return false;
+    for (const struct try *try = seat->first; try; try = try->next_in_line)
+        if (try->state < ANSWERED && !memcmp(try->key_id, key_id, ID_BYTES))
+            return !leader || (try != leader && try->leader != leader);
+    return false;
+}
+
+// Asks the Python, which finds out by the first write to a shard.
+static inline bool find_pass(struct express *ex, struct shard *shard, const uint8_t *key_id) {
+    PyObject *block = PyObject_CallFunction(ex->find_owner, "y#", key_id, (Py_ssize_t)ID_BYTES);
+    if (block && PyBytes_Check(block) && PyBytes_Size(block) == OWNER_BYTES) {
+        memcpy(shard->owner, PyBytes_AsString(block), OWNER_BYTES);
+        shard->has_pass = true;
+    }
+    Py_XDECREF(block);
+    return block;
+}
+
+// Fills a try in from the command at the start of the input. Returns a verdict, or -1 with an exception set.
+static inline int prepare(struct express *ex, const uint8_t *input, size_t size, int protocol, struct try *try, size_t *taken) {
+    struct command command = {0};
+    enum verdict verdict = read_command(ex, input, size, protocol, &command, try->data);
+    if (verdict != PLAIN)
+        return verdict;
+    if (!remembered_id_of(&ex->ids, ex->keyed, command.key.data, command.key.size, try->key_id))
+        return -1;
+    try->op = command.op;
+    try->size = command.body_bytes;
+    try->shard = ex->shard_of[read_number(try->key_id, 2)];
+    *taken = command.input_bytes;
+    struct shard *shard = &ex->shards[try->shard];
+    if (shard->is_down)
+        return NOT_PLAIN;
+    if (try->op != OP_EXECUTE || shard->has_pass)
+        return PLAIN;
+    return !find_pass(ex, shard, try->key_id) ? -1 : shard->has_pass ? PLAIN : NOT_PLAIN;
+}
+
+static inline void add_to_line(struct express *ex, struct seat *seat, struct try *try) {
+    claim_try(ex);
+    try->seat = seat;
+    try->next_in_line = try->leader = try->follower = NULL;
+    try->ends_input = try->is_unlikely = try->is_sample = false;
+    *(seat->first ? &seat->last->next_in_line : &seat->first) = try;
+    seat->last = try;
+    seat->length++;
+    seat->unsettled++;
+    seat->busy_keys |= bit_of(try->key_id);
+    ex->counts[COUNT_COMMANDS]++;
+}
+
+// Commands that came together are answered together, which saves both sides system calls.
+static inline bool is_worth_writing(const struct seat *seat) {
+    const struct try *try = seat->first;
+    for (; try && try->state == ANSWERED; try = try->next_in_line)
+        if (try->ends_input)
+            return true;
+    return seat->length == MAX_LINE && try != seat->first;
+}
+
+// Starts the seat's commands, up to one that must wait. With no try to spare, it queues again.
+static inline bool start_commands(struct express *ex, struct seat *seat) {
+    int verdict = PLAIN;
+    while (!seat->is_stopped && seat->length < MAX_LINE) {
+        struct try *try = spare_try(ex);
+        size_t taken = 0;
+        if (!try) {
+            enqueue(ex, TO_START, seat);
+            return true;
+        }
+        verdict = !unread_bytes(seat) ? CUT_SHORT
+                                      : prepare(ex, seat->input + seat->input_at, unread_bytes(seat), seat->protocol, try, &taken);
+        if (verdict != PLAIN)
+            break;
+        struct try *leader = try->op == OP_GET ? leader_for(ex, try->key_id) : NULL;
+        if (must_wait(seat, try->key_id, leader))
+            return true;
+        seat->input_at += taken;
+        add_to_line(ex, seat, try);
+        if (leader)
+            follow(ex, leader, try);
+        else
+            queue_to_send(ex, try);
+    }
+    if (verdict == CUT_SHORT) {
+        if (seat->first)
+            seat->last->ends_input = true;
+        // An idle connection keeps only a small buffer.
+        if (!unread_bytes(seat) && seat->input_room > RECEIVE_BYTES) {
+            free(seat->input);
+            seat->input = NULL;
+            seat->input_at = seat->input_bytes = seat->input_room = 0;
+        }
+        watch(ex, seat, true);
+    }
+    if (seat->is_stopped || seat->fd < 0 || verdict == NOT_PLAIN)
+        stop(ex, seat);
+    else if (is_worth_writing(seat))
+        enqueue(ex, TO_DELIVER, seat);
+    return verdict >= 0;
+}
+
+// For when every try holds a reply that is kept back for commands that cannot start.
+static inline void release_replies(struct express *ex) {
+    for (struct seat *last = ex->queue_last[TO_START], *seat = NULL; seat != last;) {
+        seat = dequeue(ex, TO_START);
+        if (!seat->first) {
+            enqueue(ex, TO_START, seat);
+        } else if (seat->fd < 0) {
+            stop(ex, seat);
+        } else {
+            seat->first->ends_input = true;
+            enqueue(ex, TO_DELIVER, seat);
+        }
+    }
+}
+
+// Takes the replies that are ready off the front of the line, into `scratch`. Returns their size.
+static inline size_t take_ready(struct express *ex, struct seat *seat) {
+    uint8_t *end = ex->scratch;
+    for (struct try *try; (try = seat->first) && try->state == ANSWERED; seat->length--) {
+        end = mempcpy(end, try->data, try->size);
+        seat->first = try->next_in_line;
+        free_try(ex, try);
+    }
+    return end - ex->scratch;
+}
+
+static inline bool write_socket(struct express *ex, struct seat *seat) {
+    size_t size = take_ready(ex, seat);
+    ssize_t sent = size ? send(seat->fd, ex->scratch, size, MSG_DONTWAIT | MSG_NOSIGNAL) : 0;
+    size_t done = sent > 0 ? sent : 0;
+    if (done == size)
+        return true;
+    stop(ex, seat);
+    if (!(seat->unsent = malloc(size - done)))
+        return no_memory();
+    memcpy(seat->unsent, ex->scratch + done, seat->unsent_bytes = size - done);
+    return true;
+}
+
+// A reply, or an `Unanswered` of express.py.
+static inline PyObject *item_of(const struct try *try) {
+    if (try->state == ANSWERED)
+        return PyBytes_FromStringAndSize((const char *)try->data, try->size);
+    if (try->leader)
+        return Py_BuildValue("iy#O", try->op, try->data, (Py_ssize_t)try->size, Py_None);
+    return Py_BuildValue("iy#(Ky#dO)", try->op, try->data, (Py_ssize_t)try->size, (unsigned long long)try->request_id,
+                         try->owner, (Py_ssize_t)OWNER_BYTES, try->sent_at, try->reply ? try->reply : Py_None);
+}
+
+static inline bool leave(struct express *ex, struct seat *seat) {
+    size_t ready_bytes = take_ready(ex, seat);
+    PyObject *replies = PyBytes_FromStringAndSize(NULL, seat->unsent_bytes + ready_bytes);
+    PyObject *items = replies ? PyList_New(0) : NULL;
+    if (replies) {
+        char *at = PyBytes_AsString(replies);
+        memcpy(seat->unsent ? mempcpy(at, seat->unsent, seat->unsent_bytes) : at, ex->scratch, ready_bytes);
+    }
+    for (struct try *try = seat->first; items && try; try = try->next_in_line)
+        if (!append_new(items, item_of(try)))
+            Py_CLEAR(items);
+    const char *unread = seat->input ? (const char *)seat->input + seat->input_at : "";
+    bool told = items && append_new(ex->leavers, Py_BuildValue("OOOy#", seat->back, replies, items, unread, (Py_ssize_t)unread_bytes(seat)));
+    Py_XDECREF(replies);
+    Py_XDECREF(items);
+    free_seat(ex, seat);
+    return told;
+}
+
+// For a seat of which a try has been settled, or that has stopped.
+static inline bool deliver(struct express *ex, struct seat *seat) {
+    if (!seat->is_stopped) {
+        if (seat->fd >= 0 && is_worth_writing(seat) && !write_socket(ex, seat))
+            return false;
+        if (unread_bytes(seat) || !seat->is_watched)
+            enqueue(ex, TO_START, seat);
+    } else if (seat->fd >= 0) {
+        stop(ex, seat);
+    } else if (!seat->unsettled && !seat->is_queued[TO_START]) {
+        // One that is still in that queue comes here again by way of `start_commands`.
+        return leave(ex, seat);
+    }
+    return true;
+}

@@ -1,0 +1,305 @@
+// Sends first tries, alone or in bundles, and settles each as ANSWERED or ODD.
+#pragma once
+
+#include "express_state.h"
+
+// What is in flight is limited by weight, so that it fits the sockets' buffers at both ends:
+// 128 datagrams, or four times as many small requests in bundles.
+enum { MAX_WEIGHT = 512, DATAGRAM_WEIGHT = 4, BYTES_PER_WEIGHT = 400 };
+enum { SAMPLE_EVERY = 32, WAS_LARGE = 1 };
+enum { STATUS_OF_ERROR = 3, AT_PASS_IN_OWNER = 8, AT_PAYLOAD = AT_BODY + OWNER_BYTES };
+
+static inline struct try *spare_try(struct express *ex) {
+    return ex->free_tries ? ex->free_tries : ex->tries_used < MAX_TRIES ? &ex->tries[ex->tries_used] : NULL;
+}
+
+// Takes the one that `spare_try` gave.
+static inline void claim_try(struct express *ex) {
+    if (ex->free_tries)
+        ex->free_tries = ex->free_tries->next_in_line;
+    else
+        ex->tries_used++;
+}
+
+static inline void free_try(struct express *ex, struct try *try) {
+    Py_CLEAR(try->reply);
+    try->state = FREE;
+    try->next_in_line = ex->free_tries;
+    ex->free_tries = try;
+}
+
+// A slot of `seen` has the mark of the last key read, and whether its value was too large for a switch.
+static inline uint16_t *seen_slot(struct express *ex, const uint8_t *key_id) { return &ex->seen[hash_of(key_id) % SEEN_SLOTS]; }
+static inline uint16_t mark_of(const uint8_t *key_id) { return read_number(key_id + 8, 2) & ~WAS_LARGE; }
+
+// The GET of this key that has not been sent yet, if there is one.
+static inline struct try *leader_for(struct express *ex, const uint8_t *key_id) {
+    struct try *try = ex->leaders[hash_of(key_id) % LEADER_SLOTS];
+    return try && try->state == UNSENT && try->op == OP_GET && !memcmp(try->key_id, key_id, ID_BYTES) ? try : NULL;
+}
+
+static inline void follow(struct express *ex, struct try *leader, struct try *try) {
+    try->state = FOLLOWING;
+    try->leader = leader;
+    try->follower = leader->follower;
+    leader->follower = try;
+    ex->counts[COUNT_SHARED]++;
+}
+
+static inline void queue_to_send(struct express *ex, struct try *try) {
+    if (try->op == OP_GET) {
+        uint16_t *seen = seen_slot(ex, try->key_id), mark = mark_of(try->key_id);
+        try->is_unlikely = *seen != mark;
+        if ((*seen & ~WAS_LARGE) != mark)
+            *seen = mark;
+        ex->leaders[hash_of(try->key_id) % LEADER_SLOTS] = try;
+    }
+    try->state = UNSENT;
+    try->next_to_send = NULL;
+    *(ex->first_to_send ? &ex->last_to_send->next_to_send : &ex->first_to_send) = try;
+    ex->last_to_send = try;
+}
+
+static inline uint8_t *add_message(struct express *ex, int op, const struct try *first, size_t body_bytes) {
+    if (ex->out.count == BATCH)
+        send_datagrams(ex->datagrams, &ex->out);
+    return add_request(&ex->out, op, first->request_id, first->key_id, body_bytes);
+}
+
+static inline void add_alone(struct express *ex, struct try *try) {
+    size_t pass_bytes = try->op == OP_EXECUTE ? PASS_BYTES : 0;
+    uint8_t *at = add_message(ex, try->op, try, pass_bytes + try->size);
+    memcpy(mempcpy(at, try->owner + AT_PASS_IN_OWNER, pass_bytes), try->data, try->size);
+}
+
+// `first` is the first of its bundle, or itself.
+static inline void note_sent(struct express *ex, struct try *try, const struct try *first) {
+    try->state = FLYING;
+    try->sent_at = ex->now;
+    try->request_id = ex->next_id++;
+    try->first_id = first->request_id;
+    memcpy(try->first_key_id, first->key_id, ID_BYTES);
+    memcpy(try->owner, ex->shards[try->shard].owner, OWNER_BYTES);
+    ex->by_id[try->request_id % ID_SLOTS] = try;
+}
+
+static inline void send_alone(struct express *ex, struct try *try) {
+    try->is_sample = try->is_unlikely;
+    note_sent(ex, try, try);
+    add_alone(ex, try);
+}
+
+static inline void send_bundles(struct express *ex, struct shard *shard) {
+    for (struct try *first = shard->first, *end; first; first = end) {
+        size_t size = PASS_BYTES + BUNDLED_REQUEST_BYTES + first->size;
+        int count = 1;
+        for (end = first->next_to_send; end && count < BUNDLE_REQUESTS; end = end->next_to_send, count++) {
+            if (AT_BODY + size + BUNDLED_REQUEST_BYTES + end->size > MAX_DATAGRAM_BYTES)
+                break;
+            size += BUNDLED_REQUEST_BYTES + end->size;
+        }
+        if (count == 1) {
+            send_alone(ex, first);
+            continue;
+        }
+        for (struct try *try = first; try != end; try = try->next_to_send)
+            note_sent(ex, try, first);
+        uint8_t *at = mempcpy(add_message(ex, OP_BUNDLE, first, size), shard->owner + AT_PASS_IN_OWNER, PASS_BYTES);
+        for (struct try *try = first; try != end; try = try->next_to_send) {
+            *at = try->op;
+            write_number(at + 1, 2, try->size);
+            at = mempcpy(mempcpy(at + 3, try->key_id, ID_BYTES), try->data, try->size);
+        }
+    }
+    shard->first = NULL;
+}
+
+static inline bool may_bundle(struct express *ex, const struct try *try) {
+    if (ex->now < ex->shards[try->shard].alone_until)
+        return false;
+    return try->op != OP_GET || (try->is_unlikely && ex->bundles_gets && ++ex->unlikely_gets % SAMPLE_EVERY);
+}
+
+static inline bool can_send(const struct express *ex) { return ex->first_to_send && ex->weight < MAX_WEIGHT; }
+
+static inline void send_tries(struct express *ex) {
+    struct shard *due[MAX_WEIGHT];
+    int due_count = 0;
+    while (can_send(ex)) {
+        struct try *try = ex->first_to_send;
+        struct shard *shard = &ex->shards[try->shard];
+        ex->first_to_send = try->next_to_send;
+        try->next_to_send = NULL;
+        try->weight = DATAGRAM_WEIGHT;
+        if (!may_bundle(ex, try)) {
+            send_alone(ex, try);
+        } else if (shard->first) {
+            try->weight = 1 + try->size / BYTES_PER_WEIGHT;
+            shard->last = shard->last->next_to_send = try;
+        } else {
+            shard->first = shard->last = try;
+            due[due_count++] = shard;
+        }
+        ex->weight += try->weight;
+    }
+    for (int i = 0; i < due_count; i++)
+        send_bundles(ex, due[i]);
+    send_datagrams(ex->datagrams, &ex->out);
+}
+
+// Settles a FLYING try, and those that follow it.
+static inline void settle(struct express *ex, struct try *try, enum state state) {
+    ex->weight -= try->weight;
+    for (; try; try = try->follower) {
+        try->state = state;
+        try->seat->is_stopped |= state == ODD;
+        if (!--try->seat->unsettled)
+            try->seat->busy_keys = 0;
+        ex->counts[COUNT_EXPRESS_COMMANDS] += state == ANSWERED;
+        enqueue(ex, TO_DELIVER, try->seat);
+    }
+}
+
+static inline void answer_get(struct express *ex, struct try *leader, const struct value *value) {
+    bool is_hit = value->layer != LAYER_NONE;
+    uint16_t *seen = seen_slot(ex, leader->key_id), mark = mark_of(leader->key_id);
+    if ((*seen & ~WAS_LARGE) == mark)
+        *seen = mark | (value->data && value->size > MAX_CACHED_BYTES && !is_hit ? WAS_LARGE : 0);
+    ex->samples += leader->is_sample;
+    ex->sample_hits += leader->is_sample && is_hit;
+    ex->counts[value->layer]++;
+    for (struct try *try = leader; try; try = try->follower) {
+        const char *null = try->seat->protocol == 3 ? "_\r\n" : "$-1\r\n";
+        uint8_t *end = value->data ? put_string(try->data, value->data, value->size) : mempcpy(try->data, null, strlen(null));
+        try->size = end - try->data;
+        ex->counts[COUNT_EXPRESS_READS]++;
+        ex->counts[COUNT_SHARED_HITS] += is_hit && try != leader;
+    }
+    settle(ex, leader, ANSWERED);
+}
+
+// Whether a shim's answer is plain. An error in RESP is not: the Python counts those.
+static inline bool answer_command(struct express *ex, struct try *try, int status, const uint8_t *payload, size_t size) {
+    if (status != STATUS_BYTES || !size || *payload == '-')
+        return false;
+    memcpy(try->data, payload, try->size = size);
+    ex->counts[LAYER_NONE]++;
+    settle(ex, try, ANSWERED);
+    return true;
+}
+
+// False means, here and below, that an exception is set.
+static inline bool give_up(struct express *ex, struct try *try, const uint8_t *reply, size_t size) {
+    settle(ex, try, ODD);
+    return !reply || (try->reply = PyBytes_FromStringAndSize((const char *)reply, size));
+}
+
+static inline void learn_owner(struct express *ex, const uint8_t *owner) {
+    uint16_t first = read_number(owner, 2), last = read_number(owner + 2, 2);
+    // A range that lies across two shards tells of a newer layout than the one that is known.
+    if (first > last || ex->shard_of[first] != ex->shard_of[last])
+        return;
+    struct shard *shard = &ex->shards[ex->shard_of[first]];
+    memcpy(shard->owner, owner, OWNER_BYTES);
+    shard->has_pass = shard->is_owner_new = true;
+}
+
+static inline struct try *flying(struct express *ex, uint64_t request_id) {
+    struct try *try = ex->by_id[request_id % ID_SLOTS];
+    return try && try->state == FLYING && try->request_id == request_id ? try : NULL;
+}
+
+static inline struct try *flying_in_bundle(struct express *ex, const uint8_t *reply, int position) {
+    uint64_t first_id = read_number(reply + AT_REQUEST_ID, 8);
+    struct try *try = flying(ex, first_id + position);
+    return try && try->first_id == first_id && !memcmp(try->first_key_id, reply + AT_KEY_ID, ID_BYTES) ? try : NULL;
+}
+
+static inline bool take_bundled(struct express *ex, const uint8_t *reply, size_t size) {
+    bool has_learned = false;
+    for (size_t at = AT_PAYLOAD, length; at + BUNDLED_ANSWER_BYTES <= size; at += BUNDLED_ANSWER_BYTES + length) {
+        const uint8_t *payload = reply + at + BUNDLED_ANSWER_BYTES;
+        struct try *try = flying_in_bundle(ex, reply, reply[at]);
+        int status = reply[at + 1];
+        length = read_number(reply + at + 2, 2);
+        if (at + BUNDLED_ANSWER_BYTES + length > size)
+            break;
+        if (!try)
+            continue;
+        if (!has_learned)
+            learn_owner(ex, reply + AT_BODY);
+        has_learned = true;
+        if (try->op == OP_GET && status <= STATUS_NIL)
+            answer_get(ex, try, &(struct value){status == STATUS_NIL ? NULL : payload, length, LAYER_NONE});
+        else if (try->op == OP_GET || !answer_command(ex, try, status, payload, length)) {
+            // The call is given the RESULT that the request would have had alone.
+            uint8_t alone[MAX_DATAGRAM_BYTES];
+            memcpy(mempcpy(alone, reply, AT_PAYLOAD), payload, length);
+            alone[AT_OP] = OP_RESULT;
+            alone[AT_STATUS] = status;
+            write_number(alone + AT_REQUEST_ID, 8, try->request_id);
+            memcpy(alone + AT_KEY_ID, try->key_id, ID_BYTES);
+            if (!give_up(ex, try, alone, AT_PAYLOAD + length))
+                return false;
+            continue;
+        }
+        ex->shards[try->shard].has_answered = true;
+    }
+    return true;
+}
+
+// Only its text tells this RESULT from an ERROR for the bundle's first request.
+static inline bool refuses_bundles(const uint8_t *reply, size_t size) {
+    static const char words[] = " does not know op 7;";
+    return reply[AT_STATUS] == STATUS_OF_ERROR && memmem(reply + AT_PAYLOAD, size - AT_PAYLOAD, words, sizeof words - 1);
+}
+
+static inline bool take_reply(struct express *ex, const uint8_t *reply, size_t size) {
+    if (size < AT_BODY)
+        return true;
+    bool is_sound = reply[0] == WIRE_VERSION && size <= MAX_DATAGRAM_BYTES;
+    if (reply[AT_OP] == OP_BUNDLED)
+        return !is_sound || take_bundled(ex, reply, size);
+    struct try *try = flying(ex, read_number(reply + AT_REQUEST_ID, 8));
+    if (!try || memcmp(try->key_id, reply + AT_KEY_ID, ID_BYTES))
+        return true;
+    struct shard *shard = &ex->shards[try->shard];
+    struct value value;
+    if (is_sound && try->op == OP_GET && plain_value(reply, size, &value)) {
+        shard->has_answered |= value.layer == LAYER_NONE;
+        answer_get(ex, try, &value);
+        return true;
+    }
+    if (is_sound && reply[AT_OP] == OP_RESULT && size >= AT_PAYLOAD) {
+        learn_owner(ex, reply + AT_BODY);
+        if (refuses_bundles(reply, size)) {
+            shard->alone_until = ex->now + ex->alone_s;
+            for (int position = 0; position < BUNDLE_REQUESTS; position++)
+                if ((try = flying_in_bundle(ex, reply, position)))
+                    add_alone(ex, try);
+            return true;
+        }
+        if (try->op != OP_GET && answer_command(ex, try, reply[AT_STATUS], reply + AT_PAYLOAD, size - AT_PAYLOAD))
+            return shard->has_answered = true;
+    }
+    return give_up(ex, try, reply, size);
+}
+
+// Returns how many datagrams have come, or -1 with an exception set.
+static inline int take_replies(struct express *ex) {
+    int total = 0;
+    for (int count = BATCH; count == BATCH && total < MAX_TRIES; total += count) {
+        count = receive_datagrams(ex->datagrams, &ex->in, 0, BATCH);
+        for (int i = 0; i < count; i++)
+            if (!take_reply(ex, ex->in.data[i], ex->in.headers[i].msg_len))
+                return -1;
+    }
+    send_datagrams(ex->datagrams, &ex->out);
+    return total;
+}
+
+static inline void give_up_late_tries(struct express *ex) {
+    for (struct try *try = ex->tries; ex->weight && try < ex->tries + ex->tries_used; try++)
+        if (try->state == FLYING && ex->now - try->sent_at >= ex->late_s)
+            settle(ex, try, ODD);
+}

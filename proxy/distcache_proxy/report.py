@@ -1,0 +1,111 @@
+"""What a proxy tells of itself, over all of its workers: INFO, metrics and health."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, closing, nullcontext
+from importlib.metadata import version
+from time import monotonic
+
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+
+from distcache_core.metrics import export, labelled_counter
+from distcache_core.monitoring import MonitoringServer
+from distcache_proxy.counts import DROPS, ERRORS, Board, Count
+from distcache_proxy.fleet import Fleet
+from distcache_proxy.front import Front
+from distcache_proxy.settings import Settings
+
+_SOURCES = Count.SERVER, Count.SPINE, Count.LEAF, Count.SHARED
+
+
+class Report:
+    """The shards are told of as this process's own probes find them."""
+
+    def __init__(self, settings: Settings, board: Board, fleet: Fleet, front: Front | None) -> None:
+        self._settings = settings
+        self._board = board
+        self._fleet = fleet
+        self._front = front
+        self._release = version("distcache")
+
+    def published(self) -> AbstractContextManager[object]:
+        """Serves `/metrics` and `/healthz`, if the settings ask for that."""
+        if not self._settings.metrics:
+            return nullcontext()
+        export(self.metrics)
+        return closing(MonitoringServer(self._settings.metrics, self.health))
+
+    def health(self) -> tuple[bool, str]:
+        """Healthy while any shard answers: another proxy would do no better for the rest."""
+        if self._fleet.table is None:
+            return False, f"The fabric has not been reached: {self._fleet.trouble}."
+        up, total = self._shards()
+        return up > 0, f"{up} of {total} shards answer."
+
+    def info(self) -> dict[str, dict[str, object]]:
+        total, (up, shards) = self._board.total, self._shards()
+        return {
+            "Server": {
+                "redis_version": self._fleet.version.decode(),
+                "redis_mode": "standalone",
+                "distcache_version": self._release,
+                "process_id": self._board.process_id,
+                "uptime_in_seconds": int(monotonic() - self._board.started_at),
+            },
+            "Clients": {
+                "connected_clients": total(Count.CONNECTIONS),
+                "maxclients": self._settings.max_connections,
+                "blocked_clients": 0,
+            },
+            "Persistence": {"loading": 0},
+            "Stats": {
+                "total_commands_processed": total(Count.COMMANDS),
+                "total_error_replies": total(*ERRORS.values()),
+                "rejected_connections": total(Count.DROPPED_CONNECTIONS),
+            },
+            "Replication": {"role": "master", "connected_slaves": 0},
+            "Cluster": {"cluster_enabled": 0},
+            "Distcache": {
+                "shards": shards,
+                "shards_up": up,
+                "switch_hits": total(Count.SPINE, Count.LEAF, Count.SHARED_HITS),
+                "server_replies": total(Count.SERVER),
+                "front_hits": self._front.store.hits if self._front else 0,
+                "shared_reads": total(Count.SHARED),
+                "express_reads": total(Count.EXPRESS_READS),
+                "express_commands": total(Count.EXPRESS_COMMANDS),
+                "buffered_bytes": total(Count.BUFFERED_BYTES),
+                "workers": self._settings.workers,
+            },
+        }
+
+    def metrics(self) -> Iterator[Metric]:
+        total, (up, shards) = self._board.total, self._shards()
+        for name, meaning, value in (
+            ("healthy", "1 while any shard answers.", self.health()[0]),
+            ("connections", "Open connections.", total(Count.CONNECTIONS)),
+            ("shards", "The fabric's shards.", shards),
+            ("shards_up", "Shards that answered the last probe.", up),
+            ("buffered_bytes", "Requests and unread replies held.", total(Count.BUFFERED_BYTES)),
+        ):
+            yield GaugeMetricFamily(f"distcache_proxy_{name}", meaning, value)
+        yield CounterMetricFamily(
+            "distcache_proxy_commands", "Commands read.", total(Count.COMMANDS)
+        )
+        sources = {source.name.lower(): total(source) for source in _SOURCES}
+        if self._front:
+            sources["front"] = self._front.store.hits
+            yield from self._front.metrics()
+        yield labelled_counter("distcache_proxy_answers", "Who answered.", "source", sources)
+        errors = {code: total(count) for code, count in ERRORS.items()}
+        errors["other"] = errors.pop("OTHER")
+        yield labelled_counter("distcache_proxy_errors", "Error replies.", "code", errors)
+        drops = {limit: total(count) for limit, count in DROPS.items()}
+        yield labelled_counter(
+            "distcache_proxy_dropped", "Connections ended at a limit.", "limit", drops
+        )
+
+    def _shards(self) -> tuple[int, int]:
+        shards = self._fleet.shards
+        return sum(not shard.trouble for shard in shards), len(shards)
