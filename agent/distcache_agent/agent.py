@@ -20,6 +20,12 @@ log = logging.getLogger(__name__)
 # By their number in the program's drop counters.
 DROP_REASONS = {1: "malformed", 2: "forbidden", 3: "no_route", 4: "ttl", 5: "not_ipv4"}
 
+STEP_S = 0.1
+"""How often a caching switch with traffic wants a step."""
+CHECK_S = 5.0
+"""How often the ports are read although the driver tells of their changes, and the paths' counters
+although nothing has been flowing."""
+
 
 class Agent:
     """Programs the switch as it is made. When any call raises, make a new one on a new session."""
@@ -31,7 +37,10 @@ class Agent:
         self.cache: Cache | None = None
         self._session = session
         self._forwarding = Forwarding(session)
-        self._ports_due_at = self._load_due_at = now
+        self._is_told_of_ports = session.chip.watch_ports()
+        self._port_notices = self._digests_taken = self._hits = 0
+        self._ports_due_at = self._load_due_at = self._stepped_at = self._paths_read_at = now
+        self._is_at_rest = False
         self._period_due_at = now + PERIOD_S
         self._requests_seen = 0
         self._sentence = "Forwarding."
@@ -49,22 +58,30 @@ class Agent:
         traffic = self.cache.traffic if self.cache else None
         return SwitchReport(True, down, self.wiring.map.version, traffic)
 
+    @property
+    def due_at(self) -> float:
+        """When the next step is wanted, unless the session has news or there is a new map."""
+        due_at = self._period_due_at
+        if not self._is_told_of_ports:
+            due_at = min(due_at, self._ports_due_at)
+        if self.cache and not self._is_at_rest:
+            due_at = min(due_at, self._load_due_at, self._stepped_at + STEP_S)
+        return due_at
+
     def step(self, fabric_map: FabricMap, now: float) -> None:
-        """Does what is due. Call it several times a second."""
-        tuning = fabric_map.fabric.tuning
+        """Does what is due. Call it by `due_at`; more often does no harm."""
+        self._stepped_at, ends_period = now, now >= self._period_due_at
         if fabric_map.version > self.wiring.map.version:
             self._rewire(fabric_map)
-        elif now >= self._ports_due_at:
-            self._ports_due_at = now + tuning.heartbeat_s
-            if self._forwarding.ports_down() != self._ports_down:
-                self._rewire(self.wiring.map)
+        self._check_ports(now)
         if self.cache:
-            if now >= self._load_due_at:
-                self._load_due_at = now + tuning.load_period_s
-                self._telemetry.update(self.wiring.map.switch_ids[self.name], now)
-                self.cache.note_counts(self._telemetry.requests, self._tables.hits(), now)
+            # At rest the count is read once a period, or as soon as a digest shows traffic.
+            if now >= self._load_due_at and (ends_period or not self._is_at_rest):
+                self._count_requests(self.cache, now)
             self.cache.listen(now)
-        if now >= self._period_due_at:
+            if self._session.digests_taken != self._digests_taken:
+                self._digests_taken, self._is_at_rest = self._session.digests_taken, False
+        if ends_period:
             self._period_due_at = max(self._period_due_at, now - PERIOD_S / 2) + PERIOD_S
             self._end_period(now)
 
@@ -84,9 +101,34 @@ class Agent:
             events=dict(self.cache.policy.events),
         )
 
+    def _check_ports(self, now: float) -> None:
+        notices = self._session.chip.port_notices()
+        if now < self._ports_due_at and notices == self._port_notices:
+            return
+        period_s = self.wiring.map.fabric.tuning.heartbeat_s
+        if self._is_told_of_ports:
+            # Some call in each period must show that the driver still answers.
+            period_s = CHECK_S if self.cache or self._forwarding.has_choices else PERIOD_S / 2
+        self._ports_due_at, self._port_notices = now + period_s, notices
+        if self._forwarding.ports_down() != self._ports_down:
+            self._rewire(self.wiring.map)
+
+    def _count_requests(self, cache: Cache, now: float) -> None:
+        telemetry, fabric_map = self._telemetry, self.wiring.map
+        self._load_due_at = now + fabric_map.fabric.tuning.load_period_s
+        before = telemetry.requests
+        telemetry.update(fabric_map.switch_ids[self.name], now)
+        self._is_at_rest = telemetry.is_at_rest and telemetry.requests == before
+        if telemetry.requests != before:
+            self._hits = self._tables.hits()
+        cache.note_counts(telemetry.requests, self._hits, now)
+
     def _end_period(self, now: float) -> None:
-        if moved := self._forwarding.rebalance(now):
-            log.debug("Moved %d buckets to less loaded paths.", moved)
+        is_still = self._is_at_rest and self._forwarding.is_still
+        if not is_still or now >= self._paths_read_at + CHECK_S - PERIOD_S / 2:
+            self._paths_read_at = now
+            if moved := self._forwarding.rebalance(now):
+                log.debug("Moved %d buckets to less loaded paths.", moved)
         if self.cache:
             idle = self._telemetry.requests == self._requests_seen
             self._requests_seen = self._telemetry.requests

@@ -22,6 +22,8 @@ class Forwarding:
     def __init__(self, session: Session) -> None:
         self._session = session
         self.device = session.chip.config()
+        self.is_still = False
+        """Whether no port sent anything between the last two calls of `rebalance`."""
         self._rows: dict[str, Rows] = {}
         self._groups = PathGroups(
             {(key[0], key[1]): data["port"] for key, (_, data) in self._present(PATHS).items()}
@@ -68,12 +70,21 @@ class Forwarding:
             entries.forwarding_tables(wiring, self._groups, self.device.recirculation_ports)
         )
 
+    @property
+    def has_choices(self) -> bool:
+        """Whether any destination has several paths, and so `rebalance` asks the driver."""
+        return bool(self._groups.numbers)
+
     def rebalance(self, now: float) -> int:
         """Shifts traffic toward the paths that carried least since the last call."""
-        if not self._groups.numbers:
+        if not self.has_choices:
             return 0
         counts = self._session.table("next_hop.neighbours").counters()
         sent = {key[0]: count.bytes for key, count in counts.items()}
+        self.is_still = self._sent is not None and sent == self._sent[1]
+        if self._sent and self.is_still:
+            self._sent = now, sent, self._sent[2]
+            return 0
         aimed = (
             self._session.counter("two_choices.aimed").read([0])[0] if self._aims else Count(0, 0)
         )

@@ -25,7 +25,9 @@ from distcache_core.fabric_map import FabricMap
 
 log = logging.getLogger(__name__)
 
-STEP_S = 0.1
+MAP_WAIT_S = 0.05
+DRIVER_DEADLINE_S = 9.0
+"""With a call in every second, a driver that hangs is given up within ten."""
 RECONNECT_PAUSE_S = 0.2
 ERRAND_TIMEOUT_S = 3.0
 
@@ -42,10 +44,11 @@ class Runner:
         self._map: FabricMap | None = None
         self._errands: SimpleQueue[Callable[[Agent], None] | None] = SimpleQueue()
         self._shim_calls = ShimCalls(host.credentials)
+        host.on_stop = self._wake
 
     def use_map(self, fabric_map: FabricMap) -> None:
         self._map = fabric_map
-        self._errands.put(None)
+        self._wake()
 
     def ask(self, question: Callable[[Agent], _T]) -> _T:
         """Runs `question` on the agent's thread. Raises Unavailable when there is no session."""
@@ -68,7 +71,7 @@ class Runner:
 
     def run(self) -> None:
         with contextlib.closing(self._shim_calls):
-            while self._host.running(0 if self._map else STEP_S / 2):
+            while self._host.running(0 if self._map else MAP_WAIT_S):
                 if self._map is None:
                     continue
                 try:
@@ -84,7 +87,7 @@ class Runner:
     def _serve_session(self, fabric_map: FabricMap) -> None:
         name = self._host.name
         switch = fabric_map.fabric.switches[name]
-        options = SessionOptions(patience_s=1.0)
+        options = SessionOptions(DRIVER_DEADLINE_S, patience_s=1.0, on_news=self._wake)
         with Session(switch.role, f"127.0.0.1:{switch.bfrt_port}", options) as session:
             agent = Agent(session, name, fabric_map, SystemRandom(), monotonic())
             while self._host.running():
@@ -96,8 +99,11 @@ class Runner:
                         done = partial(self._deliver, cache, server)
                         self._shim_calls.start(server, servers[server].control, request, done)
                 with contextlib.suppress(Empty):
-                    if errand := self._errands.get(timeout=STEP_S):
+                    if errand := self._errands.get(timeout=max(agent.due_at - monotonic(), 0)):
                         errand(agent)
+
+    def _wake(self) -> None:
+        self._errands.put(None)
 
     def _deliver(self, cache: Cache, server: str, answer: Answer | None) -> None:
         def errand(agent: Agent) -> None:

@@ -15,6 +15,7 @@ RECENT_SMOOTHING = 0.5
 MOST_LAG = 3.0
 """The smoothed rate is held within this factor of the recent one, so it follows a large change."""
 NEGLIGIBLE_TICKS = 4
+NEGLIGIBLE_PER_S = 0.01
 
 
 def load_figure(requests_per_s: float) -> int:
@@ -49,6 +50,11 @@ class Telemetry:
         self._session = session
         self._counted_at: float | None = None
         self._stamped: tuple[int, int] | None = None
+
+    @property
+    def is_at_rest(self) -> bool:
+        """Whether requests have been absent until the figure has nothing left to lose."""
+        return self.load.recent_per_s < NEGLIGIBLE_PER_S
 
     def update(self, switch_id: int, now: float) -> None:
         requests = self._session.counter("telemetry.requests").read([0])[0].packets

@@ -5,7 +5,6 @@ import sys
 from prometheus_client import REGISTRY
 
 from distcache_controller.metrics import Metrics
-from distcache_controller.replica import TICK_S
 from distcache_controller.service import Service
 from distcache_core.daemon import Daemon, run
 
@@ -19,7 +18,7 @@ def serve(daemon: Daemon) -> None:
         # Readiness does not wait for a leader: replicas may be started one after another.
         daemon.ready()
         service.tick()
-        while daemon.running(TICK_S):
+        while daemon.running(service.rest_s()):
             service.tick()
     finally:
         service.stop()

@@ -33,6 +33,10 @@ class Election:
             return self._name
         return self._leader if now - self._heard_at < LEADER_TIMEOUT_S else None
 
+    def assured_s(self, now: float) -> float:
+        """For how much longer a follower is sure that its leader lives."""
+        return 0.0 if self.leading else max(self._heard_at + _DOUBT_S - now, 0.0)
+
     def follow(self, leader: str, term: int, now: float) -> None:
         """Takes word of another replica's lead, unless it is of an earlier term."""
         if term > self.term or (term == self.term and not self.leading):

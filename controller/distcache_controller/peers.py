@@ -11,12 +11,14 @@ from dataclasses import dataclass
 from distcache_controller.messages import Message
 from distcache_core.fabric import Endpoint
 from distcache_core.identity import Credentials, Identity
+from distcache_core.repeats import Permit, Repeater
 from distcache_core.rpc import Channel, Method, RpcError
 
 log = logging.getLogger(__name__)
 
 _MAX_WAITING_MESSAGES = 16
 _DELIVER_TIMEOUT_S = 1.5
+_REPEAT_TIMEOUT_S = 0.1
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,8 @@ class Batch:
     fabric: str
     """The fingerprint of the sender's fabric."""
     messages: list[Message]
+    permit: Permit | None = None
+    """In an answer: lets the caller repeat its batch by datagram."""
 
 
 DELIVER = Method("Controller/Deliver", Batch, Batch, ("controller",))
@@ -43,6 +47,8 @@ class Peer:
         self._waiting: deque[Message] = deque(maxlen=_MAX_WAITING_MESSAGES)
         self._wake = threading.Event()
         self._closed = False
+        self._repeater = Repeater()
+        self._repeated_answer: list[Message] = []
         threading.Thread(target=self._run, name=f"to-{channel.peer.name}", daemon=True).start()
 
     def send(self, message: Message) -> None:
@@ -52,6 +58,7 @@ class Peer:
     def close(self) -> None:
         self._closed = True
         self._wake.set()
+        self._repeater.close()
         self.channel.close()
 
     def _run(self) -> None:
@@ -63,6 +70,10 @@ class Peer:
                 if (message := self._waiting.popleft()) not in messages:
                     messages.append(message)
             if not messages:
+                continue
+            if self._repeater.repeat(messages, _REPEAT_TIMEOUT_S):
+                self.problem = None
+                self._receive(self.channel.peer.name, self._repeated_answer)
                 continue
             try:
                 answer = self.channel.call(
@@ -76,6 +87,9 @@ class Peer:
             if self.problem is not None:
                 log.info("%s answers.", self.channel.peer.name)
             self.problem = None
+            if answer.permit:
+                self._repeater.hold(messages, answer.permit, self.channel.endpoint.port)
+                self._repeated_answer = answer.messages
             self._receive(self.channel.peer.name, answer.messages)
 
 

@@ -137,6 +137,10 @@ class Replica:
             return name in self.fabric.controllers
         return name in voters and voters[name] == self._incarnations.get(name, voters[name])
 
+    def has_word_for_leader(self) -> bool:
+        """Whether its next `Ack` would pass on what some node has said."""
+        return bool(self._unrelayed) or self.witnesses.has_unrelayed()
+
     def tick(self, now: float) -> None:
         while True:
             if self._busy and (result := self.store.poll(now)) is not None:

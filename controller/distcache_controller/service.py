@@ -8,16 +8,18 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from random import SystemRandom
 
 from distcache_controller.etcd_store import EtcdStore
 from distcache_controller.founding import load_seed, require_fit, seed_file
-from distcache_controller.messages import Message
+from distcache_controller.messages import Ack, Announce, Message
 from distcache_controller.paxos.disk import AcceptorFile
 from distcache_controller.paxos.register import PaxosRegister
 from distcache_controller.peers import DELIVER, Batch, Peers
-from distcache_controller.replica import Replica
+from distcache_controller.replica import TICK_S, Replica
 from distcache_controller.store import OPERATION_TIMEOUT_S, Store
 from distcache_core import controller_api as api
 from distcache_core.errors import Error
@@ -25,6 +27,7 @@ from distcache_core.fabric import Fabric
 from distcache_core.identity import Credentials, Identity
 from distcache_core.map_codec import fingerprint
 from distcache_core.ownership import Claim
+from distcache_core.repeats import RepeatServer
 from distcache_core.rpc import Refused, Server, Unavailable
 
 log = logging.getLogger(__name__)
@@ -58,6 +61,7 @@ class Service:
         self._published: tuple[int, str | None] = (-1, None)
         self._decisions: deque[str] = deque(maxlen=_KEPT_DECISIONS)
         self._answering: tuple[str, list[Message]] | None = None
+        self._repeats = RepeatServer()
         self._peers = Peers(credentials, self._fingerprint, self._receive)
         random = SystemRandom()
         store: Store
@@ -91,6 +95,7 @@ class Service:
 
     def start(self) -> None:
         self._server.start()
+        self._repeats.start(self._server.endpoint)
         with self._lock:
             self._publish(time.monotonic())
 
@@ -100,10 +105,16 @@ class Service:
             self._changed.notify_all()
             self._commanded.notify_all()
             self._peers.use({})
+        self._repeats.stop()
         self._server.stop()
 
     def tick(self) -> None:
         self._receive("", [])
+
+    def rest_s(self) -> float:
+        """The time until the next tick. A follower also ticks on each word from its leader."""
+        with self._lock:
+            return max(self._replica.election.assured_s(time.monotonic()), TICK_S)
 
     @contextmanager
     def inspect(self) -> Iterator[tuple[Replica, float]]:
@@ -140,6 +151,7 @@ class Service:
             controllers = {**self._fabric.controllers, **replica.fabric.controllers}
             self._peers.use({name: node.endpoint for name, node in controllers.items()})
             self._changed.notify_all()
+            self._repeats.recall()
         if self._seed_path and not replica.seed:
             # It would be out of date at any later founding.
             self._seed_path.unlink(missing_ok=True)
@@ -174,16 +186,50 @@ class Service:
 
     def _deliver(self, batch: Batch, caller: Identity) -> Batch:
         self._require_ours(batch.fabric)
+        answers = self._answers(batch.messages, caller)
+        match batch.messages, answers:
+            case [Announce()], [Ack() as ack] if not (ack.heard or ack.testimonies):
+                again = partial(self._deliver_again, batch.messages, caller, answers)
+                return Batch(self._fingerprint, answers, self._repeats.grant(caller, again))
+        return Batch(self._fingerprint, answers)
+
+    def _answers(self, messages: list[Message], caller: Identity) -> list[Message]:
         answers: list[Message] = []
         with self._step() as now:
             self._answering = (caller.name, answers)
-            for message in batch.messages:
+            for message in messages:
                 self._replica.receive(caller.name, message, now)
             self._answering = None
-        return Batch(self._fingerprint, answers)
+        return answers
+
+    def _deliver_again(
+        self, messages: list[Message], caller: Identity, answers: list[Message]
+    ) -> bool:
+        with self._lock:
+            # An answer that differs is lost, so one that has much to say waits for the call.
+            if self._replica.has_word_for_leader():
+                return False
+        try:
+            return self._answers(messages, caller) == answers
+        except Unavailable:
+            return False
 
     def _sync(self, request: api.Sync, caller: Identity) -> api.SyncReply:
         self._require_ours(request.fabric)
+        self._repeats.revoke(caller)
+        reply = self._hear(request, caller, request.wait_s)
+        if not request.repeats or request.map or reply != api.SyncReply(self._name):
+            return reply
+        again = partial(self._sync_again, request, caller, reply)
+        return replace(reply, permit=self._repeats.grant(caller, again))
+
+    def _sync_again(self, request: api.Sync, caller: Identity, reply: api.SyncReply) -> bool:
+        try:
+            return self._hear(request, caller, 0.0) == reply
+        except Unavailable:
+            return False
+
+    def _hear(self, request: api.Sync, caller: Identity, wait_s: float) -> api.SyncReply:
         replica = self._replica
         claim = Claim(request.version, request.origin, request.digest)
         with self._step() as now:
@@ -205,9 +251,9 @@ class Service:
             return is_due_a_map() or wants_map() or deposed or self._stopped
 
         with self._lock:
-            if request.wait_s > 0 and self._waiting < _MAX_WAITING_FOLLOWERS:
+            if wait_s > 0 and self._waiting < _MAX_WAITING_FOLLOWERS:
                 self._waiting += 1
-                self._changed.wait_for(has_news, min(request.wait_s, _MAX_WAIT_S))
+                self._changed.wait_for(has_news, min(wait_s, _MAX_WAIT_S))
                 self._waiting -= 1
             if self._stopped:
                 raise Unavailable(f"{self._name} is stopping")

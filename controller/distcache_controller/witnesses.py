@@ -93,6 +93,9 @@ class Witnesses:
     def dissents(self, node: str) -> bool:
         return node in self._witnesses and self.judge(self._witnesses[node].claim) != "agrees"
 
+    def has_unrelayed(self) -> bool:
+        return any(not witness.relayed for witness in self._witnesses.values())
+
     def tidy(self, now: float) -> None:
         """Forgets the nodes that have come to agree, and those that are silent."""
         self._witnesses = {

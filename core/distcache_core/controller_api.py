@@ -13,6 +13,7 @@ from distcache_core.fabric_map import FabricMap, Move
 from distcache_core.identity import Credentials, Identity
 from distcache_core.keys import ID_BYTES
 from distcache_core.map_codec import decode_map, encode_map, fingerprint
+from distcache_core.repeats import Permit
 from distcache_core.rpc import Channel, Empty, Method, Refused, Unavailable
 
 T = TypeVar("T")
@@ -153,6 +154,8 @@ class Sync:
     """Of that map's ownership, as in `ownership.Claim`."""
     map: bytes | None = None
     """That map, encoded, if the last answer asked for it."""
+    repeats: bool = False
+    """Whether it can use a permit to repeat the call."""
 
 
 @dataclass(frozen=True)
@@ -165,6 +168,8 @@ class SyncReply:
     """Whether the replica must see the follower's map before it can send its own."""
     dissents: bool = False
     """Whether it is in doubt that the follower's map says where the keys are."""
+    permit: Permit | None = None
+    """Lets the follower repeat this call by datagram, while neither side has news."""
 
 
 @dataclass(frozen=True)

@@ -57,6 +57,8 @@ class Daemon:
         """What `/healthz` asks, on a thread of its own. The daemon replaces it."""
         self.stopping = threading.Event()
         """Set on SIGTERM, SIGINT and `fail`."""
+        self.on_stop: Callable[[], object] = lambda: None
+        """Wakes a main loop that waits for something other than `stopping`."""
         self.failure: BaseException | None = None
         self._notifier = Notifier()
 
@@ -73,6 +75,7 @@ class Daemon:
         if not self.stopping.is_set():
             self._notifier.stopping()
             self.stopping.set()
+            self.on_stop()
 
     def fail(self, error: BaseException) -> None:
         """Stops the daemon, from any thread, with this as its last word and a non-zero status."""

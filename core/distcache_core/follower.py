@@ -6,6 +6,7 @@ import logging
 import threading
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
@@ -16,6 +17,7 @@ from distcache_core.fabric_map import MAP_FORMAT, FabricMap
 from distcache_core.identity import Credentials, Identity
 from distcache_core.map_codec import decode_map, encode_map, fingerprint
 from distcache_core.ownership import Claim, claim_of, is_ahead
+from distcache_core.repeats import Repeater
 from distcache_core.rpc import Channel, Refused, Server
 from distcache_core.state_file import StateFile
 
@@ -79,6 +81,7 @@ class MapFollower:
         self._applied: FabricMap | None = None
         self._channels: dict[_Target, Channel] = {}
         self._failed_at: dict[_Target, float] = {}
+        self._repeater = Repeater()
         self._threads = [
             threading.Thread(target=self._follow, name="map-follow", daemon=True),
             threading.Thread(target=self._apply, name="map-apply", daemon=True),
@@ -144,6 +147,7 @@ class MapFollower:
         with self._changed:
             self._stopping.set()
             self._changed.notify_all()
+            self._repeater.close()
             for channel in self._channels.values():
                 channel.close()
         for thread in self._threads:
@@ -191,8 +195,15 @@ class MapFollower:
             turn += 1
             target = next((t for t in usable if t[0] == leader), usable[turn % len(usable)])
             wait_s = period_s if target[0] == leader else 0.0
+            request, patience_s = self._request(), min(wait_s / 2, _SEEK_PERIOD_S)
+            if wait_s and self._repeater.repeat((target, request), patience_s):
+                self._confirmed = time.monotonic()
+                self._repeater.is_recalled(began + period_s - time.monotonic())
+                continue
+            # A datagram that went unanswered has used up some of the time that the leader has.
+            waited_s = patience_s if self._repeater.met_silence else 0.0
             try:
-                leader = self._sync(target, wait_s, answer_s)
+                leader = self._sync(target, request, 0 if waited_s else wait_s, answer_s - waited_s)
             except Error as error:
                 self._failed_at[target] = time.monotonic()
                 leader, failures = None, failures + 1
@@ -238,22 +249,26 @@ class MapFollower:
                     channel.close()
         return list(targets)
 
-    def _sync(self, target: _Target, wait_s: float, answer_s: float) -> str | None:
+    def _request(self) -> Sync:
         with self._changed:
             seen, claim, applied = self._seen, self._claim, self._applied
         report = self._report() if self._report else None
-        request = Sync(
+        return Sync(
             self._fingerprint,
             version=claim.version,
             origin=claim.origin,
             applied_version=applied.version if applied else 0,
             report=report,
-            wait_s=wait_s,
             shim=self._shim_report(),
             digest=claim.digest,
             map=encode_map(seen) if seen and self._map_wanted else None,
+            repeats=True,
         )
-        reply = self._channels[target].call(SYNC, request, wait_s + answer_s)
+
+    def _sync(self, target: _Target, request: Sync, wait_s: float, answer_s: float) -> str | None:
+        held = replace(request, wait_s=wait_s)
+        reply = self._channels[target].call(SYNC, held, wait_s + answer_s)
+        self._repeater.hold((target, request), reply.permit, target[1].port)
         self._map_wanted = reply.wants_map
         if reply.map is not None:
             self.offer(decode_map(reply.map), f'controller "{target[0]}"')

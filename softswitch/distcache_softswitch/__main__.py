@@ -16,7 +16,7 @@ from distcache_softswitch.policer_file import PolicerFile
 log = logging.getLogger("distcache_softswitch")
 
 _STOP_SIGNALS = {signal.SIGTERM, signal.SIGINT}
-_PASS_S = 0.25
+_PASS_S = 0.5
 
 
 def _cable(text: str) -> tuple[int, str]:

@@ -34,9 +34,13 @@ def drive(switch, left, right):
     assert not crosses(0.1), "a disabled port forwarded"
     switch.chip.add_ports({128: PortSettings()})
     assert crosses(WAIT_S)
+    eventually(lambda: switch.chip.ports_up() == {0: True, 128: True})
+    assert switch.chip.watch_ports()
     ip("link set right down")
-    eventually(lambda: switch.chip.ports_up() == {0: True, 128: False})
+    eventually(lambda: switch.chip.port_notices() == 1)
+    assert switch.chip.ports_up() == {0: True, 128: False}
     ip("link set right up")
+    eventually(lambda: switch.chip.port_notices() == 2)
     eventually(lambda: switch.chip.ports_up() == {0: True, 128: True})
 
 

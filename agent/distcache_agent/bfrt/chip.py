@@ -8,7 +8,7 @@ from distcache_agent.bfrt.codec import Codec, unpack
 from distcache_agent.bfrt.link import BatchError, Link
 from distcache_core.bfrt.channel import Code
 from distcache_core.bfrt.messages import Message
-from distcache_core.bfrt.schema import Schema, SchemaError, resolve
+from distcache_core.bfrt.schema import PORT_NOTICES, Schema, SchemaError, resolve
 
 # The driver takes two spellings of each, and reads back one.
 _FEC_ALIASES = {
@@ -92,6 +92,25 @@ class Chip:
     def ports_up(self) -> dict[int, bool]:
         """Whether each port that has been added has a link."""
         return {key[0]: up for key, (up,) in self._read(self._ports, ("$PORT_UP",)).items()}
+
+    def watch_ports(self) -> bool:
+        """Asks the driver to tell of links that come and go. Returns whether it will."""
+
+        def fill(entity: Message, _: None) -> None:
+            entity.table_attribute.table_id = self._ports.info.id
+            entity.table_attribute.port_status_notify.enable = True
+
+        if PORT_NOTICES not in self._ports.info.attributes:
+            return False
+        try:
+            self._link.write(self._ports.info.name, [None], fill, self._update.INSERT)
+        except BatchError:
+            return False
+        return True
+
+    def port_notices(self) -> int:
+        """How often the driver has told of a link since `watch_ports`. It costs no call."""
+        return self._link.port_notices()
 
     def set_mirror_sessions(self, sessions: Mapping[int, MirrorSession]) -> None:
         """Creates or replaces sessions. Ids run from 1 to 1023, or to 255 on Tofino 2."""

@@ -1,15 +1,23 @@
 """A channel to a driver over gRPC."""
 
+import sys
 import threading
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import grpc
 from google.protobuf.message import DecodeError
 from google.rpc import status_pb2  # type: ignore[import-untyped]
 
-from distcache_core.bfrt.channel import DETAILS_TRAILER, SERVICE, Code, Failure, RpcError
+from distcache_core.bfrt.channel import (
+    DETAILS_TRAILER,
+    LOOPBACK_OPTIONS,
+    SERVICE,
+    Code,
+    Failure,
+    RpcError,
+)
 from distcache_core.bfrt.messages import Message, Messages
 
 # The configuration holds the whole binary, and the trailer holds a status for every update.
@@ -18,6 +26,7 @@ _MAX_METADATA_BYTES = 16 << 20
 
 # There is no keepalive: the driver keeps gRPC's default of hanging up on frequent pings.
 _OPTIONS = (
+    *LOOPBACK_OPTIONS,
     ("grpc.max_receive_message_length", _MAX_MESSAGE_BYTES),
     ("grpc.max_metadata_size", _MAX_METADATA_BYTES),
     ("grpc.absolute_max_metadata_size", _MAX_METADATA_BYTES),
@@ -29,6 +38,10 @@ _OPTIONS = (
     ("SingleThreadedUnaryStream", 1),
 )
 
+# gRPC wakes each thread that waits on a stream ten times a second, so that a main thread can handle
+# signals. Ours is no main thread. A release without this name only costs those wake-ups again.
+vars(sys.modules.get("grpc._common", grpc))["MAXIMUM_WAIT_TIMEOUT"] = 2.0
+
 
 def _serialize(message: Message) -> bytes:
     wire: bytes = message.SerializeToString()
@@ -38,9 +51,18 @@ def _serialize(message: Message) -> bytes:
 class GrpcChannel:
     """Implements `Channel`. A thread drains the stream, so that the driver never waits for us."""
 
-    def __init__(self, address: str, pb: Messages, deadline_s: float, digest_limit: int) -> None:
+    def __init__(
+        self,
+        address: str,
+        pb: Messages,
+        deadline_s: float,
+        digest_limit: int,
+        on_news: Callable[[], object],
+    ) -> None:
         self.dropped_digests = 0
         self._pb = pb
+        self._on_news = on_news
+        self._port_notices = 0
         self._deadline_s = deadline_s
         self._digest_limit = digest_limit
         self._channel = grpc.insecure_channel(address, _OPTIONS)
@@ -103,6 +125,9 @@ class GrpcChannel:
             self._records = 0
         return lists
 
+    def port_notices(self) -> int:
+        return self._port_notices
+
     def close(self) -> None:
         self._closing.set()
         self._channel.close()
@@ -129,6 +154,10 @@ class GrpcChannel:
             for response in responses:
                 if response.HasField("digest"):
                     self._queue(response.digest)
+                    self._on_news()
+                elif response.HasField("port_status_change_notification"):
+                    self._port_notices += 1
+                    self._on_news()
                 elif response.HasField("subscribe"):
                     if status := response.subscribe.status.code:
                         ended = RpcError(_code(status), response.subscribe.status.message)
@@ -142,6 +171,8 @@ class GrpcChannel:
             with self._changed:
                 self._ended = ended
                 self._changed.notify_all()
+            if self._subscribed and not self._closing.is_set():
+                self._on_news()
 
     def _queue(self, digest: Message) -> None:
         with self._changed:

@@ -125,6 +125,13 @@ class Link:
         except RpcError as error:
             raise self._lose(error) from None
 
+    def port_notices(self) -> int:
+        self._check()
+        try:
+            return self.channel.port_notices()
+        except RpcError as error:
+            raise self._lose(error) from None
+
     def close(self) -> None:
         self._lost = self._lost or f"{self._name}: the session is closed"
         self.channel.close()

@@ -2,6 +2,7 @@
 
 import secrets
 import time
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, Protocol, Self, TypeVar
@@ -39,6 +40,8 @@ class SessionOptions:
     digest_limit: int = 65536
     """Records kept between two calls of `digests`. Beyond it the oldest are dropped."""
     device_id: int = 0
+    on_news: Callable[[], object] = lambda: None
+    """Called on another thread at digests, at word of a port, and at the stream's end."""
 
 
 class Session:
@@ -64,6 +67,8 @@ class Session:
         self._options = options or SessionOptions()
         self._pb = pb or messages.load()
         self._name = f"the driver at {driver}" if isinstance(driver, str) else "the local driver"
+        self.digests_taken = 0
+        """How many records `digests` has returned."""
         self._resources: dict[tuple[type, str], Any] = {}
         self._link, self._schema = self._open()
         self._decoders = {
@@ -113,6 +118,7 @@ class Session:
         found = []
         for batch in self._link.digests(wait_s):
             found += self._decoders[batch.digest_id].decode(batch)
+        self.digests_taken += len(found)
         return found
 
     @property
@@ -141,7 +147,7 @@ class Session:
     def _attempt(self) -> tuple[Link, Schema]:
         pb, options = self._pb, self._options
         channel = (
-            GrpcChannel(self._driver, pb, options.deadline_s, options.digest_limit)
+            GrpcChannel(self._driver, pb, options.deadline_s, options.digest_limit, options.on_news)
             if isinstance(self._driver, str)
             else self._driver.connect()
         )
@@ -152,6 +158,7 @@ class Session:
             hello = pb.StreamMessageRequest(client_id=client_id)
             hello.subscribe.device_id = options.device_id
             hello.subscribe.notifications.enable_learn_notifications = True
+            hello.subscribe.notifications.enable_port_status_change_notifications = True
             channel.subscribe(hello)
             bind = pb.SetForwardingPipelineConfigRequest(action="BIND", **who)
             bind.config.add(p4_name=self.program)

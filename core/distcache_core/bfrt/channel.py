@@ -9,6 +9,9 @@ from distcache_core.errors import Error
 SERVICE = "bfrt_proto.BfRuntime"
 DETAILS_TRAILER = "grpc-status-details-bin"
 
+LOOPBACK_OPTIONS = (("grpc.http2.bdp_probe", 0), ("grpc.http2.lookahead_bytes", 4 << 20))
+"""For gRPC at both ends: a fixed window, in place of pings and timers that size it to the path."""
+
 ALL_PIPES = 0xFFFF
 ALL_DIRECTIONS = 0xFF
 ALL_PARSERS = 0xFF
@@ -82,5 +85,8 @@ class Channel(Protocol):
 
     def digests(self, wait_s: float) -> list[Message]:
         """Returns the DigestLists that have arrived. Raises once the stream has ended."""
+
+    def port_notices(self) -> int:
+        """How many notifications of a port's status have arrived so far."""
 
     def close(self) -> None: ...

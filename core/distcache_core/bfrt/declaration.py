@@ -66,9 +66,15 @@ _MESSAGES: dict[str, list[_F]] = {
     ],
     "TableUsage": [_F(1, "table_id", "uint32"), _F(2, "usage", "uint32")],
     "TableOperation": [_F(1, "table_id", "uint32"), _F(2, "table_operations_type", "string")],
+    "PortStatusChg": [_F(1, "enable", "bool")],
+    "TableAttribute": [
+        _F(1, "table_id", "uint32"),
+        _F(7, "port_status_notify", "PortStatusChg", "attribute"),
+    ],
     "Entity": [
         _F(1, "table_entry", "TableEntry", "entity"),
         _F(2, "table_usage", "TableUsage", "entity"),
+        _F(3, "table_attribute", "TableAttribute", "entity"),
         _F(4, "table_operation", "TableOperation", "entity"),
     ],
     # Writing and reading.
@@ -120,7 +126,11 @@ _MESSAGES: dict[str, list[_F]] = {
         _F(3, "notifications", "Subscribe.Notifications"),
         _F(4, "status", ".google.rpc.Status"),
     ],
-    "Subscribe.Notifications": [_F(1, "enable_learn_notifications", "bool")],
+    "Subscribe.Notifications": [
+        _F(1, "enable_learn_notifications", "bool"),
+        _F(3, "enable_port_status_change_notifications", "bool"),
+    ],
+    "PortStatusChgNotification": [_F(1, "table_entry", "TableEntry"), _F(2, "port_up", "bool")],
     "DigestList": [
         _F(1, "digest_id", "uint32"),
         _F(2, "list_id", "uint32"),
@@ -136,6 +146,7 @@ _MESSAGES: dict[str, list[_F]] = {
     "StreamMessageResponse": [
         _F(1, "subscribe", "Subscribe", "update"),
         _F(2, "digest", "DigestList", "update"),
+        _F(4, "port_status_change_notification", "PortStatusChgNotification", "update"),
     ],
 }
 

@@ -16,6 +16,8 @@ _INTEGER_BITS = {"uint8": 8, "uint16": 16, "uint32": 32, "int32": 32, "uint64": 
 PRIORITY = "$MATCH_PRIORITY"
 PACKETS = "$COUNTER_SPEC_PKTS"
 BYTES = "$COUNTER_SPEC_BYTES"
+PORT_NOTICES = "port_status_notif_cb"
+"""The attribute of a `$PORT` that can tell of links that come and go."""
 
 
 class SchemaError(Error):

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 
 from distcache_core.bfrt import messages
 from distcache_core.bfrt.channel import Channel, Code, Failure, RpcError
@@ -22,6 +23,7 @@ _DEVICE_ID = 0
 class Subscriber:
     client_id: int
     wants_digests: bool
+    wants_ports: bool
     send: Callable[[Message], None]
     """Puts a StreamMessageResponse on the client's stream, and never blocks."""
 
@@ -35,6 +37,8 @@ class Driver:
     def __init__(self, device: Device, pb: Messages | None = None) -> None:
         self.device = device
         self.pb = pb or messages.load()
+        self.sees_links = True
+        """Whether somebody calls `announce_ports` as links change."""
         self._tables = Tables(device, self.pb)
         self._digests = {
             info.name: (info.id, record_stencil(info, self.pb))
@@ -55,8 +59,11 @@ class Driver:
         return acquired
 
     def subscribe(self, request: Message, send: Callable[[Message], None]) -> Subscriber:
-        wants_digests = request.subscribe.notifications.enable_learn_notifications
-        subscriber = Subscriber(request.client_id, wants_digests, send)
+        wanted = request.subscribe.notifications
+        wants_ports = wanted.enable_port_status_change_notifications and self.sees_links
+        subscriber = Subscriber(
+            request.client_id, wanted.enable_learn_notifications, wants_ports, send
+        )
         with self._lock:
             if request.client_id in self._subscribers:
                 raise invalid(f"client id {request.client_id} is in use")
@@ -112,7 +119,9 @@ class Driver:
             if request.atomicity == modes.DATAPLANE_ATOMIC:
                 raise RpcError(Code.UNIMPLEMENTED, "DATAPLANE_ATOMIC is not supported")
             atomic = request.atomicity == modes.ROLLBACK_ON_ERROR
-            failures = self._tables.write(request, atomic, ignore_not_found)
+            client = self._subscribers.get(request.client_id)
+            listener = partial(self._tell_port, client) if client and client.wants_ports else None
+            failures = self._tables.write(request, atomic, ignore_not_found, listener)
         if failures:
             raise RpcError(Code.UNKNOWN, "some updates failed", failures)
         response = self.pb.WriteResponse()
@@ -158,6 +167,19 @@ class Driver:
                 some = encoded[start : start + RECORDS_PER_DIGEST_LIST]
                 response.digest.MergeFromString(b"".join(some))
                 binder.send(response)
+
+    def announce_ports(self) -> None:
+        """Tells the client that has asked for it of the links that have come or gone."""
+        with self._lock:
+            self._tables.ports.announce()
+
+    def _tell_port(self, subscriber: Subscriber, port: int, is_up: bool) -> None:
+        if self._subscribers.get(subscriber.client_id) is subscriber:
+            response, ports = self.pb.StreamMessageResponse(), self._tables.ports
+            notice = response.port_status_change_notification
+            notice.port_up, notice.table_entry.table_id = is_up, ports.info.id
+            ports.put_key(notice.table_entry, (port,))
+            subscriber.send(response)
 
     def _admit(self, request: Message) -> None:
         """A request that names the program is served whoever is bound."""

@@ -1,7 +1,7 @@
 """Ports, mirror sessions and the device's configuration."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, ClassVar, TypeAlias
 
@@ -18,6 +18,9 @@ from distcache_softswitch.device import (
 )
 
 _Row: TypeAlias = dict[str, Any]
+
+PortListener: TypeAlias = Callable[[int, bool], object]
+"""Is told a port, and whether it now has a link."""
 
 
 def _local_port(device: Device, port: int) -> int:
@@ -74,6 +77,29 @@ class Ports(_Settings):
         "$AUTO_NEGOTIATION": "PM_AN_DEFAULT",
         "$LOOPBACK_MODE": "BF_LPBK_NONE",
     }
+
+    def __init__(self, device: Device, info: TableInfo) -> None:
+        super().__init__(device, info)
+        self._listener: PortListener | None = None
+        self._up: set[int] = set()
+
+    def listen(self, listener: PortListener | None) -> None:
+        """From now on it alone hears of changes."""
+        self._listener = None
+        self.announce()
+        self._listener = listener
+
+    def announce(self) -> None:
+        """Looks at the links, and tells the listener of those that have changed."""
+        before, self._up = self._up, set(filter(self.device.port_is_up, self._rows))
+        if self._listener:
+            for port in sorted(before ^ self._up):
+                self._listener(port, port in self._up)
+
+    def _put(self, number: int, row: _Row | None, undo: Undo) -> None:
+        super()._put(number, row, undo)
+        if self._listener:
+            self.announce()
 
     def insert(self, key: Key, entry: Message, pipe: Pipe, undo: Undo) -> None:
         (port,) = key

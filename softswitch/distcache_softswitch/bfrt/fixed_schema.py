@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from distcache_core.bfrt.schema import PORT_NOTICES
 from distcache_softswitch.device import MIRROR_SESSIONS
 
 PORT = "$PORT"
@@ -31,7 +32,7 @@ def _data(
 
 def _table(name: str, number: int, kind: str, size: int, **rest: Any) -> dict[str, Any]:
     head = {"name": name, "id": number, "table_type": kind, "size": size}
-    return head | rest | {"supported_operations": [], "attributes": []}
+    return head | {"supported_operations": [], "attributes": []} | rest
 
 
 DOCUMENT = {
@@ -42,6 +43,7 @@ DOCUMENT = {
             0xFF010001,
             "PortConfigure",
             256,
+            attributes=[PORT_NOTICES],
             key=[_key("$DEV_PORT", "uint32")],
             data=[
                 _data(1, "$SPEED", [f"BF_SPEED_{speed}" for speed in _SPEEDS]),

@@ -21,7 +21,8 @@ class LocalChannel:
     def __init__(self, driver: "Driver") -> None:
         self._open_driver: Driver | None = driver
         self._subscriber: Subscriber | None = None
-        self._inbox: list[Message] = []
+        self._lists: list[Message] = []
+        self._port_notices = 0
 
     @property
     def _driver(self) -> "Driver":
@@ -30,7 +31,7 @@ class LocalChannel:
         return self._open_driver
 
     def subscribe(self, request: Message) -> None:
-        self._subscriber = self._driver.subscribe(request, self._inbox.append)
+        self._subscriber = self._driver.subscribe(request, self._receive)
 
     def bind(self, request: Message) -> None:
         self._driver.set_config(request)
@@ -49,9 +50,17 @@ class LocalChannel:
 
     def digests(self, wait_s: float) -> list[Message]:
         self._driver.deliver(self._driver.device.poll_digests())
-        lists = [message.digest for message in self._inbox if message.HasField("digest")]
-        self._inbox.clear()
+        lists, self._lists = self._lists, []
         return lists
+
+    def port_notices(self) -> int:
+        self._driver.announce_ports()
+        return self._port_notices
+
+    def _receive(self, message: Message) -> None:
+        if message.HasField("digest"):
+            self._lists.append(message.digest)
+        self._port_notices += message.HasField("port_status_change_notification")
 
     def close(self) -> None:
         if self._open_driver and self._subscriber:

@@ -11,9 +11,10 @@ from typing import Any, Self
 import grpc
 from google.rpc import status_pb2  # type: ignore[import-untyped]
 
-from distcache_core.bfrt.channel import DETAILS_TRAILER, SERVICE, Code, RpcError
+from distcache_core.bfrt.channel import DETAILS_TRAILER, LOOPBACK_OPTIONS, SERVICE, Code, RpcError
 from distcache_core.bfrt.messages import Message
 from distcache_softswitch.bfrt.driver import MAX_CLIENTS, Driver
+from distcache_softswitch.bfrt.links import LinkWatch
 from distcache_softswitch.errors import EngineError, SwitchError
 
 # The protocol has no authentication, so it never leaves the machine.
@@ -22,7 +23,7 @@ HOST = "127.0.0.1"
 # Each stream occupies a worker for as long as it lasts.
 _WORKERS = 2 * MAX_CLIENTS + 8
 _QUEUED_DIGEST_LISTS = 256
-_DIGEST_WAIT_S = 0.25
+_DIGEST_WAIT_S = 0.5
 # A digest that follows a lull leaves at once. The next gather for this long, since a message costs
 # both ends as much as a hundred records. The device's queue then holds 80,000 a second.
 _DIGEST_FLUSH_S = 0.05
@@ -46,7 +47,7 @@ class Server:
         self._server = grpc.server(
             self._workers,
             [self._handlers()],
-            options=[("grpc.so_reuseport", 0)],
+            options=[*LOOPBACK_OPTIONS, ("grpc.so_reuseport", 0)],
             maximum_concurrent_rpcs=_WORKERS,
         )
         try:
@@ -62,6 +63,11 @@ class Server:
         self._stopping = threading.Event()
         self._pump_failure = "its thread has ended"
         self._pump = threading.Thread(target=self._pump_digests, name="digests", daemon=True)
+        self._links: LinkWatch | None = None
+        try:
+            self._links = LinkWatch(self._announce_ports)
+        except OSError:
+            driver.sees_links = False
         self._server.start()
         self._pump.start()
 
@@ -76,6 +82,8 @@ class Server:
         self._stopping.set()
         self._server.stop(grace=None).wait()
         self._workers.shutdown()
+        if self._links:
+            self._links.close()
         self._pump.join()
 
     def is_healthy(self, timeout_s: float) -> bool:
@@ -169,8 +177,8 @@ class Server:
         """Reads one client's stream, and ends its outbox with an RpcError or None."""
 
         def send(message: Message) -> None:
-            # A client that does not read loses digests, and holds up nobody.
-            if outbox.qsize() < _QUEUED_DIGEST_LISTS:
+            # A client that does not read loses digests first, and holds up nobody.
+            if outbox.qsize() < _QUEUED_DIGEST_LISTS * (1 if message.HasField("digest") else 2):
                 outbox.put(message)
 
         subscriber = None
@@ -189,6 +197,10 @@ class Server:
             if subscriber:
                 self._driver.unsubscribe(subscriber)
             outbox.put(None)
+
+    def _announce_ports(self) -> None:
+        with suppress(SwitchError):
+            self._driver.announce_ports()
 
     def _pump_digests(self) -> None:
         try:

@@ -10,7 +10,7 @@ from distcache_core.bfrt.schema import Schema
 from distcache_core.bfrt.stencil import Column
 from distcache_softswitch.bfrt import fixed_schema
 from distcache_softswitch.bfrt.arrays import CounterArray, RegisterArray
-from distcache_softswitch.bfrt.fixed import DeviceConfiguration, MirrorSessions, Ports
+from distcache_softswitch.bfrt.fixed import DeviceConfiguration, MirrorSessions, PortListener, Ports
 from distcache_softswitch.bfrt.match import MatchTable
 from distcache_softswitch.bfrt.resource import Key, Pipe, Resource, Undo, invalid
 from distcache_softswitch.bfrt.runs import Runs, Shape
@@ -55,6 +55,7 @@ class Tables:
             info.id: _KINDS.get(info.type, Resource)(device, info)
             for info in self.schema.tables.values()
         }
+        self.ports = next(table for table in self._by_id.values() if isinstance(table, Ports))
         self._pb = pb
         self._update = pb.Update
         # By the pipe that the request is aimed at.
@@ -70,8 +71,17 @@ class Tables:
             pb.Update.DELETE: "delete",
         }
 
-    def write(self, request: Message, atomic: bool, ignore_not_found: bool) -> dict[int, Failure]:
-        """Returns the failures by position. If `atomic`, the first takes everything back."""
+    def write(
+        self,
+        request: Message,
+        atomic: bool,
+        ignore_not_found: bool,
+        listener: PortListener | None = None,
+    ) -> dict[int, Failure]:
+        """Returns the failures by position. If `atomic`, the first takes everything back.
+
+        `listener` is the client's, if it has subscribed to the status of ports.
+        """
         undo: Undo = [] if atomic else None
         pipe_id = request.target.pipe_id
         failures = {}
@@ -80,7 +90,10 @@ class Tables:
         for position, is_new in runs.singles(request, updates, None) if runs else _each(updates):
             update = updates[position]
             try:
-                self._write_one(update, pipe_id, undo)
+                if update.entity.HasField("table_attribute"):
+                    self._set_attribute(update.entity.table_attribute, listener)
+                else:
+                    self._write_one(update, pipe_id, undo)
             except (RpcError, SwitchError) as error:
                 failure = self._failure(update.entity, error)
                 absent = failure.code == Code.NOT_FOUND and update.type == self._update.DELETE
@@ -182,6 +195,14 @@ class Tables:
             table.clear(pipe, undo)
         else:
             raise invalid("the update has no key")
+
+    def _set_attribute(self, attribute: Message, listener: PortListener | None) -> None:
+        table = self._table(attribute.table_id)
+        if table is not self.ports or not attribute.HasField("port_status_notify"):
+            raise table.unsupported("this attribute")
+        if listener is None:
+            raise invalid("the client is not subscribed to the status of ports")
+        self.ports.listen(listener if attribute.port_status_notify.enable else None)
 
     def _operate(self, operation: Message) -> None:
         table = self._table(operation.table_id)
