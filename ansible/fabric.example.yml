@@ -130,6 +130,6 @@ clients:
 # These are the defaults.
 tuning:
   cache_entries: 10000        # the most keys that one switch caches
-  hot_threshold: 3            # misses in a second at which a switch reports a key
+  hot_threshold: 3            # the fewest misses at which a switch reports a key
   max_write_share: 0.3        # a key with a larger share of writes is not cached
   lease_s: 2.0                # the longest that a write waits for an unreachable switch

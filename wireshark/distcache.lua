@@ -22,12 +22,15 @@ local Op = {
     INSPECT = 0x04,
     EXECUTE = 0x05,
     LAYOUT = 0x06,
+    BUNDLE = 0x07,
     VALUE = 0x10,
     HIT = 0x11,
     RESULT = 0x12,
+    BUNDLED = 0x13,
     LEASE = 0x20,
     FILL_LOW = 0x21,
     FILL_HIGH = 0x22,
+    RENEW = 0x23,
     ACCEPTED = 0x30,
     REFUSED = 0x31,
     FORWARD = 0x32,
@@ -94,6 +97,7 @@ field("uint8", "transaction", "Transaction")
 field("string", "command", "Command")
 field("bytes", "argument", "Argument")
 field("bytes", "payload", "Payload")
+field("uint8", "position", "Request's position in its bundle")
 field("uint16", "first_token", "First token")
 field("uint16", "last_token", "Last token")
 field("ipv4", "address", "Shim's address")
@@ -165,11 +169,10 @@ local function arguments(tree, message, at, count)
     return summary, count and count <= SHOWN_ARGUMENTS and at
 end
 
-local function commands(tree, message, op)
-    local at = QUERY_BYTES
-    local least = (op == Op.INSPECT and 0 or PASS_BYTES) + (op == Op.COMMAND and 0 or FORM_BYTES)
+local function commands(tree, message, op, at, has_pass)
+    local least = (has_pass and PASS_BYTES or 0) + (op == Op.COMMAND and 0 or FORM_BYTES)
     if message:len() < at + least then return " " .. flaw(tree, "cut short") end
-    if op ~= Op.INSPECT then at = add_all(tree, message, at, { "incarnation", 8, "stamp_us", 8 }) end
+    if has_pass then at = add_all(tree, message, at, { "incarnation", 8, "stamp_us", 8 }) end
     if op == Op.COMMAND then return (arguments(tree, message, at)) end
     at = add_all(tree, message, at, { "protocol", 1, "transaction", 1 })
     local summary = ""
@@ -198,15 +201,48 @@ local function hit(tree, message)
     return summary
 end
 
+local OWNER = {
+    "first_token", 2, "last_token", 2, "address", 4, "incarnation", 8, "stamp_us", 8, "memory_us", 8,
+}
+
+-- Goes over entries that each have a head with a 2-byte length at `length_at`, and then a body.
+local function entries(tree, message, at, head_bytes, length_at, show)
+    local count, summary = 0, ""
+    while at < message:len() do
+        local size = at + head_bytes <= message:len() and head_bytes + message(at + length_at, 2):uint()
+        if not size or at + size > message:len() then return " " .. flaw(tree, "cut short") end
+        local words = show(message(at, size):tvb())
+        count, summary, at = count + 1, count == 0 and words or summary, at + size
+    end
+    return " of " .. count .. ":" .. summary .. (count > 1 and " ..." or "")
+end
+
+local function bundle(tree, message)
+    if message:len() < QUERY_BYTES + PASS_BYTES then return " " .. flaw(tree, "cut short") end
+    local first = add_all(tree, message, QUERY_BYTES, { "incarnation", 8, "stamp_us", 8 })
+    return entries(tree, message, first, 19, 1, function(request)
+        local op = request(0, 1):uint()
+        tree:add(f.op, request(0, 1))
+        local at = add_all(tree, request, 3, { "key_id", 16 })
+        if op == Op.GET then return " GET" .. add_rest(tree, "key", request, at) end
+        return commands(tree, request, op, at, false)
+    end)
+end
+
+local function bundled(tree, message)
+    if message:len() < QUERY_BYTES + OWNER_BYTES then return " " .. flaw(tree, "cut short") end
+    return entries(tree, message, add_all(tree, message, QUERY_BYTES, OWNER), 4, 2, function(reply)
+        add_all(tree, reply, 0, { "position", 1, "status", 1 })
+        return add_rest(tree, "value", reply, 4)
+    end)
+end
+
 local function answer(tree, message, op)
     local status, at = message(29, 1):uint(), QUERY_BYTES
     local summary = " " .. (status_names[status] or "status " .. status)
     if op == Op.RESULT then
         if message:len() < at + OWNER_BYTES then return summary .. " " .. flaw(tree, "cut short") end
-        at = add_all(tree, message, at, {
-            "first_token", 2, "last_token", 2, "address", 4,
-            "incarnation", 8, "stamp_us", 8, "memory_us", 8,
-        })
+        at = add_all(tree, message, at, OWNER)
     end
     if status == Status.INTEGER and message:len() == at + 8 then
         tree:add(f.integer, message(at, 8))
@@ -228,7 +264,11 @@ local function query(tree, message, op, class)
     elseif op == Op.GET then
         return add_rest(tree, "key", message, QUERY_BYTES)
     elseif op == Op.COMMAND or op == Op.INSPECT or op == Op.EXECUTE then
-        return commands(tree, message, op)
+        return commands(tree, message, op, QUERY_BYTES, op ~= Op.INSPECT)
+    elseif op == Op.BUNDLE then
+        return bundle(tree, message)
+    elseif op == Op.BUNDLED then
+        return bundled(tree, message)
     elseif op == Op.HIT then
         return hit(tree, message)
     elseif op == Op.VALUE or op == Op.RESULT then

@@ -253,7 +253,8 @@ class Tuning:
     cache_entries: int = 10000
     """The most keys that one switch caches."""
     hot_threshold: int = 3
-    """Misses of one key, in one pipe and one second, at which the switch reports it."""
+    """Misses of one key, in one pipe and one second, at which the switch reports it. Unless it is
+    raised, a storage leaf counts for up to a minute."""
     max_write_share: float = 0.3
     """A key with a larger share of writes among its operations is not cached."""
     lease_s: float = 2.0

@@ -10,6 +10,7 @@ from distcache_agent import cache as cache_module
 from distcache_agent.admission import FIRST_CREDIT
 from distcache_agent.agent import Agent
 from distcache_core.shim_api import Holdings, Inquiry, KeyFacts, Offer, Placement, Taken
+from distcache_core.wire import TICKET_SERIAL_BITS, Op, Update
 from packets.rig import MAP, id_of, injected_rig, keys_of
 
 OURS = list(islice(keys_of("server0", "spine0"), 20))
@@ -19,7 +20,7 @@ class Scene:
     def __init__(self, rig):
         self.rig, self.map, self.now = rig, MAP, 0.0
         self.sizes, self.writes, self.held = {}, {}, {}
-        self.reachable = True
+        self.reachable, self.keeping_is_free, self.leases = True, True, []
 
     def second(self, reads):
         """A second of traffic, with all the calls that come of it. Returns what is then cached."""
@@ -40,15 +41,27 @@ class Scene:
     def answer(self, request):
         if isinstance(request, Inquiry):
             ids = request.key_ids
-            return Offer(
-                1, tuple(KeyFacts(i, self.sizes.get(i, 20), self.writes.get(i, 0)) for i in ids)
-            )
+            facts = (KeyFacts(i, self.sizes.get(i, 20), self.writes.get(i, 0)) for i in ids)
+            return Offer(1, tuple(facts), tuple(self.leases))
         if isinstance(request, Placement):
             self.held |= dict(request.places)
+            self.leases += [place.ticket for place in request.new_leases]
             return Taken(tuple(place.ticket for _, place in request.places))
+        self.held = {
+            i: place for i, place in self.held.items() if place.ticket not in request.ended
+        }
         tickets = {key_id: place.ticket for key_id, place in self.held.items()}
         writes = {tickets[i]: rate for i, rate in self.writes.items() if i in tickets}
-        return Holdings(tuple(tickets.values()), writes)
+        as_expected = request.ticket_sum == sum(tickets.values())
+        return Holdings(tuple(tickets.values()), writes, as_expected, self.keeping_is_free)
+
+    def fill(self, key, value):
+        place = self.held[id_of(key)]
+        _, until = self.rig.fill(key, place, value)
+        number = place.ticket >> TICKET_SERIAL_BITS
+        (ticket,) = [each for each in self.leases if each >> TICKET_SERIAL_BITS == number]
+        shared = place._replace(ticket=ticket, entry=number, arrays=0)
+        assert self.rig.update(key, Update(Op.RENEW, shared, 1, until)).op == Op.ACCEPTED
 
     def change(self, **fields):
         self.map = replace(self.map, version=self.map.version + 1, **fields)
@@ -76,9 +89,10 @@ def test_oversized_and_write_heavy_keys_stay_out_and_a_read_mostly_one_goes_in(s
     assert scene.second(dict.fromkeys(OURS[:3], 100)) == {OURS[2]}
 
 
-def test_key_that_turns_write_heavy_goes(scene):
+def test_key_that_turns_write_heavy_goes_at_the_next_audit(scene):
     assert scene.second({OURS[0]: 50}) == {OURS[0]}
     scene.writes[id_of(OURS[0])] = 50
+    scene.second({OURS[0]: 50})
     assert scene.second({OURS[0]: 50}) == set()
 
 
@@ -95,7 +109,7 @@ def test_restarted_agent_keeps_the_entries_and_places_new_ones_around_them(scene
     rig = scene.rig
     scene.second(dict.fromkeys(OURS[:5], 5))
     before = sorted(rig.tables.found())
-    rig.fill(OURS[0], scene.held[id_of(OURS[0])], b"value")
+    scene.fill(OURS[0], b"value")
     rig.agent = Agent(rig.session, "spine0", MAP, Random(5), scene.now)
     assert scene.second(dict.fromkeys(OURS[:10], 5)) == set(OURS[:10])
     found = rig.tables.found()
@@ -114,9 +128,11 @@ def test_entries_that_the_shim_let_go_or_never_answers_for_go(scene, monkeypatch
     monkeypatch.setattr(cache_module, "SILENT_SHIM_S", 2.5)
     scene.second(dict.fromkeys(OURS[:2], 5))
     del scene.held[id_of(OURS[0])]
+    scene.second({OURS[1]: 5})
     assert scene.second({OURS[1]: 5}) == {OURS[1]}
     scene.reachable = False
-    assert [len(scene.second({OURS[1]: 5})) for _ in range(3)] == [1, 1, 0]
+    counts = [len(scene.second({OURS[1]: 5})) for _ in range(4)]
+    assert (counts[0], counts[-1]) == (1, 0)
 
 
 @pytest.mark.parametrize(
@@ -128,6 +144,51 @@ def test_entries_go_with_the_partition(scene, change):
     assert scene.second({OURS[0]: 5})
     scene.change(**change)
     assert scene.second({OURS[0]: 5}) == scene.second({OURS[0]: 5}) == set()
+
+
+def test_copies_go_with_a_shared_lease_that_their_shim_has_lost(scene):
+    scene.second({OURS[0]: 5})
+    scene.fill(OURS[0], b"value")
+    old = scene.leases.pop()
+    assert scene.second({OURS[0]: 5, OURS[1]: 5}) == {OURS[1]}
+    assert len(scene.leases) == 1 and scene.leases != [old]
+    scene.rig.fill(OURS[1], scene.held[id_of(OURS[1])], b"value")
+    assert scene.rig.read(OURS[1]) == "miss"
+
+
+@pytest.mark.parametrize("keeping_is_free", [True, False])
+def test_unread_key_stays_unless_its_shim_pays_for_it(scene, keeping_is_free):
+    scene.keeping_is_free = keeping_is_free
+    scene.second(dict.fromkeys(OURS[:2], 5))
+    for _ in range(15):
+        cached = scene.second({OURS[0]: 5})
+    assert cached == set(OURS[: 1 + keeping_is_free])
+
+
+def test_counters_that_are_read_follow_the_traffic_not_the_keys(scene, monkeypatch):
+    cache, read = scene.rig.agent.cache, []
+    cache.want(map(id_of, islice(keys_of("server0", "spine0"), 2000)), scene.now)
+    scene.second({})
+    assert len(cache.policy.residents) == 2000
+    counts = cache._tables.read_counts
+    monkeypatch.setattr(cache._tables, "read_counts", lambda ids: counts(_noted(ids, read)))
+    scene.second({})
+    assert not read
+    scene.second({OURS[0]: 50})
+    assert 0 < len(read) < 50
+
+
+def _noted(items, into):
+    into += (items := list(items))
+    return items
+
+
+def test_leaf_finds_a_key_that_is_read_now_and_then_unless_the_threshold_is_raised():
+    for threshold, expected in ((3, {OURS[0]}), (4, set())):
+        with injected_rig("leaf0", "user") as rig:
+            scene = Scene(rig)
+            scene.tune(hot_threshold=threshold)
+            assert [scene.second({OURS[0]: 1}) for _ in range(8)][-1] == expected
 
 
 def test_older_map_is_not_acted_on(scene):
@@ -172,7 +233,7 @@ def test_leaf_keeps_a_read_mostly_key_when_a_spine_takes_most_of_its_reads():
 
 def test_threshold_is_lower_while_the_hit_share_is_under_its_usual_level(scene):
     scene.second({OURS[0]: 5})
-    scene.rig.fill(OURS[0], scene.held[id_of(OURS[0])], b"value")
+    scene.fill(OURS[0], b"value")
     for _ in range(3):
         assert scene.second({OURS[0]: 20, OURS[1]: 2}) == {OURS[0]}
     scene.second(dict.fromkeys(OURS[1:10], 2))

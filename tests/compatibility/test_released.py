@@ -120,6 +120,22 @@ def test_every_daemon_is_upgraded_in_a_move_that_the_release_began(released_fabr
         pair.finish()
 
 
+@pytest.mark.parametrize("first", ["shims", "agents"])
+def test_switches_go_on_answering_with_a_part_upgraded(released_fabric, first):
+    def answered_by_a_switch():
+        hits = client.stats()["switch_hits"]
+        return client.get(key) == b"1" and client.stats()["switch_hits"] > hits
+
+    with released_fabric(spines=1) as pair, client_library.Client(timeout=30) as client:
+        shims, switches = list(pair.lab.fabric.servers), list(pair.lab.fabric.switches)
+        agents = [f"agent-{name}" for name in switches]
+        for step in (shims, agents, switches) if first == "shims" else (agents, switches, shims):
+            upgrade(pair.lab, *step)
+            key = f"new after {step[0]}"
+            client.set(key, 1)
+            eventually(answered_by_a_switch)
+
+
 def test_move_that_the_release_began_ends_with_its_target_upgraded_first(released_fabric):
     with released_fabric() as pair:
         pair.begin()

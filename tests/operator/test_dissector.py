@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from distcache_core import wire
+from distcache_core import bundles, wire
 from distcache_core.keys import KeyHasher
 from distcache_core.wire import Op, Status
 from support.frames import udp_frame
@@ -127,6 +127,17 @@ def test_each_field_is_where_the_wire_format_puts_it(dissect):
         assert {name: int(packet[name][0], 0) for name in numbers} == numbers
     assert (execute["info"], execute["protocol"]) == (['EXECUTE "INCR" "a" "PING"'], ["3"])
     assert forward["info"] == ['FORWARD to a replica: GET "a"']
+
+
+def test_bundles_show_each_request_and_answer(dissect):
+    incr = wire.pack_commands(wire.Commands([[b"INCR", b"a"]]))
+    sent = bundles.pack(1, bytes(16), [(Op.EXECUTE, bytes(16), incr), (Op.GET, bytes(16), b"b")])
+    head = wire.pack_reply(wire.unpack_query(sent), Op.BUNDLED, 0) + bytes(wire.OWNER.size)
+    answered = head + bundles.ANSWER.pack(1, Status.BYTES, 2) + b"hi"
+    request, answer, cut = dissect(map(datagram, (sent, answered, sent[:-1])))
+    assert (request["info"], request["key"]) == (['BUNDLE of 2: "INCR" "a" ...'], ["b"])
+    assert (answer["info"], answer["position"]) == (['BUNDLED of 1: "hi"'], ["1"])
+    assert "malformed" in cut
 
 
 def test_unknown_numbers_are_shown_and_no_length_breaks_it(dissect):

@@ -108,8 +108,8 @@ def _why_not(current: FabricMap, state: KeyState) -> str:
     if state.name is None:
         return "its server was not lately asked for it"
     return (
-        f"it is read less than {current.fabric.tuning.hot_threshold} times a second, "
-        "or the switches are full of hotter keys"
+        f"it has not missed {current.fabric.tuning.hot_threshold} times of late, "
+        "or the switches are busy with hotter keys"
     )
 
 

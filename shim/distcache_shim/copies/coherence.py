@@ -279,7 +279,7 @@ class Coherence:
         self.freshness.on_time(now)
 
     def _on_change(self, line: Line, now: float) -> None:
-        self.events["changes_behind"] += 1
+        self.events["changes_behind" if now < line.good_until else "expiries"] += 1
         self.exclusively(line.key_id, lambda: None, now)
 
     def _on_round(self, now: float) -> None:

@@ -1,0 +1,39 @@
+"""What an agent may spend on new copies."""
+
+import pytest
+
+from distcache_agent.admission import FIRST_CREDIT, READ_COST, ROUND_COST, Admission
+
+
+def insertions(requests, hit_share, seconds=20, **facts):
+    """With more keys reported than could ever be taken."""
+    admission, inserted = Admission(0.0), 0
+    vars(admission).update(facts)
+    for second in range(seconds + 1):
+        admission.note_counts(second * requests, round(second * requests * hit_share), second)
+        while admission.takes_report(0):
+            admission.note_outcome(1, 0)
+            inserted += 1
+        admission.end_period(False, second)
+    return inserted - FIRST_CREDIT
+
+
+@pytest.mark.parametrize("reads_per_round", [1, 8, 64])
+def test_with_no_hits_insertions_cost_a_few_hundredths_of_the_misses(reads_per_round):
+    misses_cost = 20 * 50_000 * (READ_COST + ROUND_COST / reads_per_round)
+    assert 0.01 < insertions(50_000, 0, reads_per_round=reads_per_round) / misses_cost < 0.03
+
+
+def test_hits_pay_for_more_but_not_on_a_spine_or_in_a_full_cache():
+    plain = insertions(20_000, 0.5)
+    assert plain > 5 * max(insertions(20_000, 0.5, is_leaf=False), insertions(20_000, 0))
+    assert plain > 5 * insertions(20_000, 0.5, is_full=True)
+
+
+def test_reports_that_lead_to_nothing_raise_the_threshold_until_they_stop():
+    admission, thresholds = Admission(0.0), []
+    for second in range(30):
+        admission.note_outcome(0, 500 * (second < 3))
+        admission.end_period(False, second)
+        thresholds.append(admission.threshold)
+    assert thresholds[0] < thresholds[1] < thresholds[2] and thresholds[-1] == 3
