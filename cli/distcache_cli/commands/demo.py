@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from collections.abc import Sequence
 from dataclasses import asdict
-from itertools import cycle, islice
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -18,15 +18,15 @@ from distcache_cli.fleet import Fleet
 from distcache_cli.output import add_json_option, console, print_json, printable, table
 from distcache_cli.progress import progress
 from distcache_core.errors import Error
+from distcache_lab.workloads.demo import (
+    MAX_TRACE_REQUESTS,
+    ZIPF_EXPONENT,
+    ZIPF_OBJECTS,
+    demo_requests,
+)
 from distcache_lab.workloads.player import Player
 from distcache_lab.workloads.request import Request
-from distcache_lab.workloads.trace import read_trace
-from distcache_lab.workloads.zipf import zipf_requests
 
-ZIPF_EXPONENT = 0.99
-ZIPF_OBJECTS = 100_000
-ZIPF_REQUESTS = 100_000
-MAX_TRACE_REQUESTS = 200_000
 BAR_COLUMNS = 36
 
 
@@ -49,11 +49,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    requests = demo_requests(args.trace)
     if args.trace:
-        requests = list(islice(read_trace(args.trace), MAX_TRACE_REQUESTS))
         workload = f"{printable(args.trace.name)}, {len(requests):,} requests in a loop"
     else:
-        requests = zipf_requests(ZIPF_REQUESTS, ZIPF_OBJECTS, ZIPF_EXPONENT)
         workload = f"Zipf {ZIPF_EXPONENT} over {ZIPF_OBJECTS:,} keys"
     with lab_from(args) as lab:
         lab.enter("client0")
@@ -97,7 +96,11 @@ def _measure(fleet: Fleet, requests: Sequence[Request], seconds: float) -> dict[
     fleet.controllers.wait_applied(fleet.controllers.set_cache(True).version)
     phases["warm_up"] = phase("Warming up", 2 * seconds)
     phases["cache_on"] = phase("Cache on", seconds)
-    return {**phases, "wrong_answers": sum(p["wrong_answers"] for p in phases.values())}
+    return {
+        **phases,
+        "ratio": phases["cache_on"]["per_second"] / phases["cache_off"]["per_second"],
+        "wrong_answers": sum(p["wrong_answers"] for p in phases.values()),
+    }
 
 
 def _draw(report: dict[str, Any]) -> None:
@@ -123,11 +126,7 @@ def _draw(report: dict[str, Any]) -> None:
         screen.print(table(("answered by", " share", ""), rows))
     checked = sum(report[name]["reads"] for name in ("cache_off", "warm_up", "cache_on"))
     screen.print(f"\nSwitches answered {report['cache_on']['hit_share']:.1%} of the reads.")
-    if report["cache_on"]["per_second"] < report["cache_off"]["per_second"]:
-        screen.print(
-            "The rate fell because the switches' agents and drivers share this machine's "
-            "processors.\nWhat a fleet gains is the load taken off its servers."
-        )
+    screen.print(f"With the cache on, the rate is {report['ratio']:.2f} times that with it off.")
     screen.print(f"Wrong answers: {report['wrong_answers']} of {checked:,}")
 
 

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import cycle
 from random import Random
 
-import redis
-
-from distcache_core.controller_api import ControllerClient
 from distcache_core.fabric_map import FabricMap
-from distcache_core.identity import OPERATOR, Credentials
-from distcache_core.keys import KeyHasher
+from distcache_lab.bench.loading import load_stores
 from distcache_lab.bench.open_loop import OpenLoop
 from distcache_lab.bench.options import VALUE_BYTES, Options
-from distcache_lab.bench.results import BenchError, Comparison, Result, Score, busy_s, score_of
+from distcache_lab.bench.results import (
+    BenchError,
+    Comparison,
+    Figure,
+    Result,
+    Score,
+    score_of,
+)
+from distcache_lab.bench.switching import controllers_of, set_cache
 from distcache_lab.network.lab import Lab
 from distcache_lab.workloads.player import value_of
 from distcache_lab.workloads.request import Request
@@ -40,11 +44,6 @@ WORKLOADS = {
 }
 
 
-def controllers_of(lab: Lab) -> ControllerClient:
-    credentials = Credentials.for_fabric(lab.fabric, OPERATOR, lab.directory.pki("operator"))
-    return ControllerClient(lab.fabric, credentials)
-
-
 def run(options: Options) -> list[Result]:
     shape = {"racks": RACKS, "servers": SERVERS_PER_RACK, "controllers": 1}
     with options.enter_lab(**shape, server_rate=SERVER_RATE) as lab, controllers_of(lab) as control:
@@ -59,25 +58,22 @@ def run(options: Options) -> list[Result]:
                 request._replace(verb="set") if random.random() < write_share else request
                 for request in zipf_requests(SAMPLED_REQUESTS, OBJECTS, exponent)
             ]
-            load_stores(lab, fabric_map, requests, VALUE_BYTES)
+            load_requested(lab, fabric_map, requests, VALUE_BYTES)
             scores = []
             for name, enabled in (("cache on", True), ("cache off", False)):
-                control.wait_applied(control.set_cache(enabled).version)
+                set_cache(control, enabled)
                 scores.append(_highest_rate(name, sender, cycle(requests), 6 * options.seconds))
             on, off = scores
             results.append(Comparison(case, on, off, on.per_second / off.per_second, target))
+            cores = on.per_second * on.cpu_us / 1e6
+            spare = max(1 - cores / (os.cpu_count() or 1), 0)
+            results.append(Figure(f"{case}: CPU to spare, cache on", 100 * spare, "%"))
         return results
 
 
-def load_stores(lab: Lab, fabric_map: FabricMap, requests: Sequence[Request], size: int) -> None:
-    """Straight into each Redis, which is faster and is not limited."""
-    id_of = KeyHasher(bytes.fromhex(lab.fabric.key_seed)).id_of
-    shards: dict[str, dict[bytes, bytes]] = defaultdict(dict)
-    for key in {request.key for request in requests}:
-        shards[fabric_map.server_of(id_of(key))][key] = value_of(key, 0, size)
-    for server, values in shards.items():
-        with redis.Redis(unix_socket_path=lab.store_socket(server)) as store:
-            store.mset(values)
+def load_requested(lab: Lab, fabric_map: FabricMap, requests: Sequence[Request], size: int) -> None:
+    keys = {request.key for request in requests}
+    load_stores(lab, fabric_map, ((key, value_of(key, 0, size)) for key in keys))
 
 
 def _highest_rate(
@@ -92,10 +88,9 @@ def _highest_rate(
     rate = 4.0 * SERVER_RATE
     while high > RESOLUTION * low and rate > SERVER_RATE / 10:
         sender.offer(requests, rate, WARM_UP_S)
-        before_s = busy_s()
         offered = sender.offer(requests, rate, seconds)
         if offered.failed_share < MAX_FAILED_SHARE:
-            low, best = rate, score_of(name, [offered.turn], [busy_s() - before_s])
+            low, best = rate, score_of(name, [offered.turn], [offered.cores * seconds])
         else:
             high = rate
         rate = min(2 * low, (low * high) ** 0.5) if low else high / 2

@@ -16,7 +16,7 @@ from distcache_core.fabric_map import FabricMap
 from distcache_core.keys import KeyHasher
 from distcache_core.wire import Op, Status
 from distcache_lab.bench.options import VALUE_BYTES
-from distcache_lab.bench.results import BenchError, Turn, turn_of
+from distcache_lab.bench.results import BenchError, Turn, busy_s, turn_of
 from distcache_lab.workloads.player import value_of
 from distcache_lab.workloads.request import Request
 
@@ -30,6 +30,8 @@ class Offered(NamedTuple):
     """Of the answered requests. Latency counts from when each was due, not from when it left."""
     failed_share: float
     hit_share: float
+    cores: float
+    """How many of the machine's were busy while the requests were being sent."""
 
 
 class OpenLoop:
@@ -52,12 +54,14 @@ class OpenLoop:
         numbers = {next(self._ids): number for number in range(len(batch))}
         messages = [self._message(request_id, batch[n]) for request_id, n in numbers.items()]
         replies: list[tuple[float, bytes]] = []
-        sent, began = 0, perf_counter()
+        sent, cores, before_s, began = 0, 0.0, busy_s(), perf_counter()
         while len(replies) < len(batch) and (now := perf_counter() - began) < seconds + LATE_S:
             while sent < len(batch) and sent / per_second <= now:
                 self._socket.send(messages[sent])
                 sent += 1
                 replies += self._take(began)
+            if sent == len(batch) and not cores:
+                cores = (busy_s() - before_s) / (perf_counter() - began)
             wait_s = sent / per_second - now if sent < len(batch) else LATE_S / 10
             if select.select([self._socket], [], [], max(wait_s, 0))[0]:
                 replies += self._take(began)
@@ -73,7 +77,7 @@ class OpenLoop:
                 latencies_s.append(at - number / per_second)
                 hits += header.op == Op.HIT
         turn = turn_of(len(latencies_s), seconds, latencies_s)
-        return Offered(turn, 1 - len(latencies_s) / len(batch), hits / len(batch))
+        return Offered(turn, 1 - len(latencies_s) / len(batch), hits / len(batch), cores)
 
     def _take(self, began: float) -> Iterator[tuple[float, bytes]]:
         while True:

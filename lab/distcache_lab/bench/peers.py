@@ -9,7 +9,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -19,14 +19,16 @@ import yaml
 from distcache_core import wire
 from distcache_core.client_config import ClientConfig
 from distcache_lab.bench.results import BenchError, Turn
+from distcache_lab.bench.shards import SHARD_PORT, shards
 from distcache_lab.network import linux
 from distcache_lab.network.lab import Lab, PlainHost
 from distcache_lab.network.tools import tool
 from distcache_softswitch import toolchain
 
 LOOPBACK = "127.0.0.1"
-OUR_PROXY_PORT, TWEMPROXY_PORT, SHARD_PORT = 6380, 6381, 6382
+OUR_PROXY_PORT, TWEMPROXY_PORT = 6380, 6381
 START_TIMEOUT_S = 60.0
+STOP_TIMEOUT_S = 2.0
 RUN_TIMEOUT_S = 120.0
 
 
@@ -47,6 +49,10 @@ def _listening(command: Sequence[str], port: int, log: Path) -> Iterator[subproc
                 time.sleep(0.05)
             yield process
         finally:
+            # Asked first, so that a proxy with workers takes them along.
+            process.terminate()
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(STOP_TIMEOUT_S)
             process.kill()
 
 
@@ -56,24 +62,17 @@ def _accepts(port: int) -> bool:
 
 
 @contextmanager
-def our_proxy(folder: Path) -> Iterator[subprocess.Popen[bytes]]:
+def our_proxy(folder: Path, workers: int = 1) -> Iterator[subprocess.Popen[bytes]]:
     listen = f"{LOOPBACK}:{OUR_PROXY_PORT}"
     command = [sys.executable, "-m", "distcache_cli", "proxy", "--listen", listen]
+    command += ["--workers", str(workers)] if workers > 1 else []
     with _listening(command, OUR_PROXY_PORT, folder / "proxy.log") as process:
         yield process
 
 
 @contextmanager
-def twemproxy(lab: Lab, folder: Path) -> Iterator[None]:
-    """On the client's host like our proxy, and before the same shards by the same links."""
-    for name, server in lab.fabric.servers.items():
-        with redis.Redis(unix_socket_path=lab.store_socket(name)) as shard:
-            for setting in (
-                ("protected-mode", "no"),
-                ("bind", server.address),
-                ("port", SHARD_PORT),
-            ):
-                shard.config_set(*setting)
+def twemproxy(lab: Lab, folder: Path) -> Iterator[redis.Redis]:
+    """On the client's host like our proxy, with shards on the same servers. Yields a client."""
     pool = {
         "listen": f"{LOOPBACK}:{TWEMPROXY_PORT}",
         "redis": True,
@@ -83,21 +82,28 @@ def twemproxy(lab: Lab, folder: Path) -> Iterator[None]:
     }
     (folder / "twemproxy.yml").write_text(yaml.safe_dump({"shards": pool}))
     command = [installed("nutcracker", "nutcracker"), "-c", str(folder / "twemproxy.yml")]
-    with _listening([*command, "--stats-addr", LOOPBACK], TWEMPROXY_PORT, folder / "twemproxy.log"):
-        yield
+    command += ["--stats-addr", LOOPBACK]
+    with shards(lab, folder), _listening(command, TWEMPROXY_PORT, folder / "twemproxy.log"):
+        # It hangs up on the CLIENT SETINFO with which redis-py would introduce itself.
+        yield redis.Redis(LOOPBACK, TWEMPROXY_PORT, protocol=2, lib_name=None, lib_version=None)
 
 
-def redis_benchmark(host: str, port: int, keys: int, *flags: str) -> Callable[[float], Turn]:
-    """GETs of the keys that `benchmark_key` names. Each run is sized by the one before."""
-    command = [installed("redis-benchmark", "redis-tools"), "-h", host, "-p", str(port), "--csv"]
-    command += ["-t", "get", "-r", str(keys), *flags]
+def redis_benchmark(
+    host: str, port: int, keys: int, *flags: str, command: Sequence[str] = ("-t", "get")
+) -> Callable[[float], Turn]:
+    """By default, GETs of the keys that `numbered_key` names. Each run is sized by the last."""
+    program = [installed("redis-benchmark", "redis-tools"), "-h", host, "-p", str(port), "--csv"]
+    program += ["-r", str(keys), *flags]
     per_second = 20_000.0
 
     def run(seconds: float) -> Turn:
         nonlocal per_second
         requests = max(int(per_second * seconds), 2000)
         done = subprocess.run(
-            [*command, "-n", str(requests)], capture_output=True, text=True, timeout=RUN_TIMEOUT_S
+            [*program, "-n", str(requests), *command],
+            capture_output=True,
+            text=True,
+            timeout=RUN_TIMEOUT_S,
         )
         rows = list(csv.DictReader(done.stdout.splitlines()))
         if done.returncode or not rows:
@@ -107,10 +113,6 @@ def redis_benchmark(host: str, port: int, keys: int, *flags: str) -> Callable[[f
         return Turn(requests, requests / per_second, p50_us, p99_us)
 
     return run
-
-
-def benchmark_key(number: int) -> bytes:
-    return b"key:%012d" % number
 
 
 def minimal_responder(lab: Lab, folder: Path) -> Path:

@@ -9,9 +9,9 @@ from time import monotonic
 
 from distcache_core.controller_api import ControllerClient
 from distcache_core.fabric import Tuning
-from distcache_lab.bench.balance import controllers_of
 from distcache_lab.bench.options import Options
 from distcache_lab.bench.results import BenchError, Figure, Result
+from distcache_lab.bench.switching import controllers_of
 from distcache_lab.consistency.checker import NEVER, find_violation
 from distcache_lab.consistency.recorder import Recorder
 from distcache_lab.network.lab import Lab

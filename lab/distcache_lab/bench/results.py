@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import median
 from time import perf_counter
 
@@ -45,8 +45,12 @@ class Comparison:
     ours: Score
     peer: Score
     ratio: float
-    """The median of the rounds' own ratios, ours to the peer's."""
+    """Our rate over the peer's. Where the two take turns, the median of the rounds' own ratios."""
     target: float | None
+
+    @property
+    def met(self) -> bool:
+        return self.ratio >= (self.target or 0)
 
 
 @dataclass(frozen=True)
@@ -66,7 +70,13 @@ class Figure:
         )
 
 
-Result = Comparison | Figure
+@dataclass(frozen=True)
+class Skipped:
+    case: str
+    reason: str
+
+
+Result = Comparison | Figure | Skipped
 Contender = tuple[str, Callable[[float], Turn]]
 """A name, and what runs it for about so many seconds."""
 
@@ -108,6 +118,27 @@ def score_of(name: str, turns: Sequence[Turn], cpu_s: Sequence[float]) -> Score:
         median(turn.p99_us for turn in turns),
         median(1e6 * s / max(turn.requests, 1) for s, turn in zip(cpu_s, turns, strict=True)),
     )
+
+
+def pooled_score(name: str, turns: Sequence[Turn], cpu_s: float) -> Score:
+    """The rate and the CPU time are those of all turns together, so that rare work counts too."""
+    requests, seconds = sum(t.requests for t in turns), sum(t.seconds for t in turns)
+    medians = score_of(name, turns, [0.0] * len(turns))
+    return replace(medians, per_second=requests / seconds, cpu_us=1e6 * cpu_s / max(requests, 1))
+
+
+def losses(results: Sequence[Result]) -> list[str]:
+    """A sentence for each case in which the peer was faster, or a target was missed."""
+    found = []
+    for result in results:
+        if isinstance(result, Comparison) and (result.ratio < 1 or not result.met):
+            aim = "" if result.target is None else f"; the target is {result.target:g}"
+            found.append(f"{result.case}: {result.ratio:.3f} of {result.peer.name}{aim}")
+        elif isinstance(result, Figure) and not result.met:
+            bound = result.at_most if result.at_least is None else result.at_least
+            value = f"{result.value:.3g} {result.unit}".rstrip()
+            found.append(f"{result.name}: {value}; the target is {bound:g}")
+    return found
 
 
 def compare(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from itertools import count, islice
 from random import Random
 from time import perf_counter
@@ -18,20 +18,24 @@ from distcache_core.fabric import Attachment, Link, Port, Rack, Tuning
 from distcache_core.fabric_map import FabricMap
 from distcache_core.map_codec import encode_map
 from distcache_core.shim_api import Holdings, Inquiry, KeyFacts, Offer, Placement, Taken
-from distcache_lab.bench.options import VALUE_BYTES, Options
+from distcache_lab.bench.options import Options
 from distcache_lab.bench.results import BenchError, Figure, Result
 from distcache_lab.network.launch import start_lab
 from distcache_lab.network.topology import lab_fabric
 
-CACHED_KEYS = 32_000
-KEYS_PER_REPORT = 1000
+CACHED_KEYS = 65_536
+KEYS_PER_REPORT = 1024
+VALUE_BYTES = 64
+"""At 128 the keys would fit only if the two pipes had exactly half of them each."""
+REQUESTS_PER_S = 10_000_000
+"""What the agent is told, so that it reads as many counters as it ever does."""
 PASSES = 5
 LARGE = 128
 
 
 def run(options: Options) -> list[Result]:
     results: list[Result] = []
-    if options.wants("The agent with 32,000 keys"):
+    if options.wants("The agent with 64K keys"):
         results += _agent(options)
     if options.wants("A remap"):
         results.append(_remap())
@@ -49,7 +53,7 @@ def _agent(options: Options) -> list[Result]:
         with Session("storage_leaf", address) as session:
             cache = Agent(session, "leaf0", first_map(lab.fabric), Random(0), 0.0).cache
             assert cache is not None
-            held: dict[str, list[int]] = {server: [] for server in lab.fabric.servers}
+            held = {server: _Held() for server in lab.fabric.servers}
             began = perf_counter()
             for _ in range(CACHED_KEYS // KEYS_PER_REPORT):
                 cache.want([os.urandom(16) for _ in range(KEYS_PER_REPORT)], 0.0)
@@ -57,28 +61,43 @@ def _agent(options: Options) -> list[Result]:
             per_second = CACHED_KEYS / (perf_counter() - began)
             passes_s = []
             for now in islice(count(PERIOD_S), PASSES):
+                cache.note_counts(int(now * REQUESTS_PER_S), int(now * REQUESTS_PER_S), now)
                 began = perf_counter()
-                cache.end_period(now)
+                cache.end_period(now, False, REQUESTS_PER_S)
                 _answer_calls(cache, held, now)
                 passes_s.append(perf_counter() - began)
             if len(cache.policy.residents) != CACHED_KEYS:
                 raise BenchError(f"the agent holds {len(cache.policy.residents)} keys")
     return [
         Figure("Agent: keys inserted", per_second, "a second", at_least=5000),
-        Figure("Agent: longest pass with 32,000 keys", max(passes_s), "s", at_most=PERIOD_S / 2),
+        Figure("Agent: longest pass with 64K keys", max(passes_s), "s", at_most=PERIOD_S / 2),
     ]
 
 
-def _answer_calls(cache: Cache, held: dict[str, list[int]], now: float) -> None:
+@dataclass
+class _Held:
+    """The tickets that a made-up shim keeps."""
+
+    copies: list[int] = field(default_factory=list)
+    leases: tuple[int, ...] = ()
+
+
+def _answer_calls(cache: Cache, held: dict[str, _Held], now: float) -> None:
+    """An audit is answered in full, as when the shim's tickets are not those expected."""
     while calls := cache.take_calls():
         for server, request in calls:
-            answer: Offer | Taken | Holdings = Holdings(tuple(held[server]), {})
+            shim = held[server]
+            answer: Offer | Taken | Holdings
             rpc.encode(request)
             if isinstance(request, Inquiry):
-                answer = Offer(1, tuple(KeyFacts(i, VALUE_BYTES, 0.0) for i in request.key_ids))
+                facts = tuple(KeyFacts(key_id, VALUE_BYTES, 0.0) for key_id in request.key_ids)
+                answer = Offer(1, facts, shim.leases)
             elif isinstance(request, Placement):
                 answer = Taken(tuple(place.ticket for _, place in request.places))
-                held[server] += answer.tickets
+                shim.copies += answer.tickets
+                shim.leases = request.leases
+            else:
+                answer = Holdings(tuple(shim.copies), {}, keeping_is_free=True)
             cache.on_answer(server, rpc.decode(rpc.encode(answer), type(answer)), now)
 
 

@@ -15,9 +15,10 @@ from distcache_core.fabric import Tuning
 from distcache_core.identity import OPERATOR, Credentials, Identity
 from distcache_core.rpc import Channel, Empty
 from distcache_core.shim_api import SHIM_STATUS
-from distcache_lab.bench.balance import OBJECTS, controllers_of, load_stores
+from distcache_lab.bench.balance import OBJECTS, load_requested
 from distcache_lab.bench.options import Options
 from distcache_lab.bench.results import BenchError, Figure, Result
+from distcache_lab.bench.switching import controllers_of
 from distcache_lab.network.lab import Lab
 from distcache_lab.workloads.player import value_of
 from distcache_lab.workloads.zipf import zipf_requests
@@ -62,7 +63,7 @@ def run(options: Options) -> list[Result]:
                 continue
             requests = zipf_requests(SAMPLED_REQUESTS, OBJECTS, case.exponent)
             _retune(lab, control, Tuning())
-            load_stores(lab, control.get_map(), requests, case.value_bytes)
+            load_requested(lab, control.get_map(), requests, case.value_bytes)
             tuning = Tuning(rebalance=case.rebalance, rebalance_period_s=PERIOD_S)
             _retune(lab, control, replace(tuning, replicate_above=case.replicate * REPLICATE_ABOVE))
             keys = cycle([request.key for request in requests])

@@ -10,9 +10,9 @@ import redis
 
 import distcache
 from distcache_core.keys import KeyHasher
-from distcache_lab.bench.balance import controllers_of
 from distcache_lab.bench.options import Options
 from distcache_lab.bench.results import BenchError
+from distcache_lab.bench.switching import controllers_of
 from distcache_lab.front.experiments import KEYS, TARGET_IMBALANCE
 from distcache_lab.network.lab import Lab
 from distcache_lab.workloads.player import value_of

@@ -18,6 +18,8 @@ from distcache_lab.network.tools import tool
 
 REDIS_PORT = 6379
 STANDBY_PORT = 6380
+# Redis writes its log of commands before it replies, so a kill loses nothing without fsync.
+LOG_OF_COMMANDS = ("--save", "", "--appendonly", "yes", "--appendfsync", "no")
 _SOURCE_FOLDERS = ("agent", "controller", "core", "shim", "softswitch")
 
 Persistence = Literal["log", "snapshots"]
@@ -107,8 +109,7 @@ def store(
     command += ["--protected-mode", "no", "--unixsocket", str(directory.store_socket(name))]
     command += ["--dir", str(directory.state(name))]
     if persistence == "log":
-        # Redis writes its log of commands before it replies, so a kill loses nothing without fsync.
-        command += ["--save", "", "--appendonly", "yes", "--appendfsync", "no"]
+        command += LOG_OF_COMMANDS
     return Daemon(name, node, command, ("redis", address, port), {"LC_ALL": "C"})
 
 

@@ -6,6 +6,7 @@ import asyncio
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, fields
 from hashlib import shake_128
+from itertools import repeat
 from time import monotonic
 from typing import NamedTuple
 
@@ -16,10 +17,13 @@ from distcache_lab.workloads.request import Request
 READS_AT_ONCE = 32
 LOADS_AT_ONCE = 64
 MAX_KEYS = 5_000_000
+KEPT_VALUE_BYTES = 64 << 20
+"""So much of the values is kept to compare answers with. The rest is worked out for each read."""
 PROGRESS_PERIOD_S = 0.1
 EXPIRY_SLACK_S = 0.05
 """The store's clock is not ours, so either answer is right this close to a key's expiry."""
 NEVER = float("inf")
+_UNKNOWN = object()
 
 
 @dataclass
@@ -58,12 +62,18 @@ def value_of(key: bytes, serial: int, size: int) -> bytes:
 class Player:
     """Every key gets `prefix` in front, which keeps a workload off an application's own keys."""
 
-    def __init__(self, prefix: bytes = b"", value_bytes: int = 128) -> None:
+    def __init__(
+        self, prefix: bytes = b"", value_bytes: int = 128, reads_at_once: int = READS_AT_ONCE
+    ) -> None:
+        self._reads_at_once = reads_at_once
         self._prefix = prefix
         self._value_bytes = value_bytes
         self._client = distcache.Client()
         self._max_value_bytes = ClientConfig.load().max_value_bytes
         self._stored: dict[bytes, _Stored | None] = {}
+        self._expected: dict[bytes, bytes | None] = {}
+        """The one right answer, for keys that do not expire."""
+        self._room_bytes = KEPT_VALUE_BYTES
         self._serial = 0
 
     @property
@@ -84,20 +94,26 @@ class Player:
                     )
                 exists = request.verb == "get" and request.value_bytes != 0
                 fresh[key] = self._next_value(request) if exists else None
-        self._stored |= fresh
+        for key, stored in fresh.items():
+            self._note(key, stored)
         asyncio.run(_write_all(fresh, progress))
 
     def unload(self) -> None:
         asyncio.run(_write_all(dict.fromkeys(self._stored), None))
-        self._stored.clear()
+        self._stored, self._expected, self._room_bytes = {}, {}, KEPT_VALUE_BYTES
 
     def play(
         self,
         requests: Iterator[Request],
         seconds: float = NEVER,
         progress: Callable[[Tally], object] | None = None,
+        latencies_s: list[float] | None = None,
     ) -> Tally:
-        """Plays loaded requests in order, until they end or the time is up."""
+        """Plays loaded requests in order, until they end or the time is up.
+
+        The time of each call that reads is added to `latencies_s`.
+        """
+        prefix, reads_at_once = self._prefix, self._reads_at_once
         tally, before, began = Tally(), self._client.stats(), monotonic()
         reads: list[bytes] = []
 
@@ -109,30 +125,38 @@ class Player:
             return tally
 
         for request in requests:
-            key = self._prefix + request.key
-            if request.verb == "get":
-                reads.append(key)
-                if len(reads) < READS_AT_ONCE:
+            if is_read := request.verb == "get":
+                reads.append(prefix + request.key)
+                if len(reads) < reads_at_once:
                     continue
-            self._read(reads, tally)
+            self._read(reads, tally, latencies_s)
             reads = []
-            if request.verb != "get":
-                self._write(key, request)
+            if not is_read:
+                self._write(prefix + request.key, request)
                 tally.writes += 1
             elapsed_s = monotonic() - began
             if elapsed_s >= seconds:
                 break
             if progress and elapsed_s >= tally.seconds + PROGRESS_PERIOD_S:
                 progress(account())
-        self._read(reads, tally)
+        self._read(reads, tally, latencies_s)
         return account()
 
-    def _read(self, keys: list[bytes], tally: Tally) -> None:
+    def _read(self, keys: list[bytes], tally: Tally, latencies_s: list[float] | None) -> None:
+        if not keys:
+            return
         asked_at = monotonic()
-        answers = self._client.mget(keys)
+        answers = self._client.mget(keys) if len(keys) > 1 else [self._client.get(keys[0])]
         answered_at = monotonic()
         tally.reads += len(keys)
-        for key, answer in zip(keys, answers, strict=True):
+        if latencies_s is not None:
+            latencies_s.append(answered_at - asked_at)
+        expected = list(map(self._expected.get, keys, repeat(_UNKNOWN)))
+        if answers == expected:
+            return
+        for key, answer, known in zip(keys, answers, expected, strict=True):
+            if answer == known:
+                continue
             stored = self._stored[key]
             if answer is None:
                 right = stored is None or answered_at >= stored.lives_until
@@ -147,7 +171,7 @@ class Player:
     def _write(self, key: bytes, request: Request) -> None:
         if request.verb == "delete":
             self._client.delete(key)
-            self._stored[key] = None
+            self._note(key, None)
             return
         stored, sent_at = self._next_value(request), monotonic()
         self._client.set(key, value_of(key, stored.serial, stored.size), ex=request.ttl_s or None)
@@ -156,7 +180,16 @@ class Player:
                 lives_until=sent_at + request.ttl_s - EXPIRY_SLACK_S,
                 gone_by=monotonic() + request.ttl_s + EXPIRY_SLACK_S,
             )
+        self._note(key, stored)
+
+    def _note(self, key: bytes, stored: _Stored | None) -> None:
         self._stored[key] = stored
+        self._room_bytes += len(self._expected.pop(key, None) or b"")
+        if stored is None:
+            self._expected[key] = None
+        elif stored.gone_by == NEVER and stored.size <= self._room_bytes:
+            self._expected[key] = value_of(key, stored.serial, stored.size)
+            self._room_bytes -= stored.size
 
     def _next_value(self, request: Request) -> _Stored:
         self._serial += 1
