@@ -76,7 +76,7 @@ class Admission:
         is_sparing = not self.is_leaf or (self.is_full and not self.hit_share.has_slumped)
         saved = new_hits * (SPARING_HIT_SHARE if is_sparing else HIT_SHARE)
         saved += misses * MISS_SHARE * self.is_leaf
-        self.spend(-saved * (READ_COST + ROUND_COST / self.reads_per_round))
+        self.spend(-saved * (READ_COST + self.is_leaf * ROUND_COST / self.reads_per_round))
 
     def spend(self, cost: float) -> None:
         self.credit = min(max(self.credit - cost, -FIRST_CREDIT), MOST_CREDIT)

@@ -102,8 +102,7 @@ class Cache:
                 self.policy.evict(resident, "damaged")
             tables.remove(overlapping)
         self.use_wiring(wiring)
-        tables.forget_misses()
-        tables.forget_reports()
+        tables.reset_detector()
 
     @property
     def _tuning(self) -> Tuning:
@@ -170,13 +169,12 @@ class Cache:
         self._estimate(now)
         self._has_counted |= not idle
         admission.is_full = self.policy.full
-        if admission.end_period(idle, now) and self._has_counted:
-            self._tables.forget_misses()
-            self._has_counted, self._estimates = False, {}
         reports, self._reports = self._reports, 0
-        # A report may have been lost, and would then never be made again.
-        if reports or (not idle and admission.window_began_at == now):
-            self._tables.forget_reports()
+        if admission.end_period(idle, now) and self._has_counted:
+            self._tables.reset_detector()
+            self._has_counted, self._estimates = False, {}
+        elif reports:
+            self._tables.reset_detector(misses_too=False)
         self._set_threshold()
         self._flush()
         self._plan_audits(idle, now)

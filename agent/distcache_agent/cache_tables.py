@@ -60,15 +60,17 @@ class CacheTables:
 
         The last tenant's lease is erased before the new ticket lets a read reach it.
         """
-        for pipe, places in _by_pipe(placed).items():
-            self._leases.write({place.entry: 0 for place in places}, pipe=pipe)
-            guards = {place.entry: {"ticket": place.ticket, "version": 0} for place in places}
-            self._guards.write(guards, pipe=pipe)
+        entries = [
+            Entry(_key(key_id), "found", {**place._asdict(), "value_bytes": place.capacity})
+            for key_id, place in placed
+        ]
         try:
-            self._keys.upsert(
-                Entry(_key(key_id), "found", {**place._asdict(), "value_bytes": place.capacity})
-                for key_id, place in placed
-            )
+            with self._session.together():
+                for pipe, places in _by_pipe(placed).items():
+                    self._leases.write({place.entry: 0 for place in places}, pipe=pipe)
+                    guards = {p.entry: {"ticket": p.ticket, "version": 0} for p in places}
+                    self._guards.write(guards, pipe=pipe)
+                self._keys.upsert(entries)
         except BatchError as error:
             if any(failure.code != Code.RESOURCE_EXHAUSTED for failure in error.failures.values()):
                 raise
@@ -78,10 +80,11 @@ class CacheTables:
     def remove(self, placed: Collection[Placed]) -> None:
         """The ticket goes first. If the agent died between the steps the other way round, its
         successor would give away slots that a shim can still fill."""
-        for pipe, places in _by_pipe(placed).items():
-            ended = {place.entry: {"ticket": 0, "version": 0} for place in places}
-            self._guards.write(ended, pipe=pipe)
-        self._keys.delete(_key(key_id) for key_id, _ in placed)
+        with self._session.together():
+            for pipe, places in _by_pipe(placed).items():
+                ended = {place.entry: {"ticket": 0, "version": 0} for place in places}
+                self._guards.write(ended, pipe=pipe)
+            self._keys.delete(_key(key_id) for key_id, _ in placed)
 
     def read_counts(self, key_ids: Iterable[bytes]) -> dict[bytes, int]:
         counts = self._keys.counters(_key(key_id) for key_id in key_ids)
@@ -109,14 +112,11 @@ class CacheTables:
                 totals[key_id] += min(row[cell] for row, cell in zip(rows, cells, strict=True))
         return totals
 
-    def forget_misses(self) -> None:
-        """Before `forget_reports`, or every key over the threshold would be reported again."""
-        for register in self._sketch:
-            register.clear()
-
-    def forget_reports(self) -> None:
-        for register in self._bloom:
-            register.clear()
+    def reset_detector(self, misses_too: bool = True) -> None:
+        """The sketch goes first, or every key over the threshold would be reported again."""
+        with self._session.together():
+            for register in (*self._sketch * misses_too, *self._bloom):
+                register.clear()
 
     def set_threshold(self, misses: int) -> None:
         """Has the switch report a key at this many misses."""

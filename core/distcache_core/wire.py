@@ -294,15 +294,14 @@ def digest_of(value: bytes) -> bytes:
 
 def fill_pieces(value: bytes, arrays: int) -> list[tuple[Op, int, bytes]]:
     """The op, arrays and bytes of each fill that it takes to put a value into some arrays."""
-    image = bytearray(MAX_CACHED_BYTES)
-    used = [array for array in range(ARRAYS) if arrays >> array & 1]
-    for step, array in enumerate(used):
-        part = value[step * SLOT_BYTES : (step + 1) * SLOT_BYTES]
-        image[array * SLOT_BYTES : array * SLOT_BYTES + len(part)] = part
+    image = value.ljust(MAX_CACHED_BYTES, b"\0")
+    for array in range(arrays.bit_length() if arrays & arrays + 1 else 0):
+        if not arrays >> array & 1:
+            image = image[: array * SLOT_BYTES] + bytes(SLOT_BYTES) + image[array * SLOT_BYTES :]
     half = MAX_CACHED_BYTES // 2
     pieces = [
-        (Op.FILL_LOW, arrays & 0x0F, bytes(image[:half])),
-        (Op.FILL_HIGH, arrays & 0xF0, bytes(image[half:])),
+        (Op.FILL_LOW, arrays & 0x0F, image[:half]),
+        (Op.FILL_HIGH, arrays & 0xF0, image[half:MAX_CACHED_BYTES]),
     ]
     return [piece for piece in pieces if piece[1]]
 

@@ -18,8 +18,7 @@ def test_key_is_reported_once_at_the_threshold_and_again_after_a_reset(cache):
         assert miss(cache, key, 1) == [id_of(key)]
         assert miss(cache, key, 5) == []
         assert cache.tables.misses([id_of(key)]) == {id_of(key): threshold + 5}
-        cache.tables.forget_misses()
-        cache.tables.forget_reports()
+        cache.tables.reset_detector()
 
 
 def test_cached_key_is_not_counted(cache):
