@@ -84,6 +84,8 @@ class CacheTables:
             for pipe, places in _by_pipe(placed).items():
                 ended = {place.entry: {"ticket": 0, "version": 0} for place in places}
                 self._guards.write(ended, pipe=pipe)
+                # `install` does so too, but would go on to give out a ticket if that were refused.
+                self._leases.write(dict.fromkeys(ended, 0), pipe=pipe)
             self._keys.delete(_key(key_id) for key_id, _ in placed)
 
     def read_counts(self, key_ids: Iterable[bytes]) -> dict[bytes, int]:
