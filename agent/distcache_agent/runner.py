@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import logging
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -70,6 +71,9 @@ class Runner:
             return AgentStatus(False, str(error))
 
     def run(self) -> None:
+        # A batch makes thousands of objects, which would set off collections of all the others.
+        gc.freeze()
+        gc.set_threshold(20_000)
         with contextlib.closing(self._shim_calls):
             while self._host.running(0 if self._map else MAP_WAIT_S):
                 if self._map is None:

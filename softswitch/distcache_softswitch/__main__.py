@@ -1,6 +1,7 @@
 """Runs a TNA program as a software switch, driven over BF Runtime on localhost."""
 
 import argparse
+import gc
 import logging
 import signal
 import sys
@@ -86,6 +87,9 @@ def _serve(args: argparse.Namespace) -> None:
             log.info(
                 "%s runs on %s; BF Runtime is at %s", program.name, args.engine, server.address
             )
+            # A batch makes thousands of objects, which would set off collections of all others.
+            gc.freeze()
+            gc.set_threshold(20_000)
             notifier.ready()
             while signal.sigtimedwait(_STOP_SIGNALS, _PASS_S) is None:
                 if policers:

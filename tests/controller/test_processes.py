@@ -11,6 +11,7 @@ from distcache_core.controller_api import DRAIN, SYNC, ControllerClient, Drain, 
 from distcache_core.fabric import Controller
 from distcache_core.identity import OPERATOR, Identity
 from distcache_core.map_codec import fingerprint
+from distcache_core.repeats import Repeater
 from distcache_core.rpc import Channel, Denied, Refused, Unavailable
 from support.control_plane import PATIENCE_S, free_ports, http_get, link, make_fabric, wait_for
 
@@ -215,3 +216,20 @@ def test_a_controller_without_etcd_says_so_and_goes_on_when_it_returns(make_clus
     finally:
         etcd.start()
     assert cluster.client.undrain("spine0").version == 3
+
+
+def test_unchanged_heartbeats_need_no_calls_and_still_count(make_cluster, monkeypatch):
+    cluster = make_cluster("paxos")
+    cluster.start()
+    agents, repeats, repeat = cluster.agents(), [], Repeater.repeat
+
+    def counted(*arguments):
+        repeats.append(was_repeated := repeat(*arguments))
+        return was_repeated
+
+    monkeypatch.setattr(Repeater, "repeat", counted)
+    tuning = cluster.fabric.tuning
+    enough = 2 * len(agents) * tuning.dead_after_s / tuning.heartbeat_s
+    wait_for(lambda: sum(repeats) > enough, "repeated heartbeats")
+    cluster.client.wait_applied(cluster.client.drain("spine0").version, list(agents))
+    assert not cluster.client.get_map().dead

@@ -101,7 +101,7 @@ def _traffic(cluster: Cluster, prefix: bytes, space: int) -> tuple[list[Pair], l
         is_right: Callable[[object], bool] = _is_no_error
         if words[0] == b"GET":
             is_right = _is_count if counts else (value, None).__contains__
-        return Command(b"*%d\r\n%s" % (len(words), b"".join(map(resp.bulk, words))), is_right)
+        return Command(resp.array([resp.bulk(word) for word in words]), is_right)
 
     return list(pairs.values()), list(map(command, operations, ranks, ttls_s))
 
