@@ -220,6 +220,9 @@ class MapFollower:
                     continue
                 if self._map_wanted and not showing:
                     continue
+                # A leader that was found by chance is to hold a call, or its news would wait.
+                if leader == target[0] and not wait_s:
+                    continue
             pause_s = period_s if leader == target[0] else min(period_s, _SEEK_PERIOD_S)
             self._stopping.wait(began + pause_s - time.monotonic())
 
