@@ -55,6 +55,11 @@ class ClientConfig:
             raise ConfigError(f"a client file is JSON, and this is not: {error}") from None
         if not isinstance(fields, dict) or "format" not in fields:
             raise ConfigError('this is not a client file: it has no "format"')
+        if type(fields["format"]) not in (int, float) or not fields["format"] >= 1:
+            raise ConfigError(
+                f'"format" must be a number with no quotes, such as {CLIENT_CONFIG_FORMAT}, '
+                f"and it is {json.dumps(fields['format'])[:40]}"
+            )
         if fields["format"] != CLIENT_CONFIG_FORMAT:
             raise ConfigError(
                 f"format {fields['format']!r} is not {CLIENT_CONFIG_FORMAT}, which this release "

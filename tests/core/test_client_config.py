@@ -36,3 +36,9 @@ def test_any_file_is_read_or_gives_our_error(content):
     with suppress(ConfigError):
         config = ClientConfig.parse(content)
         assert ClientConfig.parse(config.to_json().encode()) == config
+
+
+@pytest.mark.parametrize("value", ["1", "2", True, None, 0, [1]])
+def test_format_that_is_no_version_does_not_advise_an_upgrade(value):
+    with pytest.raises(ConfigError, match="must be a number with no quotes"):
+        ClientConfig.parse(json.dumps({**FORMAT_1, "format": value}).encode())
