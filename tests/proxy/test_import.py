@@ -1,10 +1,16 @@
 """`distcache import`, from real Redis servers into a real shim."""
 
 import json
+import os
 import signal
+import socket
 import subprocess
+import threading
+from contextlib import ExitStack
 
 import pytest
+import redis
+from redis.crc import key_slot
 
 import distcache
 from distcache_cli.main import main
@@ -146,3 +152,217 @@ def test_bad_source_is_named_without_its_password(run, tmp_path):
     assert "not HOST:PORT" in run("http://127.0.0.1", status=1)
     message = run(f"unix://user:secret@{tmp_path}/none", status=1)
     assert "cannot read unix://" in message and "secret" not in message
+
+
+@pytest.fixture
+def run_on(arguments, run, solo):
+    """As `run`, with no source but those given."""
+    solo.redis.direct.flushall()
+    arguments.pop()
+    return run
+
+
+@pytest.fixture(scope="module")
+def module_other(tmp_path_factory):
+    with RedisServer(tmp_path_factory.mktemp("other"), "--rdbcompression", "no") as server:
+        server.url = f"unix://{server.socket}"
+        yield server
+
+
+@pytest.fixture
+def other(module_other):
+    """A source with 16 databases."""
+    module_other.direct.flushall()
+    return module_other
+
+
+def put(server, database, **values):
+    with redis.Redis(unix_socket_path=server.socket, db=database) as client:
+        client.mset(values)
+
+
+def test_other_databases_are_named_as_left_unless_one_is_chosen(other, run_on, solo):
+    put(other, 0, zero=0)
+    put(other, 3, three=3, more=3)
+    report = run_on(other.url, status=1)
+    assert report["copied"] == 1 and [*report["left"]] == [
+        f"database 3 of {other.url}, with 2 keys"
+    ]
+    assert not run_on(other.url, "--match", "z*")["left"]
+    assert not run_on(f"{other.url}?db=0&decode_responses=True")["left"]
+    assert run_on(other.url, "--database", "3")["copied"] == 2
+    other.direct.execute_command("ACL SETUSER blind on >secret ~* +@all -info")
+    blind = f"unix://blind:secret@{other.socket}"
+    assert run_on(blind, status=1)["left"] == report["left"]
+
+
+def test_databases_are_merged_and_a_key_on_which_they_differ_is_named(other, run_on, solo):
+    put(other, 1, one=1, same=0, differs=1)
+    put(other, 2, two=2, same=0, differs=2)
+    report = run_on(f"{other.url}?db=1", f"{other.url}?db=2", status=1)
+    assert (report["copied"], report["kept"], [*report["failures"]]) == (4, 1, ["differs"])
+    assert report["failures"]["differs"].endswith("db=2 is left")
+
+
+def test_user_who_may_read_only_some_keys_is_told_which_were_left(other, run_on, solo):
+    fill(other.direct, b"a")
+    other.direct.set("hidden", 1)
+    other.direct.execute_command("ACL SETUSER few on >secret ~a* +@read -dump -memory -get")
+    report = run_on(f"unix://few:secret@{other.socket}?db=0", status=1)
+    assert (report["copied"], [*report["failures"]]) == (5, ["hidden"])
+    other.direct.delete("hidden")
+    assert contents(solo.redis.direct) == contents(other.direct)
+    message = run_on(f"unix://few:hunter@{other.socket}", status=1)
+    assert "refuses the user or the password" in message and "hunter" not in message
+
+
+def test_source_with_renamed_commands_and_a_small_output_buffer_is_copied(run_on, solo, tmp_path):
+    gone = ("INFO", "DUMP", "MEMORY", "DBSIZE", "CLIENT", "CLUSTER", "AUTH")
+    with RedisServer(
+        tmp_path, *(w for name in gone for w in ("--rename-command", name, ""))
+    ) as old:
+        fill(old.direct, b"")
+        old.direct.mset({"large": bytes(900_000), **dict.fromkeys(range(40), bytes(30_000))})
+        old.direct.rpush("long", *[bytes(30_000)] * 30)
+        expected = contents(old.direct)
+        old.direct.config_set("client-output-buffer-limit", "normal 128kb 0 0")
+        assert run_on(f"unix://{old.socket}?db=0")["copied"] == 47
+        assert contents(solo.redis.direct) == expected
+        assert "hunter" not in run_on(f"unix://:hunter@{old.socket}", status=1)
+
+
+def test_source_that_is_full_of_clients_is_waited_for(other, run_on):
+    other.direct.set("key", 1)
+    other.direct.config_set("maxclients", 1)
+    relief = threading.Timer(0.3, other.direct.config_set, ("maxclients", 100))
+    try:
+        assert "cannot read" in run_on(other.url, "--wait", "0.05", status=1)
+    finally:
+        relief.start()
+    assert run_on(other.url)["copied"] == 1
+    relief.join()
+
+
+def test_source_that_is_loading_is_waited_for(run_on, tmp_path):
+    slow = ("--key-load-delay", 5000, "--loading-process-events-interval-bytes", 1024)
+    with RedisServer(tmp_path, "--appendonly", "no", "--enable-debug-command", "yes", *slow) as old:
+        old.direct.mset({number: os.urandom(500) for number in range(100)})
+        reload = threading.Thread(target=old.direct.execute_command, args=("DEBUG RELOAD",))
+        reload.start()
+        eventually(lambda: not reload.is_alive() or old.direct.info("persistence")["loading"])
+        assert run_on(f"unix://{old.socket}")["copied"] == 100
+        reload.join()
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+def test_replica_that_never_synchronised_is_refused(other, run_on):
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        other.direct.replicaof(*deaf.getsockname())
+        try:
+            assert "never synchronised" in run_on(other.url, status=1)
+        finally:
+            other.direct.replicaof("NO", "ONE")
+
+
+def test_sentinel_stands_for_its_primary_and_urls_differ_by_database(other, run_on, tmp_path):
+    port, watch = free_port(), tmp_path / "sentinel.sock"
+    other.direct.config_set("port", port)
+    put(other, 1, one=1)
+    put(other, 2, two=2)
+    assert run_on(*(f"redis://127.0.0.1:{port}?db={n}" for n in (1, 2)))["copied"] == 2
+    put(other, 1, later=1)
+    (tmp_path / "conf").write_text(
+        f"port 0\nunixsocket {watch}\ndir {tmp_path}\nsentinel monitor main 127.0.0.1 {port} 1\n"
+    )
+    command = ["redis-server", tmp_path / "conf", "--sentinel"]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as sentinel:
+        try:
+            eventually(watch.exists)
+            assert run_on(f"unix://{watch}?db=1")["copied"] == 1
+            assert "a Sentinel, of main" in run_on(f"unix://{watch}?primary=mian", status=1)
+        finally:
+            sentinel.kill()
+
+
+def test_tls_source_is_read_and_a_wrong_scheme_or_authority_is_named(run_on, tmp_path):
+    port, key, certificate = free_port(), tmp_path / "key", tmp_path / "certificate"
+    request = (
+        "openssl req -x509 -newkey ed25519 -nodes -subj /CN=a -addext subjectAltName=IP:127.0.0.1"
+    )
+    command = [*request.split(), "-keyout", key, "-out", certificate]
+    subprocess.run(command, check=True, capture_output=True)
+    tls = ("--tls-port", port, "--tls-cert-file", certificate, "--tls-key-file", key)
+    with RedisServer(tmp_path, *tls, "--tls-auth-clients", "no") as old:
+        old.direct.set("key", 1)
+        assert run_on(f"rediss://127.0.0.1:{port}?ssl_ca_certs={certificate}")["copied"] == 1
+        assert "ssl_ca_certs" in run_on(f"rediss://127.0.0.1:{port}", status=1)
+        assert "rediss://" in run_on(f"127.0.0.1:{port}", "--wait", "0", status=1)
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    """Two primaries with 100 keys, and a replica of the first."""
+    with ExitStack() as stack:
+        nodes = []
+        for _ in range(3):
+            port, bus = free_port(), free_port()
+            options = ("--port", port, "--cluster-port", bus, "--cluster-enabled", "yes")
+            node = stack.enter_context(RedisServer(tmp_path_factory.mktemp("node"), *options))
+            node.port, node.url = port, f"127.0.0.1:{port}"
+            node.id = cluster_call(node, "MYID").decode()
+            for earlier in nodes:
+                cluster_call(earlier, "MEET", "127.0.0.1", port, bus)
+            nodes.append(node)
+        cluster_call(nodes[0], "ADDSLOTSRANGE", 0, 8191)
+        cluster_call(nodes[1], "ADDSLOTSRANGE", 8192, 16383)
+        eventually(lambda: all(b"state:ok" in cluster_call(node, "INFO") for node in nodes))
+        cluster_call(nodes[2], "REPLICATE", nodes[0].id)
+        for key in (*(b"%d" % n for n in range(98)), b"{a}1", b"{a}2"):
+            nodes[key_slot(key) // 8192].direct.set(key, key)
+        yield nodes
+
+
+def cluster_call(node, *arguments):
+    return node.direct.execute_command("CLUSTER", *arguments)
+
+
+@pytest.mark.parametrize("seed", [0, 2], ids=["primary", "replica"])
+def test_any_node_of_a_cluster_stands_for_all_its_primaries(cluster, run_on, solo, seed):
+    report = run_on(cluster[seed].url)
+    assert (report["copied"], report["kept"], solo.redis.direct.dbsize()) == (100, 0, 100)
+    report = run_on(*(node.url for node in cluster))
+    assert report["kept"] == 100 and len(report["sources"]) == 2
+
+
+def test_cluster_that_hides_its_nodes_is_named_as_left(cluster, run_on):
+    for node in cluster:
+        node.direct.execute_command("ACL SETUSER reader on >secret ~* +@read")
+    urls = [f"redis://reader:secret@{node.url}/0" for node in cluster[:2]]
+    assert "--only-listed" in str(run_on(urls[0], status=1)["left"])
+    report = run_on(*urls, "--only-listed")
+    assert report["copied"] + report["kept"] == 100
+
+
+def test_keys_of_a_slot_that_moves_are_all_copied(cluster, run_on, solo, monkeypatch):
+    taker, giver, _ = cluster
+    slot, scan, moves = key_slot(b"a"), Source.scan, ["{a}2"]
+    cluster_call(taker, "SETSLOT", slot, "IMPORTING", giver.id)
+    cluster_call(giver, "SETSLOT", slot, "MIGRATING", taker.id)
+    giver.direct.migrate("127.0.0.1", taker.port, "{a}1", 0, 30_000)
+    assert run_on(giver.url)["copied"] == 100
+
+    def scan_and_move(self, *arguments):
+        found = scan(self, *arguments)
+        if moves:
+            giver.direct.migrate("127.0.0.1", taker.port, moves.pop(), 0, 30_000)
+        return found
+
+    monkeypatch.setattr(Source, "scan", scan_and_move)
+    solo.redis.direct.flushall()
+    report = run_on(taker.url)
+    assert (report["copied"], report["kept"], solo.redis.direct.dbsize()) == (100, 0, 100)

@@ -6,33 +6,42 @@ import argparse
 import os
 import signal
 import sys
-from collections import Counter
-from collections.abc import Callable
 from pathlib import Path
-from time import monotonic
-
-import redis
 
 from distcache import Error
 from distcache_cli.arguments import at_least
-from distcache_cli.migration.journal import Journal, Progress
-from distcache_cli.migration.source import NotCopied, Source
+from distcache_cli.migration.address import Address, parse_addresses
+from distcache_cli.migration.copying import VERDICTS, copy_all
+from distcache_cli.migration.journal import Journal
+from distcache_cli.migration.link import PATIENCE_S
+from distcache_cli.migration.source import Source
+from distcache_cli.migration.survey import other_databases, survey
 from distcache_cli.migration.target import Target
-from distcache_cli.output import add_json_option, key_text, print_json, printable
-from distcache_cli.progress import progress
-from distcache_core.secret_file import read_secret
+from distcache_cli.output import add_json_option, print_json, printable
 
 DEFAULT_STATE = "distcache-import.state"
-SAVE_PERIOD_S = 1.0
-LISTED_FAILURES = 100
-SHOWN_KEY_BYTES = 200
-_VERDICTS = ("copied", "kept", "expired", "failed")
+MAX_PASSES = 3
+"""A cluster is read again if keys moved between its nodes meanwhile."""
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("sources", nargs="+", metavar="SOURCE", help="HOST:PORT, or a redis(s):// or unix:// URL")
     add("--password-file", metavar="FILE", help="the sources' password")
+    add(
+        "--database",
+        type=at_least(0),
+        metavar="N",
+        help="the one to take, where a URL does not say",
+    )
+    add("--only-listed", action="store_true", help="do not look for a cluster's other primaries")
+    add(
+        "--wait",
+        type=at_least(0.0),
+        default=PATIENCE_S,
+        metavar="SECONDS",
+        help=f"for a source that is loading, busy or full of clients (default: {PATIENCE_S:g})",
+    )
     add("--match", metavar="PATTERN", help="copy only the keys that match, as in SCAN")
     add("--replace", action="store_true", help="overwrite keys that the fabric already has")
     add(
@@ -50,83 +59,69 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    password = args.password_file and read_secret(args.password_file, "the password")
-    sources = {s.name: s for s in (Source(address, password) for address in args.sources)}
+    addresses = parse_addresses(args.sources, args.password_file, args.database)
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     with Target(args.config, timeout=args.timeout) as target:
         target.replace = args.replace
         task = [target.identity, ascii(args.match), str(args.replace)]
-        journal = Journal(args.state, task, list(sources), args.restart)
-        _copy_all(sources, target, journal, None if args.match is None else os.fsencode(args.match))
+        journal = Journal(args.state, task, addresses, args.restart)
+        counts, left = _import(addresses, target, journal, args)
     journal.remove()
-    _report(journal, args.json)
+    _report(journal, counts, left, args.json)
 
 
-def _copy_all(
-    sources: dict[str, Source], target: Target, journal: Journal, match: bytes | None
-) -> None:
-    keys = 0
-    for name, source in sources.items():
-        try:
-            run_id, keys = source.run_id(), keys + source.size()
-        except redis.RedisError as error:
-            raise Error(f"cannot read {name}: {error}") from None
-        state = journal.sources[name]
-        if not state.finished and (state.run_id != run_id or not run_id):
-            journal.sources[name] = Progress(run_id)
-    journal.save()
-    with progress("Resuming the import" if journal.resumed else "Importing") as show:
-        saved_at = monotonic()
-
-        def note_progress() -> None:
-            nonlocal saved_at
-            seen = sum(map(journal.total, _VERDICTS))
-            show(seen / max(keys, 1), f"{seen:,} of {keys:,} keys")
-            if monotonic() - saved_at >= SAVE_PERIOD_S:
-                journal.save()
-                saved_at = monotonic()
-
-        for name, source in sources.items():
-            try:
-                _copy(source, target, journal.sources[name], match, note_progress)
-            except (redis.RedisError, Error) as error:
-                raise Error(
-                    f"the import of {name} stopped: {str(error).rstrip('.')}. "
-                    "Run the same command again to go on."
-                ) from None
-            finally:
-                journal.save()
+def _import(
+    addresses: list[Address], target: Target, journal: Journal, args: argparse.Namespace
+) -> tuple[dict[str, int], dict[str, str]]:
+    """The number of keys with each verdict, and what was left besides single keys."""
+    match = None if args.match is None else os.fsencode(args.match)
+    found = survey(addresses, args.wait, args.only_listed)
+    left = found.left | other_databases(found.nodes, args.wait, match)
+    copied_before = 0
+    for number in range(1, MAX_PASSES + 1):
+        copy_all([Source(node, args.wait) for node in found.nodes], target, journal, match)
+        layouts = {node.layout for node in found.nodes}
+        if not any(layouts):
+            break
+        found = survey(addresses, args.wait, args.only_listed)
+        if (now := {node.layout for node in found.nodes}) == layouts:
+            break
+        if number == MAX_PASSES:
+            left["any keys that moved between a cluster's nodes"] = (
+                f"slots moved during each of {MAX_PASSES} passes. Import again once they rest"
+            )
+        else:
+            stale = [state for state in journal.sources.values() if state.layout not in now]
+            copied_before += sum(state.counts.get("copied", 0) for state in stale)
+    counts = {verdict: journal.total(verdict) for verdict in VERDICTS}
+    # What one pass has copied, the next finds in the fabric.
+    twice = min(copied_before, counts["kept"])
+    return counts | {"copied": counts["copied"] + twice, "kept": counts["kept"] - twice}, left
 
 
-def _copy(
-    source: Source, target: Target, state: Progress, match: bytes | None, step: Callable[[], None]
-) -> None:
-    while not state.finished:
-        cursor, keys = source.scan(state.cursor, match)
-        counts = Counter(state.counts)
-        for entries in source.read(keys, target.max_value_bytes):
-            for key, verdict in target.write(entries, source):
-                counts["failed" if isinstance(verdict, NotCopied) else verdict] += 1
-                if isinstance(verdict, NotCopied) and len(state.failures) < LISTED_FAILURES:
-                    state.failures[key_text(key[:SHOWN_KEY_BYTES])] = str(verdict)
-        # redis-py reconnects by itself, to a source that may have restarted meanwhile.
-        if source.run_id() != state.run_id:
-            raise Error("the source has restarted")
-        state.cursor, state.finished, state.counts = cursor, not cursor, dict(counts)
-        step()
-
-
-def _report(journal: Journal, as_json: bool) -> None:
-    counts = {verdict: journal.total(verdict) for verdict in _VERDICTS}
+def _report(journal: Journal, counts: dict[str, int], left: dict[str, str], as_json: bool) -> None:
     failures = {key: why for each in journal.sources.values() for key, why in each.failures.items()}
     if as_json:
-        print_json({**counts, "resumed": journal.resumed, "failures": failures})
+        sources = list(journal.sources)
+        print_json(
+            {
+                **counts,
+                "resumed": journal.resumed,
+                "failures": failures,
+                "sources": sources,
+                "left": left,
+            }
+        )
     else:
+        print(f"Read {printable(', '.join(journal.sources))}.")
         print(
             "Copied {copied:,} keys. Kept {kept:,} that the fabric already had. "
             "{expired:,} expired on the way.".format(**counts)
         )
         for key, why in failures.items():
             print(f"Not copied: {key}: {printable(why)}")
+    causes = [f"left {what}: {why}" for what, why in left.items()]
     if counts["failed"]:
-        raise Error(f"{counts['failed']:,} of the keys could not be copied")
+        causes.insert(0, f"{counts['failed']:,} of the keys could not be copied")
+    if causes:
+        raise Error("\n".join(causes))

@@ -64,6 +64,8 @@ class Target(distcache.Client):
         return [b"SET", entry.key, content, *expiry, *[b"NX"] * (not self.replace)]
 
     def _conclude(self, entry: Entry, reply: object, source: Source) -> Verdict:
+        if entry.trouble:
+            raise NotCopied(entry.trouble)
         if len(entry.key) > MAX_KEY_BYTES:
             raise NotCopied(f"the key has over {MAX_KEY_BYTES} bytes")
         if reply is not None:
@@ -78,9 +80,7 @@ class Target(distcache.Client):
         if _ms_left(entry) == 0:
             return "expired"
         if entry.kind == b"string":
-            raise NotCopied(
-                f"it is unreadable, or over the fabric's max_value_bytes, {self.max_value_bytes}"
-            )
+            raise NotCopied(f"it is over the fabric's max_value_bytes, {self.max_value_bytes}")
         return self._build(entry, source)
 
     def _build(self, entry: Entry, source: Source) -> Verdict:
