@@ -3,12 +3,18 @@
 A target takes any bytes. It may raise our own error; anything else is a fault.
 """
 
+import gzip
 import json
+import lzma
+from itertools import islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import zstandard
+
 from distcache._call import Command, Read
 from distcache._owners import Owners
+from distcache_cli.migration.address import parse_addresses
 from distcache_controller.record import Record
 from distcache_controller.remap import first_map
 from distcache_core import resp, rpc, wire
@@ -18,10 +24,12 @@ from distcache_core.controller_api import Sync
 from distcache_core.fabric_file import dump_fabric, parse_fabric
 from distcache_core.map_codec import decode_map, encode_map
 from distcache_core.programs import source_dir
+from distcache_core.secret_file import read_secret
 from distcache_core.state_file import StateFile
 from distcache_core.wire import Op
 from distcache_lab.network.topology import lab_fabric
 from distcache_lab.workloads.trace import read_trace
+from distcache_lab.workloads.traces.oracle_general import RECORD
 from distcache_proxy.parser import Fault, Parser, leading_gets
 from distcache_shim.stores.redis.replies import Replies
 from distcache_softswitch.translator.syntax import parse
@@ -132,10 +140,32 @@ def fabric_file(data):
     assert parse_fabric(dump_fabric(fabric)) == fabric
 
 
-@target(b"a\r\nb\n", b"0,key,3,20,1,set,60\n0,key,3,20,1,get,0\n")
+@target(
+    b"a\r\nb\n",
+    b"0,key,3,20,1,set,60\n0,key,3,20,1,get,0\n",
+    b'OK\n1.5 [0 lua] "SET" "a\\x00" "b" "PX" "9"\n1.6 [2 [::1]:9] "ZUNION" "2" "a" "b"\n',
+    b'key;op;size;op_count\n"a;b";GET;3;2\n',
+    b"0 a 40\n1 b 40\n",
+    b'{"key": "a", "op": "set", "size": 3, "ttl": null}\n',
+    RECORD.pack(1, 2, 3, -1),
+    gzip.compress(b"a\n", mtime=0),
+    lzma.compress(b"a\n"),
+    zstandard.compress(b"a\n"),
+)
 def trace(data):
     _FILE.write_bytes(data)
-    list(read_trace(_FILE))
+    list(islice(read_trace(_FILE), 10_000))
+
+
+@target(b"localhost:6379", b"rediss://user:pass@[::1]:1/2?ssl_cert_reqs=none", b"unix:///s?db=1")
+def source_address(data):
+    parse_addresses([data.decode(errors="surrogateescape")], None, None)
+
+
+@target(b"secret\r\n", "secret".encode("utf-16"))
+def password_file(data):
+    _FILE.write_bytes(data)
+    read_secret(str(_FILE), "the password")
 
 
 @target(_FILE.read_bytes())

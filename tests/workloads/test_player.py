@@ -1,6 +1,7 @@
 """The player notices wrong answers, and `distcache replay` leaves other keys alone."""
 
 import json
+import os
 
 import pytest
 
@@ -39,3 +40,13 @@ def test_replay_plays_a_twitter_trace_and_cleans_up(solo, tmp_path, capsys):
     assert [result[name] for name in ("reads", "writes", "keys", "wrong_answers")] == [3, 2, 2, 0]
     assert solo.redis.direct.keys() == [b"a"]
     assert solo.redis.direct.get("a") == b"the application's"
+
+
+def test_replay_plays_what_a_pipe_gives_only_once(solo, capsys):
+    reader, writer = os.pipe()
+    os.write(writer, b'OK\n1.0 [0 x] "SET" "a" "xyz"\n1.1 [0 x] "MGET" "a" "b"\n')
+    os.close(writer)
+    assert main(["replay", f"/dev/fd/{reader}", "--json"]) == 0
+    os.close(reader)
+    result = json.loads(capsys.readouterr().out)
+    assert [result[name] for name in ("reads", "writes", "keys", "wrong_answers")] == [2, 1, 2, 0]

@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import argparse
 from dataclasses import asdict
-from itertools import islice
 from pathlib import Path
-from typing import get_args
 
 from distcache_cli.arguments import at_least
 from distcache_cli.commands import DEFAULT_FABRIC_FILE, fabric_path
 from distcache_cli.commands.simulate import add_capacity_options
+from distcache_cli.migration.address import parse_addresses
 from distcache_cli.output import add_json_option, console, print_json, table
+from distcache_cli.sampling import sample
+from distcache_cli.trace_options import add_trace_options, tell, trace_from
 from distcache_core.fabric_file import load_fabric
 from distcache_lab.simulator.settings import OBJECTS, VALUE_BYTES, SimulationError
-from distcache_lab.workloads.trace import Format, read_trace
 
 TRACE_REQUESTS = 5_000_000
+SAMPLE_S = 10.0
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -25,9 +26,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("file", nargs="?", metavar="FILE", help=where)
     add("--fabric", metavar="FILE", help="the same, as other commands take it")
     source = parser.add_mutually_exclusive_group(required=True)
-    source.add_argument("--trace", type=Path, help="a workload, in a format that replay reads")
+    source.add_argument("--trace", type=Path, help="a workload as replay reads it; - is stdin")
     source.add_argument("--zipf", type=at_least(0.0), metavar="S", help="or a Zipf exponent")
-    add("--format", choices=get_args(Format), default="auto", help="the trace's (default: auto)")
+    source.add_argument(
+        "--from",
+        dest="live",
+        action="append",
+        metavar="URL",
+        help="or a live Redis to sample with MONITOR, which slows it; repeat it for each shard",
+    )
+    add("--seconds", type=at_least(0.1), help=f"with --from: how long (default: {SAMPLE_S:g})")
+    add("--password-file", metavar="FILE", help="with --from: the server's password")
+    add_trace_options(parser)
     for option, least, default, meaning in (
         ("--limit", 1, TRACE_REQUESTS, "the most requests to read from the trace"),
         ("--value-size", 0, VALUE_BYTES, "bytes in a value, where the trace does not say"),
@@ -47,17 +57,27 @@ def run(args: argparse.Namespace) -> None:
     args.fabric = args.file or args.fabric
     fabric = load_fabric(fabric_path(args))
     listed = planner.keys_needed(fabric)
-    if args.trace is None:
+    summary = None
+    if not args.live and (args.seconds or args.password_file):
+        raise SimulationError("--seconds and --password-file go with --from.")
+    if args.zipf is not None:
         objects, write_ratio = args.objects or OBJECTS, args.write_ratio or 0.0
         workload = zipf_workload(fabric, args.zipf, objects, listed, write_ratio, args.value_size)
     elif args.objects is not None or args.write_ratio is not None:
         raise SimulationError("--objects and --write-ratio go with --zipf; a trace has its own.")
-    else:
-        requests = islice(read_trace(args.trace, args.format), args.limit)
+    elif args.live:
+        addresses = parse_addresses(args.live, args.password_file, args.database)
+        requests, summary = sample(addresses, args.seconds or SAMPLE_S, args.limit)
         workload = trace_workload(fabric, requests, listed, args.value_size)
+    else:
+        trace = trace_from(args, args.trace, args.limit)
+        workload = trace_workload(fabric, trace, listed, args.value_size)
+        summary = trace.summary
+    if summary:
+        tell(summary, args.json)
     plan = planner.plan(fabric, workload, args.server_rate, args.switch_rate, args.copy_cost)
     if args.json:
-        print_json(asdict(plan))
+        print_json(asdict(plan) | ({"trace": summary.fields()} if summary else {}))
         return
     rows = (
         (

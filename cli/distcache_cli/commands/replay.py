@@ -8,26 +8,30 @@ from collections.abc import Iterator
 from dataclasses import asdict
 from itertools import islice
 from pathlib import Path
-from typing import get_args
 
 from distcache_cli.arguments import at_least
 from distcache_cli.output import add_json_option, print_json
 from distcache_cli.progress import progress
+from distcache_cli.trace_options import add_trace_options, tell, trace_from
 from distcache_core.errors import Error
 from distcache_lab.workloads.player import NEVER, Player, Tally
 from distcache_lab.workloads.request import Request
-from distcache_lab.workloads.trace import Format, read_trace
+
+MAX_PIPED_REQUESTS = 2_000_000
+MAX_PIPED_BYTES = 256 << 20
+"""Of keys. A trace is played after it is loaded, so what a pipe gives is held in memory."""
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.epilog = (
-        "A trace has one key a line, or the seven columns of Twitter's cache traces; it may be "
+        "A trace has one key a line, the output of MONITOR, columns, JSON Lines or libCacheSim's "
+        "oracleGeneral; it may be "
         "compressed with gzip, bzip2, xz or zstd. The replay writes the trace's keys, under a "
         "prefix, and removes them at the end. It exits with status 1 if an answer was wrong."
     )
     add = parser.add_argument
-    add("trace", type=Path, metavar="TRACE")
-    add("--format", choices=get_args(Format), default="auto", help="default: auto")
+    add("trace", type=Path, metavar="TRACE", help="a file, or - for standard input")
+    add_trace_options(parser)
     add("--seconds", type=at_least(0.1), help="play the trace in a loop for this long")
     add("--limit", type=at_least(1), metavar="N", help="use only the first N requests")
     add("--value-size", type=at_least(0), default=128, metavar="BYTES", help="default: 128")
@@ -38,24 +42,35 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    if args.trace.exists() and not args.trace.is_file():
-        raise Error(f"{args.trace} is not a regular file, and a trace is read more than once")
+    trace = trace_from(args, args.trace, args.limit)
+    held: list[Request] = []
+    size = 0
+    for count, request in enumerate(trace, start=1):
+        if trace.is_repeatable:
+            continue
+        if not args.dry_run:
+            held.append(request)
+            size += len(request.key)
+        if size > MAX_PIPED_BYTES or (count > MAX_PIPED_REQUESTS and (held or not args.limit)):
+            raise Error(
+                f"a pipe is read only up to {count - 1:,} requests. Save it to a file, or take "
+                "fewer with --limit."
+            )
+    summary, total = trace.summary, trace.summary.requests
+    tell(summary, args.json)
+    if args.dry_run:
+        if args.json:
+            print_json({"requests": total, **summary.verbs, "trace": summary.fields()})
+        return
 
     def once() -> Iterator[Request]:
-        return islice(read_trace(args.trace, args.format), args.limit)
+        # A capture may still be growing, and only what was loaded can be checked.
+        return iter(held) if held else islice(trace.uncounted(), total)
 
     def looped() -> Iterator[Request]:
         while True:
             yield from once()
 
-    verbs = {"get": 0, "set": 0, "delete": 0}
-    for request in once():
-        verbs[request.verb] += 1
-    total = sum(verbs.values())
-    if args.dry_run:
-        counts = ", ".join(f"{count:,} {verb}" for verb, count in verbs.items())
-        _report(args, {"requests": total, **verbs}, f"{total:,} requests: {counts}.")
-        return
     prefix = f"replay:{os.urandom(4).hex()}:" if args.prefix is None else args.prefix
     player = Player(os.fsencode(prefix), args.value_size)
     with progress("Loading") as show:
@@ -80,7 +95,7 @@ def run(args: argparse.Namespace) -> None:
     reads = max(tally.reads, 1)
     _report(
         args,
-        {**asdict(tally), "keys": keys, "hit_share": tally.hit_share},
+        {**asdict(tally), "keys": keys, "hit_share": tally.hit_share, "trace": summary.fields()},
         f"{tally.reads:,} reads and {tally.writes:,} writes of {keys:,} keys in "
         f"{tally.seconds:.1f} s ({tally.per_second:,.0f} a second).\n"
         f"Spines answered {tally.spine_hits / reads:.1%} of the reads, and leaves "

@@ -10,7 +10,7 @@ from distcache_core.fabric import MAX_CACHE_ENTRIES, Fabric
 from distcache_core.wire import MAX_CACHED_BYTES
 from distcache_lab.simulator.experiments import saturate
 from distcache_lab.simulator.settings import MAX_ENTRIES, Mechanism, Settings
-from distcache_lab.simulator.workload import Workload, keys_to_list
+from distcache_lab.simulator.workload import SERVER_ONLY, Workload, keys_to_list
 
 TOFINO_RATE = 1e9
 SOFTWARE_RATE = 1e6
@@ -88,7 +88,8 @@ def plan(
     asked = hot.reads + hot.writes
     total = max(float(asked.sum()), 1e-300)
     written = float(asked[hot.writes > tuning.max_write_share * asked].sum()) / total
-    large = float(asked[hot.value_bytes > MAX_CACHED_BYTES].sum()) / total
+    unanswered = float(asked[hot.value_bytes == SERVER_ONLY].sum()) / total
+    large = float(asked[hot.value_bytes > MAX_CACHED_BYTES].sum()) / total - unanswered
     write_share = float(np.sum(workload.writes)) + workload.other_writes
     too_write_heavy = written >= SPOILING_SHARE
 
@@ -122,6 +123,11 @@ def plan(
         advice.append(
             f"The values are too large: {large:.0%} of the hot keys' requests are for values of "
             f"over {MAX_CACHED_BYTES} bytes, which no switch holds."
+        )
+    if unanswered >= SPOILING_SHARE:
+        advice.append(
+            f"{unanswered:.0%} of the hot keys' requests are reads that no switch answers: those "
+            "in scripts and transactions, and all but GET and MGET."
         )
     return Plan(
         *(given.hit_share, given.throughput, given.requests_per_s, given.gain, given.bottleneck),

@@ -22,6 +22,9 @@ Flags = NDArray[np.bool_]
 MAX_EXPONENT = 10.0
 _SUMMED_RANKS = 10_000
 
+SERVER_ONLY = 1 << 60
+"""In place of a size, for reads that no switch answers."""
+
 
 @dataclass(frozen=True)
 class Workload:
@@ -100,6 +103,10 @@ def trace_workload(
     id_of = KeyHasher(bytes.fromhex(fabric.key_seed)).id_of
     for request in requests:
         key_id = id_of(request.key)
+        if request.needs_server:
+            # They are listed apart, on the same server, so that the key's other reads can hit.
+            key_id = key_id[:-1] + bytes([key_id[-1] ^ 1])
+            sizes[key_id] = SERVER_ONLY
         counts[key_id] += 1
         if request.verb != "get":
             writes[key_id] += 1

@@ -13,3 +13,5 @@ class Request(NamedTuple):
     value_bytes: int | None = None
     """The value's size, where the workload says. In a read, 0 says that there was none."""
     ttl_s: int = 0
+    needs_server: bool = False
+    """A read that no switch answers, such as one of a hash, or one in a script."""

@@ -1,0 +1,157 @@
+"""Takes a workload from live Redis servers: its requests by MONITOR, and then its values' sizes."""
+
+from __future__ import annotations
+
+import sys
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, field, replace
+from time import monotonic, sleep
+
+import redis
+
+from distcache_cli.migration.address import Address
+from distcache_cli.migration.link import Link, Refusal, SourceError
+from distcache_cli.migration.survey import reading as connected
+from distcache_cli.migration.survey import survey
+from distcache_cli.output import printable
+from distcache_lab.workloads.request import Request
+from distcache_lab.workloads.traces.monitor import Monitor
+from distcache_lab.workloads.traces.reading import Reading
+from distcache_lab.workloads.traces.summary import Summary
+
+PATIENCE_S = 5.0
+IDLE_PAUSE_S = 0.005
+LINES_A_TURN = 256
+MAX_LAG_S = 2.0
+"""A server keeps in its memory what a monitor has not read, so one that falls behind leaves."""
+MAX_KEY_BYTES = 512 << 20
+"""Of all the sample's requests together."""
+MAX_SIZED_KEYS = 100_000
+SIZES_AT_ONCE = 500
+SIZING_S = 30.0
+
+
+@dataclass
+class _Tap:
+    """What one server has shown."""
+
+    link: Link
+    monitor: Monitor
+    requests: list[Request] = field(default_factory=list)
+    key_bytes: int = 0
+    least_delay_s: float = float("inf")
+    """From a line's time to its arrival, which includes the difference between the clocks."""
+
+    def drain(self) -> bool:
+        """Whether anything came. Raises _Stop."""
+        connection, line = self.link.connection, None
+        try:
+            for _ in range(LINES_A_TURN):
+                if not connection.can_read(0):
+                    break
+                line = connection.read_response()
+                found = self.monitor.requests(line) if isinstance(line, bytes) else None
+                if found is None:
+                    raise SourceError(f"what {self.link.address.name} sends is not MONITOR's")
+                self.requests += found
+                self.key_bytes += sum(len(request.key) for request in found)
+        except redis.RedisError:
+            raise _Stop(f"{self.link.address.name} closed the connection") from None
+        if line is not None:
+            delay_s = monotonic() - float(line[: line.index(b" ")])
+            self.least_delay_s = min(self.least_delay_s, delay_s)
+            if delay_s > self.least_delay_s + MAX_LAG_S:
+                raise _Stop("commands came faster than they could be read")
+        return line is not None
+
+
+class _Stop(Exception):
+    """The sample ends early, for the reason given."""
+
+
+def sample(
+    addresses: Sequence[Address], seconds: float, limit: int
+) -> tuple[list[Request], Summary]:
+    """Of a cluster, every primary is sampled; of a Sentinel, its primary."""
+    found = survey(addresses, PATIENCE_S)
+    names = ", ".join(node.address.name for node in found.nodes)
+    print(
+        f"Sampling {printable(names)} for {seconds:g} s with MONITOR. Until then a busy server may "
+        "lose half of its throughput or more, and it sends every command here, values included. "
+        "Only keys and sizes are kept. Ctrl-C stops it.",
+        file=sys.stderr,
+        flush=True,
+    )
+    reading = Reading(names)
+    for what, why in found.left.items():
+        reading.remark(f"not sampled: {what} ({why})")
+    taps = []
+    with ExitStack() as stack:
+        for node in found.nodes:
+            link = stack.enter_context(closing(Link(node.address, PATIENCE_S)))
+            _start(link, reading)
+            taps.append(_Tap(link, Monitor(replace(reading, database=node.address.database))))
+        began = monotonic()
+        try:
+            _listen(taps, began + seconds, limit)
+        except _Stop as stop:
+            reading.remark(f"sample ended early, as {stop}")
+        reading.layout = f"a sample of {monotonic() - began:.1f} s by MONITOR"
+    summary = Summary(reading)
+    requests = list(summary.counted((r for tap in taps for r in _sized(tap, reading)), limit))
+    if not requests:
+        raise SourceError(
+            f"{names} had no request for a key in {seconds:g} s. Sample for longer with "
+            "--seconds, or check the address and the database."
+        )
+    return requests, summary
+
+
+def _start(link: Link, reading: Reading) -> None:
+    name = link.address.name
+    try:
+        if (link.info("replication") or {}).get("role") == "slave":
+            reading.remark(f"{name} is a replica, which does not see its primary's reads")
+        reply = link.call("MONITOR")
+    except SourceError as error:
+        raise SourceError(f"cannot read {name}: {error}") from None
+    if isinstance(reply, Refusal):
+        raise SourceError(
+            f"{name} refuses MONITOR ({reply}). Log in as a user with +monitor, or give --trace."
+        )
+
+
+def _listen(taps: Sequence[_Tap], deadline: float, limit: int) -> None:
+    while monotonic() < deadline and sum(len(tap.requests) for tap in taps) < limit:
+        if sum(tap.key_bytes for tap in taps) > MAX_KEY_BYTES:
+            raise _Stop("its keys filled the memory allowed")
+        if not sum(tap.drain() for tap in taps):
+            sleep(IDLE_PAUSE_S)
+
+
+def _sized(tap: _Tap, reading: Reading) -> Iterator[Request]:
+    """MONITOR shows no replies, so the server is asked the sizes of the keys most read."""
+    reads = Counter(r.key for r in tap.requests if r.verb == "get" and not r.needs_server)
+    by_database: dict[int, list[tuple[bytes, bytes]]] = {}
+    for key, _ in reads.most_common(MAX_SIZED_KEYS):
+        database, name = tap.monitor.origin_of(key)
+        by_database.setdefault(database, []).append((key, name))
+    sizes: dict[bytes, int] = {}
+    deadline = monotonic() + SIZING_S
+    try:
+        for database, keys in by_database.items():
+            with connected(replace(tap.link.address, database=database), PATIENCE_S) as link:
+                for at in range(0, len(keys), SIZES_AT_ONCE):
+                    batch = keys[at : at + SIZES_AT_ONCE] if monotonic() < deadline else []
+                    replies = link.ask([("STRLEN", name) for _, name in batch])
+                    pairs = zip(batch, replies, strict=True)
+                    sizes.update((key, size) for (key, _), size in pairs if isinstance(size, int))
+    except SourceError as error:
+        reading.remark(str(error))
+    if unsized := len(reads) - len(sizes):
+        reading.remarks["keys whose size STRLEN did not give, taken as --value-size"] += unsized
+    for request in tap.requests:
+        size = sizes.get(request.key) if request.verb == "get" else None
+        yield request if size is None else request._replace(value_bytes=size)

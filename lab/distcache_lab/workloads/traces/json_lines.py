@@ -1,0 +1,47 @@
+"""One JSON object a line, read by the names of its fields."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Iterator
+from functools import lru_cache
+
+from distcache_lab.workloads.request import Request
+from distcache_lab.workloads.traces.fields import describe, find_roles, requests_in
+from distcache_lab.workloads.traces.reading import Lines, Reading
+
+
+def recognises(line: bytes) -> bool:
+    """A key may begin with a {hash tag}, but hardly with a quoted name and a colon."""
+    return re.match(rb'\s*(\[\s*)?(\{\s*"[^"]*"\s*:|[\[{]\s*$)|\["|\[\d+,', line) is not None
+
+
+def read(lines: Lines, reading: Reading) -> Iterator[Request | None]:
+    seen: set[str] = set()
+
+    @lru_cache(maxsize=64)
+    def places_in(names: tuple[str, ...]) -> dict[str, int]:
+        places = find_roles(names, reading.columns)
+        if not seen.issuperset(places):
+            seen.update(places)
+            reading.layout = f"JSON Lines ({describe(places, names)})"
+        return places
+
+    for number, line in lines:
+        try:
+            record = json.loads(line.decode(errors="surrogateescape"))
+        except (ValueError, RecursionError):
+            record = None
+        if not isinstance(record, dict):
+            raise reading.error(
+                number, "the line is not one whole JSON object. `jq -c '.[]'` splits an array"
+            )
+        try:
+            places = places_in(tuple(record))
+            values = list(record.values())
+            if type(values[places["key"]]) not in (str, int):
+                raise ValueError("the key is neither a string nor a whole number")
+            yield from requests_in([str(value) for value in values], places)
+        except (ValueError, RecursionError) as error:
+            raise reading.error(number, error) from None

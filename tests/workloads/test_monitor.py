@@ -1,0 +1,111 @@
+"""MONITOR's output and `distcache plan --from`, against a real Redis."""
+
+import json
+import subprocess
+import threading
+
+import pytest
+
+from distcache_cli import sampling
+from distcache_cli.main import main
+from distcache_core.fabric import Tuning
+from distcache_core.fabric_file import dump_fabric
+from distcache_lab.network.topology import lab_fabric
+from distcache_lab.workloads.request import Request
+from distcache_lab.workloads.trace import Trace
+from distcache_lab.workloads.traces.redis_commands import SCRIPTS, requests_of
+from support.solo import RedisServer
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    with RedisServer(tmp_path_factory.mktemp("m")) as running:
+        yield running
+
+
+@pytest.fixture
+def plan(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("distcache_lab.simulator.planner.SIZES", (10,))
+    file = tmp_path / "fabric.yml"
+    file.write_text(dump_fabric(lab_fabric(1, 1, 4, tuning=Tuning(cache_entries=10))))
+
+    def call(*arguments, status=0):
+        assert main(["plan", str(file), "--json", *map(str, arguments)]) == status
+        output, words = capsys.readouterr()
+        return output and json.loads(output), words
+
+    return call
+
+
+def test_what_redis_cli_captures_is_read_back(server, tmp_path):
+    direct, odd = server.direct, bytes(range(256))
+    command = ["redis-cli", "-s", server.socket, "monitor"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as capture:
+        try:
+            lines = [capture.stdout.readline()]
+            direct.set(odd, odd, px=1500)
+            direct.mget(odd, "")
+            direct.mset({"a": "1", "b": "22"})
+            direct.eval("return redis.call('get', KEYS[1])", 1, "a")
+            direct.pipeline().get("a").incr("b").execute()
+            direct.hget("h", "field")
+            direct.delete("a", "last")
+            while b"last" not in lines[-1]:
+                lines.append(capture.stdout.readline())
+        finally:
+            capture.kill()
+    (tmp_path / "trace").write_bytes(b"".join(lines))
+    assert list(Trace(tmp_path / "trace")) == [
+        *(Request("set", odd, 256, 2), Request("get", odd), Request("get", b"")),
+        *(Request("set", b"a", 1), Request("set", b"b", 2)),
+        *[Request("get", b"a", needs_server=True)] * 2,
+        *(Request("set", b"b"), Request("get", b"h", needs_server=True)),
+        *(Request("delete", b"a"), Request("delete", b"last")),
+    ]
+
+
+def test_table_finds_the_keys_that_redis_finds(server):
+    connection = server.direct.connection_pool.make_connection()
+    connection.send_command("COMMAND")
+    internal = {b"restore-asking", b"pfdebug", b"migrate", b"spublish", b"ssubscribe"}
+    for name, arity, flags, first, last, step, *_ in connection.read_response():
+        if not first or name in internal | SCRIPTS | {b"sunsubscribe"}:
+            continue
+        line = [name, *(b"%d" % n for n in range(1, arity if arity > 0 else max(-arity, 5)))]
+        found = requests_of(name, line[1:])
+        if b"movablekeys" not in flags:
+            keys = line[first : last + 1 or None : step]
+            assert {each.key for each in found} == set(keys), name
+            assert any(each.verb != "get" for each in found) == (b"write" in flags), name
+        assert found, name
+    connection.disconnect()
+
+
+def test_plan_samples_a_live_server_with_its_sizes(server, plan, monkeypatch):
+    server.direct.mset({"small": "x", "large": "x" * 999})
+    listen = sampling._listen
+
+    def traffic():
+        for _ in range(25):
+            server.direct.mget("small", "small", "large")
+            server.direct.hget("hash", "field")
+
+    def listen_to_traffic(*arguments):
+        (thread := threading.Thread(target=traffic)).start()
+        listen(*arguments)
+        thread.join()
+
+    monkeypatch.setattr(sampling, "_listen", listen_to_traffic)
+    report, words = plan("--from", f"unix://{server.socket}", "--seconds", 60, "--limit", 100)
+    assert "half of its throughput" in words.splitlines()[0]
+    assert (report["trace"]["requests"], report["trace"]["distinct_keys"]) == (100, 3)
+    assert report["hit_share"] == pytest.approx(0.5)
+    assert not any("O" in client["flags"] for client in server.direct.client_list())
+
+
+def test_plan_says_why_it_has_no_sample(server, plan):
+    _, words = plan("--from", f"unix://{server.socket}", "--seconds", 0.1, status=1)
+    assert "had no request for a key in 0.1 s" in words
+    server.direct.execute_command("ACL SETUSER reader on >secret ~* +@read")
+    _, words = plan("--from", f"unix://reader:secret@{server.socket}", status=1)
+    assert "refuses MONITOR" in words and "secret" not in words
