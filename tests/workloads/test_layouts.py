@@ -146,6 +146,7 @@ def test_sample_files_hold_the_same_reads():
         ("0 a 40\n1  b\t40\n", {}),
         ("2024-01-01T00:00:00Z;a\n2024-01-01T00:00:01Z;b\n", {}),
         ("GET a\nGET b\n", {}),
+        ("a,GET,5,1,9\nb,GET,5,1,9\n", {"form": "kvcache"}),
         ('"Key"\n"a"\nb\n', {}),
         ("Requests by key\nsep=,\ntime,key\n0,a\ntime,key\n1,b\n", {}),
         ("id,key\n1,a\n2,b\n", {}),
@@ -156,7 +157,7 @@ def test_sample_files_hold_the_same_reads():
         ('1.0 [1 x] "GET" "a"\n1.0 [0 x] "GET" "c"\n1.0 [1 x] "GET" "b"\n', {"database": 1}),
         ('Warning: a\nOK\n1.0 [0 x] "PING"\n1.0 [0 x] "MGET" "a" "b"\n1.0 [0 x] "GET" "c', {}),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_layout_is_evident_or_settled_by_an_option(trace_of, content, options):
     assert [each[:2] for each in trace_of(content, **options)] == [("get", b"a"), ("get", b"b")]
@@ -165,6 +166,11 @@ def test_layout_is_evident_or_settled_by_an_option(trace_of, content, options):
 def test_row_of_metas_trace_counts_as_many_times_as_it_says(trace_of):
     trace = trace_of("key,op,size,op_count,key_size\na,GET,5,3,9\nb,SET_LEASE,6,1,9\nc,GET,1,0,9\n")
     assert list(trace) == [Request("get", b"a", 5)] * 3 + [Request("set", b"b", 6)]
+
+
+def test_operation_is_known_by_its_values_where_its_name_is_vague(trace_of):
+    for content in ("type,key\nset,a\n", '{"type": "set", "key": "a"}', "SET a\n"):
+        assert list(trace_of(content)) == [Request("set", b"a")]
 
 
 def test_monitor_line_may_have_a_large_value(trace_of):
@@ -183,6 +189,8 @@ def tar_of_nothing():
     [
         ("0 17 40\n1 18 40\n", "--columns key=2"),
         ("a,40\nb,40\n", "--format keys"),
+        ("item red\nitem blue\n", "--format keys"),
+        ("a,x\nurl,y\nb,z\n", "--format keys"),
         ("0,0,a,6,40,3,get,0\n1,0,b,6,40,3,get,0\n", "--columns"),
         ("when,what\n0,a\n1,b\n", "--columns"),
         ("key,cache_key\na,b\n", "could be the key"),
@@ -204,7 +212,7 @@ def tar_of_nothing():
         (f"key,op_count\na,{10**11}\n", "--limit"),
         (zstandard.compress((b"a" * 10**5 + b"\n") * 30), "expands to over 500 times"),
     ],
-    ids=range(22),
+    ids=range(24),
 )
 def test_doubtful_or_endless_file_is_refused_with_its_cause(trace_of, monkeypatch, content, cause):
     monkeypatch.setattr(trace_module, "MAX_IDLE_RECORDS", 1000)

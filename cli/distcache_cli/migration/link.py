@@ -46,6 +46,8 @@ class Link:
         self.connection = address.connection()
         self.asking = False
         """Whether each command follows ASKING, without which a node hides a slot that it takes."""
+        self.has_whole_cluster = False
+        """Whether a key that moves to another node will be read there."""
         self._patience_s = patience_s
         self._width = MAX_PIPELINE
         self._has_answered = False
@@ -129,7 +131,8 @@ class Link:
                 f"it lies on a node that does not own its slot; {error.host}:{error.port} does"
             )
         if isinstance(error, exceptions.AskError):
-            return Elsewhere("its slot is being moved")
+            kind = Elsewhere if self.has_whole_cluster else Refusal
+            return kind(f"it has just moved to {error.host}:{error.port}")
         return Refusal(self._scrubbed(error))
 
     def _needs_no_password(self, error: Exception) -> bool:
@@ -164,7 +167,7 @@ class Link:
             return f"{text}. Name its authority with ?ssl_ca_certs=FILE"
         if not self._has_answered and (_is_drop(error) or isinstance(error, redis.TimeoutError)):
             if self.address.scheme == "redis":
-                return f"{text} (if it takes only TLS, use rediss://)"
+                return f"{text} (for TLS, use rediss://; for a proxy, name the servers behind it)"
             if self.address.scheme == "rediss":
                 return f"{text} (it may have no TLS, or want ?ssl_certfile= and ssl_keyfile=)"
         return text

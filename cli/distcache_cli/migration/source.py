@@ -51,6 +51,7 @@ class Source:
         self.node, self.name = node, node.address.name
         self._link = Link(node.address, patience_s)
         self._link.asking = node.takes_slots
+        self._link.has_whole_cluster = bool(node.layout)
         self._scan_count = SCAN_COUNT
 
     def close(self) -> None:

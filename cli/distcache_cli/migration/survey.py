@@ -41,7 +41,8 @@ def survey(addresses: Sequence[Address], patience_s: float, only_listed: bool = 
     for address in addresses:
         # A Sentinel has no databases to select.
         with reading(replace(address, database=None), patience_s) as link:
-            if (link.info("server") or {}).get("redis_mode") == "sentinel" or address.primary:
+            about = link.info("server") or {}
+            if address.primary or "sentinel" in (about.get("redis_mode"), about.get("server_mode")):
                 address = address.at(*_primary_of(link))
         with reading(address, patience_s) as link:
             if _identity(link) in {node.identity for node in nodes.values() if node.layout}:
@@ -137,7 +138,9 @@ def _check_replica(link: Link, is_cluster: bool, left: dict[str, str]) -> None:
             return
         primary = f"{state.get('master_host')}:{state.get('master_port')}"
         is_linked = state.get("master_link_status") == "up"
-        never = state.get("master_link_down_since_seconds") == "-1"
+        # For never, Redis gives -1, and older releases the time since 1970.
+        down_s = state.get("master_link_down_since_seconds", "")
+        never = down_s == "-1" or len(down_s) >= 10
     elif isinstance(role := link.call("ROLE"), list) and role[0] == b"slave":
         primary = f"{role[1].decode(errors='replace')}:{role[2]}"
         is_linked, never = role[3] == b"connected", link.call("DBSIZE") == 0

@@ -8,8 +8,11 @@ from collections.abc import Iterator
 from functools import lru_cache
 
 from distcache_lab.workloads.request import Request
-from distcache_lab.workloads.traces.fields import describe, find_roles, requests_in
+from distcache_lab.workloads.traces.fields import describe, find_roles, is_operation, requests_in
 from distcache_lab.workloads.traces.reading import Lines, Reading
+
+_VAGUE_NAMES = ("type", "action", "event", "kind", "request")
+"""Such a field is the operation if its value is one."""
 
 
 def recognises(line: bytes) -> bool:
@@ -40,6 +43,11 @@ def read(lines: Lines, reading: Reading) -> Iterator[Request | None]:
         try:
             places = places_in(tuple(record))
             values = list(record.values())
+            if "op" not in places and "op" not in reading.columns:
+                for at, (name, value) in enumerate(record.items()):
+                    if name.lower() in _VAGUE_NAMES and is_operation(str(value)):
+                        places = places | {"op": at}
+                        reading.layout = f"JSON Lines ({describe(places, list(record))})"
             if type(values[places["key"]]) not in (str, int):
                 raise ValueError("the key is neither a string nor a whole number")
             yield from requests_in([str(value) for value in values], places)

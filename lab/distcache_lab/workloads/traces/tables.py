@@ -30,6 +30,8 @@ TITLE_LINES = 8
 MAX_ROW_LINES = 1000
 ANY_WIDTH = 1 << 20
 _TWITTER = {"key": 1, "size": 3, "op": 5, "ttl": 6}
+_KVCACHE = {"key": 0, "op": 1, "size": 2, "count": 3, "ttl": 5}
+"""What CacheLib takes a file with no headings to have."""
 _SEPARATORS = {"\t": "tabs", ",": "commas", ";": "semicolons", "|": "bars", " ": "spaces"}
 _TIME = re.compile(r"\d+([.,]\d+)?|\d{4}[-/]\d\d[-/]\d\d.*|\d\d:\d\d:\d\d\S*")
 
@@ -69,6 +71,9 @@ def find_table(head: Head, reading: Reading, form: str) -> Table | None:
         return _twitter(lines, ANY_WIDTH) or Table(",", 7, _TWITTER, is_twitter=True)
     if table := _headed(head, reading):
         return table
+    if form == "kvcache" and not reading.columns:
+        width = max(len(_sniffed(lines[0], ",")), 3)
+        return Table(",", width, {role: at for role, at in _KVCACHE.items() if at < width})
     if not reading.columns and (table := _twitter(lines, 7)):
         return table
     comments = next((at for at, line in enumerate(lines) if not line.startswith(b"#")), 0)
@@ -105,6 +110,8 @@ def read(lines: Lines, table: Table, reading: Reading) -> Iterator[Request | Non
     )
     if not table.headings and not table.is_twitter and not reading.columns:
         reading.layout += ", a guess that --columns or --format keys overrides"
+    if titles := table.skipped - bool(table.headings):
+        reading.remarks["lines above the table passed over"] += titles
     rest = (line for _, line in lines)
     for number, line in islice(lines, table.skipped, None):
         try:
@@ -159,6 +166,8 @@ def _headed(head: Head, reading: Reading) -> Table | None:
                 continue
             if separator == " " and any(len(_sniffed(line, s)) > 1 for s in ",;"):
                 continue
+            if _is_like_a_row(names, rows, [_sniffed(each, separator) for _, each in head[:at]]):
+                continue
             try:
                 places = find_roles(names, reading.columns)
             except ValueError as error:
@@ -179,6 +188,19 @@ def _headed(head: Head, reading: Reading) -> Table | None:
     ):
         return Table("\t", 1, {"key": 0}, 1, [first])
     return None
+
+
+def _is_like_a_row(names: list[str], rows: list[list[str]], above: list[list[str]]) -> bool:
+    """Data may have a word such as "item" or "key" in it, and must not pass for headings."""
+    if sum(map(names_role, names)) >= 2:
+        return False
+    if any(name.lower() in ("get", "set", "del", "delete") for name in names):
+        return True
+    if any(len(row) == len(names) and all(row) for row in above):
+        return True
+    at = next((at for at, name in enumerate(names) if names_key(name)), 0)
+    others = [row for row in rows if row != names]
+    return 2 * sum(row[at : at + 1] == [names[at]] for row in others) > len(others)
 
 
 def _twitter(lines: Sequence[bytes], widest: int) -> Table | None:
