@@ -186,7 +186,11 @@ def _cluster(seed: Link, listing: bytes, patience_s: float, left: dict[str, str]
             with reading(address, patience_s) as link:
                 if not isinstance(own := link.call("CLUSTER", "NODES"), bytes):
                     raise SourceError(f"it refuses CLUSTER NODES ({own})")
-                slots = next(row[8:] for row in _rows(own) if "myself" in row[2])
+                line = next(row for row in _rows(own) if "myself" in row[2])
+                if "slave" in line[2]:
+                    # The seed has not heard yet.
+                    continue
+                slots = line[8:]
                 moving = [slot[1:].partition("-")[0] for slot in slots if slot.startswith("[")]
                 counts = link.ask([("CLUSTER", "COUNTKEYSINSLOT", slot) for slot in moving])
                 identity = _identity(link)

@@ -162,7 +162,7 @@ def _headed(head: Head, reading: Reading) -> Table | None:
                 continue
             # A title may have the word "key" in it, but the rows do not fit it.
             fits = not rows or any(len(names) in (len(r), len(r) - (not r[-1])) for r in rows)
-            if not fits and (separator == " " or sum(map(names_role, names)) < 2):
+            if not fits and sum(map(names_role, names)) < (3 if separator == " " else 2):
                 continue
             if separator == " " and any(len(_sniffed(line, s)) > 1 for s in ",;"):
                 continue
