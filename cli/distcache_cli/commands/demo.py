@@ -17,6 +17,7 @@ from distcache_cli.commands.replay import state_of
 from distcache_cli.fleet import Fleet
 from distcache_cli.output import add_json_option, console, print_json, printable, table
 from distcache_cli.progress import progress
+from distcache_cli.trace_options import add_trace_options, tell, trace_from
 from distcache_core.errors import Error
 from distcache_lab.workloads.demo import (
     MAX_TRACE_REQUESTS,
@@ -44,15 +45,19 @@ def configure(parser: argparse.ArgumentParser) -> None:
         default=5.0,
         help="the length of each measurement; the cache warms for twice as long (default: 5)",
     )
+    add_trace_options(parser)
     add_lab_options(parser)
     add_json_option(parser)
 
 
 def run(args: argparse.Namespace) -> None:
-    requests = demo_requests(args.trace)
     if args.trace:
+        trace = trace_from(args, args.trace, MAX_TRACE_REQUESTS)
+        requests = list(trace)
+        tell(trace.summary, args.json)
         workload = f"{printable(args.trace.name)}, {len(requests):,} requests in a loop"
     else:
+        requests = demo_requests(None)
         workload = f"Zipf {ZIPF_EXPONENT} over {ZIPF_OBJECTS:,} keys"
     with lab_from(args) as lab:
         lab.enter("client0")
@@ -60,7 +65,7 @@ def run(args: argparse.Namespace) -> None:
             report = {"workload": workload, "engine": lab.engine}
             report |= _measure(fleet, requests, args.seconds)
     if args.json:
-        print_json(report)
+        print_json(report | ({"trace": trace.summary.fields()} if args.trace else {}))
     else:
         _draw(report)
     if report["wrong_answers"]:
