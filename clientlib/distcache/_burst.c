@@ -1,87 +1,194 @@
-// `try_each` of _first_tries.py, which describes it, with batched system calls.
+// `try_each` of _first_tries.py, which describes it, with batched system calls and with bundles.
 #include "reads.h"
 
 #include <poll.h>
 
 // Positions in an Owner.
-enum { INCARNATION = 3, STAMP = 4 };
+enum { FIRST_TOKEN, LAST_TOKEN, ADDRESS, INCARNATION, STAMP };
+enum { MAX_BODY_BYTES = MAX_DATAGRAM_BYTES - AT_BODY };
 
 struct workspace {
     struct inbox in;
     struct outbox out;
     struct ids ids;
+    struct sightings sightings;
+    double alone_s, alone_until;
+    // The requests' bodies, with no pass, one behind the other.
+    uint8_t bodies[BATCH * MAX_BODY_BYTES];
+};
+
+// An Owner that this burst has met.
+struct range {
+    PyObject *owner;
+    unsigned long first, last;
+    uint8_t pass[PASS_BYTES];
+    // The first of them that is the same shim. Its pass is shown for all.
+    struct range *shim;
+};
+
+struct try {
+    uint8_t op, key_id[ID_BYTES];
+    bool is_unlikely, may_bundle, is_sample, is_answered;
+    const uint8_t *body;
+    size_t size;
+    // NULL if none is known, or needed.
+    struct range *shim;
+    // Its request id is the burst's first plus `number`. `first` is the first of its bundle, or NULL.
+    int number;
+    const struct try *first;
+    // It is set if one has come that is not plain.
+    PyObject *reply;
 };
 
 struct burst {
     struct workspace *space;
-    PyObject *keyed, *find_owner, *results;
+    PyObject *find_owner, *learn, *results;
     unsigned long long first_id;
-    int fd, count, missing;
+    int fd, count, numbered, missing, range_count;
+    size_t body_bytes;
     long tally[LAYERS];
-    struct try {
-        uint8_t key_id[ID_BYTES];
-        // The owner is NULL for a GET. The reply is set if one has come that is not plain.
-        PyObject *owner, *reply;
-        bool is_answered;
-    } tries[BATCH];
+    struct try tries[BATCH], *by_number[BATCH];
+    struct range ranges[BATCH];
 };
 
-// Each of these returns whether it has added the request, or -1 with an exception set.
-static int add_get(struct burst *burst, struct try *try, PyObject *key) {
-    const uint8_t *text = (const uint8_t *)PyBytes_AsString(key);
-    size_t size = PyBytes_Size(key);
-    if (size > MAX_INLINE_KEY_BYTES)
-        return 0;
-    if (!remembered_id_of(&burst->space->ids, burst->keyed, text, size, try->key_id))
-        return -1;
-    memcpy(add_request(&burst->space->out, OP_GET, burst->first_id + burst->count, try->key_id, size), text, size);
-    return 1;
+static bool has_pass(const struct try *try) { return try->op == OP_COMMAND || try->op == OP_EXECUTE; }
+
+// Sets the try's shim, if one is known. False means, here and below, that an exception is set.
+static bool find_shim(struct burst *burst, struct try *try) {
+    unsigned long token = read_number(try->key_id, 2);
+    struct range *range = burst->ranges, *end = range + burst->range_count;
+    for (; range < end; range++)
+        if (range->first <= token && token <= range->last)
+            return (try->shim = range->shim);
+    PyObject *owner = PyObject_CallFunction(burst->find_owner, "y#", try->key_id, (Py_ssize_t)ID_BYTES);
+    if (!owner || !PyTuple_Check(owner) || PyTuple_Size(owner) <= STAMP) {
+        Py_XDECREF(owner);
+        return owner;
+    }
+    burst->range_count++;
+    range->owner = owner;
+    range->first = PyLong_AsUnsignedLongMask(PyTuple_GetItem(owner, FIRST_TOKEN));
+    range->last = PyLong_AsUnsignedLongMask(PyTuple_GetItem(owner, LAST_TOKEN));
+    write_number(range->pass, 8, PyLong_AsUnsignedLongLongMask(PyTuple_GetItem(owner, INCARNATION)));
+    write_number(range->pass + 8, 8, PyLong_AsUnsignedLongLongMask(PyTuple_GetItem(owner, STAMP)));
+    for (range->shim = burst->ranges; memcmp(range->shim->pass, range->pass, 8);)
+        range->shim++;
+    try->shim = range->shim;
+    return !PyErr_Occurred();
 }
 
-static int add_command(struct burst *burst, struct try *try, PyObject *arguments) {
-    Py_ssize_t count = PyList_Size(arguments), size = PASS_BYTES;
-    PyObject *key = PyList_GetItem(arguments, 1), *owner;
-    if (!key || PyBytes_Size(key) < 0 || !id_of(burst->keyed, key, try->key_id) ||
-        !(owner = PyObject_CallFunction(burst->find_owner, "y#", try->key_id, (Py_ssize_t)ID_BYTES)))
+// Adds to the try's body, and returns whether that still fits a datagram.
+static bool add_bytes(struct try *try, const void *data, size_t size) {
+    if (try->size + size + (has_pass(try) ? PASS_BYTES : 0) > MAX_BODY_BYTES)
+        return false;
+    memcpy((uint8_t *)try->body + try->size, data, size);
+    try->size += size;
+    return true;
+}
+
+// Returns whether the request can go as a datagram now, or -1 with an exception set.
+static int read_request(struct burst *burst, struct try *try, PyObject *request, bool has_company) {
+    char *key, *part;
+    Py_ssize_t key_bytes, size;
+    if (PyList_Check(request)) {
+        try->op = OP_COMMAND;
+        PyObject *second = PyList_GetItem(request, 1);
+        if (!second || PyBytes_AsStringAndSize(second, &key, &key_bytes) < 0)
+            return -1;
+        for (Py_ssize_t i = 0; i < PyList_Size(request); i++) {
+            uint8_t length[4];
+            if (PyBytes_AsStringAndSize(PyList_GetItem(request, i), &part, &size) < 0)
+                return -1;
+            write_number(length, 4, size);
+            if (!add_bytes(try, length, 4) || !add_bytes(try, part, size))
+                return 0;
+        }
+    } else if (PyTuple_Check(request)) {
+        if (!PyArg_ParseTuple(request, "by#y#", &try->op, &key, &key_bytes, &part, &size))
+            return -1;
+        if (!add_bytes(try, part, size))
+            return 0;
+    } else {
+        try->op = OP_GET;
+        if (PyBytes_AsStringAndSize(request, &key, &key_bytes) < 0)
+            return -1;
+        if (key_bytes > MAX_INLINE_KEY_BYTES || !add_bytes(try, key, key_bytes))
+            return 0;
+    }
+    struct sightings *sightings = &burst->space->sightings;
+    find_id(&burst->space->ids, (const uint8_t *)key, key_bytes, try->key_id);
+    try->is_unlikely = try->op == OP_GET && note_sighting(sightings, try->key_id);
+    try->may_bundle = has_company && AT_BODY + PASS_BYTES + BUNDLED_REQUEST_BYTES + try->size <= MAX_DATAGRAM_BYTES &&
+                      (try->op != OP_GET || (try->is_unlikely && may_bundle_get(sightings)));
+    if ((try->may_bundle || has_pass(try)) && !find_shim(burst, try))
         return -1;
-    for (Py_ssize_t i = 0; i < count && !PyErr_Occurred(); i++) {
-        PyObject *argument = PyList_GetItem(arguments, i);
-        size += argument ? 4 + PyBytes_Size(argument) : 0;
+    return try->shim || !has_pass(try);
+}
+
+static uint8_t *add_message(struct burst *burst, int op, const struct try *try, size_t body_bytes) {
+    if (burst->space->out.count == BATCH)
+        send_datagrams(burst->fd, &burst->space->out);
+    return add_request(&burst->space->out, op, burst->first_id + try->number, try->key_id, body_bytes);
+}
+
+static void add_alone(struct burst *burst, struct try *try) {
+    uint8_t *at = add_message(burst, try->op, try, (has_pass(try) ? PASS_BYTES : 0) + try->size);
+    memcpy(has_pass(try) ? mempcpy(at, try->shim->pass, PASS_BYTES) : at, try->body, try->size);
+    try->is_sample = try->is_unlikely;
+    try->first = NULL;
+}
+
+static void give_number(struct burst *burst, struct try *try, const struct try *first) {
+    burst->by_number[try->number = burst->numbered++] = try;
+    try->first = first;
+}
+
+// Adds a try, in a bundle with as many of the later ones for its shim as fit.
+static void add_with_company(struct burst *burst, struct try *first) {
+    size_t size = PASS_BYTES + BUNDLED_REQUEST_BYTES + first->size;
+    give_number(burst, first, first);
+    for (struct try *try = first + 1; first->may_bundle && first->shim && try < burst->tries + burst->count; try++)
+        if (try->number < 0 && try->may_bundle && try->shim == first->shim) {
+            if (size + BUNDLED_REQUEST_BYTES + try->size > MAX_BODY_BYTES)
+                break;
+            size += BUNDLED_REQUEST_BYTES + try->size;
+            give_number(burst, try, first);
+        }
+    // A GET for a shim that is not known goes as a bundle of one, since the answer to that names the shim.
+    if (burst->numbered == first->number + 1 && !(first->may_bundle && !first->shim && first->op == OP_GET)) {
+        add_alone(burst, first);
+        return;
     }
-    if (PyErr_Occurred() || !PyTuple_Check(owner) || PyTuple_Size(owner) <= STAMP || AT_BODY + size > MAX_DATAGRAM_BYTES) {
-        Py_DECREF(owner);
-        return PyErr_Occurred() ? -1 : 0;
+    static const uint8_t no_pass[PASS_BYTES];
+    uint8_t *at = mempcpy(add_message(burst, OP_BUNDLE, first, size), first->shim ? first->shim->pass : no_pass, PASS_BYTES);
+    for (int number = first->number; number < burst->numbered; number++) {
+        const struct try *try = burst->by_number[number];
+        at = put_bundled(at, try->op, try->key_id, try->body, try->size);
     }
-    try->owner = owner;
-    uint8_t *at = add_request(&burst->space->out, OP_COMMAND, burst->first_id + burst->count, try->key_id, size);
-    write_number(at, 8, PyLong_AsUnsignedLongLongMask(PyTuple_GetItem(owner, INCARNATION)));
-    write_number(at + 8, 8, PyLong_AsUnsignedLongLongMask(PyTuple_GetItem(owner, STAMP)));
-    at += PASS_BYTES;
-    for (Py_ssize_t i = 0; i < count; i++) {
-        PyObject *argument = PyList_GetItem(arguments, i);
-        write_number(at, 4, PyBytes_Size(argument));
-        at = mempcpy(at + 4, PyBytes_AsString(argument), PyBytes_Size(argument));
-    }
-    return 1;
 }
 
 static PyObject *bytes_or_none(const uint8_t *data, size_t size) {
     return data ? PyBytes_FromStringAndSize((const char *)data, size) : Py_NewRef(Py_None);
 }
 
+static bool is_result(const uint8_t *reply, size_t size) {
+    return reply[0] == WIRE_VERSION && reply[AT_OP] == OP_RESULT && size >= AT_PAYLOAD;
+}
+
 // The result that a reply stands for. NULL with no exception set means that it is not plain.
 static PyObject *result_of(struct burst *burst, const struct try *try, const uint8_t *reply, size_t size) {
     struct value value;
-    if (!try->owner) {
+    if (try->op == OP_GET) {
         if (!plain_value(reply, size, &value))
             return NULL;
         burst->tally[value.layer]++;
+        note_value(&burst->space->sightings, try->key_id, &value, try->is_sample);
         return bytes_or_none(value.data, value.size);
     }
-    const uint8_t *payload = reply + AT_BODY + OWNER_BYTES;
+    const uint8_t *payload = reply + AT_PAYLOAD;
     int status = reply[AT_STATUS];
-    if (reply[0] != WIRE_VERSION || reply[AT_OP] != OP_RESULT || size < AT_BODY + OWNER_BYTES ||
-        status > STATUS_INTEGER || (status == STATUS_INTEGER && reply + size != payload + 8))
+    if (!is_result(reply, size) || status > (try->op == OP_INSPECT ? STATUS_BYTES : STATUS_INTEGER) ||
+        (status == STATUS_INTEGER && reply + size != payload + 8))
         return NULL;
     burst->tally[LAYER_NONE]++;
     if (status == STATUS_INTEGER)
@@ -89,19 +196,49 @@ static PyObject *result_of(struct burst *burst, const struct try *try, const uin
     return bytes_or_none(status == STATUS_NIL ? NULL : payload, reply + size - payload);
 }
 
-static bool take_reply(struct burst *burst, const uint8_t *reply, size_t size) {
-    uint64_t index = read_number(reply + AT_REQUEST_ID, 8) - burst->first_id;
-    if (size < AT_BODY || index >= (uint64_t)burst->count)
-        return true;
-    struct try *try = &burst->tries[index];
-    if (try->is_answered || try->reply || memcmp(try->key_id, reply + AT_KEY_ID, ID_BYTES))
-        return true;
+static bool is_awaited(const struct try *try) { return !try->is_answered && !try->reply; }
+
+static bool take_answer(struct burst *burst, struct try *try, const uint8_t *reply, size_t size) {
     burst->missing--;
     PyObject *result = result_of(burst, try, reply, size);
     if (!result)
         return !PyErr_Occurred() && (try->reply = bytes_or_none(reply, size));
     try->is_answered = true;
-    return PyList_SetItem(burst->results, index, result) == 0;
+    return PyList_SetItem(burst->results, try - burst->tries, result) == 0;
+}
+
+static bool take_bundled(struct burst *burst, const struct try *first, const uint8_t *reply, size_t size) {
+    struct answer answer;
+    uint8_t alone[RECEIVE_BYTES];
+    if (reply[0] != WIRE_VERSION || size < AT_PAYLOAD)
+        return true;
+    for (size_t at = AT_PAYLOAD; next_answer(reply, size, &at, &answer);) {
+        int number = first->number + answer.position;
+        struct try *try = number < burst->count ? burst->by_number[number] : NULL;
+        if (try && try->first == first && is_awaited(try) &&
+            !take_answer(burst, try, alone, put_reply_alone(alone, reply, &answer, try->op, try->key_id)))
+            return false;
+    }
+    PyObject *learned = PyObject_CallFunction(burst->learn, "y#", reply + AT_BODY, (Py_ssize_t)OWNER_BYTES);
+    Py_XDECREF(learned);
+    return learned;
+}
+
+static bool take_reply(struct burst *burst, const uint8_t *reply, size_t size) {
+    uint64_t number = read_number(reply + AT_REQUEST_ID, 8) - burst->first_id;
+    if (size < AT_BODY || number >= (uint64_t)burst->count)
+        return true;
+    struct try *try = burst->by_number[number];
+    if (memcmp(try->key_id, reply + AT_KEY_ID, ID_BYTES))
+        return true;
+    if (reply[AT_OP] == OP_BUNDLED)
+        return take_bundled(burst, try, reply, size);
+    if (!is_result(reply, size) || !refuses_bundles(reply, size))
+        return !is_awaited(try) || take_answer(burst, try, reply, size);
+    burst->space->alone_until = monotonic() + burst->space->alone_s;
+    for (; number < (uint64_t)burst->count && burst->by_number[number]->first == try; number++)
+        add_alone(burst, burst->by_number[number]);
+    return true;
 }
 
 static bool exchange(struct burst *burst, double wait_s) {
@@ -133,27 +270,35 @@ static bool exchange(struct burst *burst, double wait_s) {
 }
 
 static PyObject *run(struct burst *burst, PyObject *requests, PyObject *tally, double wait_s) {
+    struct workspace *space = burst->space;
+    if (space->alone_until && monotonic() >= space->alone_until)
+        space->alone_until = 0;
+    bool has_company = PyList_Size(requests) > 1 && !space->alone_until;
     for (; burst->count < BATCH && burst->count < PyList_Size(requests); burst->count++) {
         PyObject *request = Py_NewRef(PyList_GetItem(requests, burst->count));
         struct try *try = &burst->tries[burst->count];
-        *try = (struct try){0};
-        int added = PyBytes_Check(request) ? add_get(burst, try, request) : PyList_Check(request) ? add_command(burst, try, request) : 0;
+        *try = (struct try){.body = space->bodies + burst->body_bytes, .number = -1};
+        int can_go = read_request(burst, try, request, has_company);
         Py_DECREF(request);
-        if (added < 0)
+        if (can_go < 0)
             return NULL;
-        if (!added)
+        if (!can_go)
             break;
+        burst->body_bytes += try->size;
     }
     burst->missing = burst->count;
     if (!(burst->results = PyList_New(burst->count)))
         return NULL;
-    for (int i = 0; i < burst->count; i++)
+    for (int i = 0; i < burst->count; i++) {
         PyList_SetItem(burst->results, i, Py_NewRef(Py_None));
+        if (burst->tries[i].number < 0)
+            add_with_company(burst, &burst->tries[i]);
+    }
     PyObject *odd = exchange(burst, wait_s) && add_to_tally(tally, burst->tally) ? PyList_New(0) : NULL;
     for (int i = 0; odd && i < burst->count; i++) {
         struct try *try = &burst->tries[i];
-        if (!try->is_answered &&
-            !append_new(odd, Py_BuildValue("iOO", i, try->reply ? try->reply : Py_None, try->owner ? try->owner : Py_None)))
+        if (!try->is_answered && !append_new(odd, Py_BuildValue("iKOO", i, burst->first_id + try->number, try->reply ? try->reply : Py_None,
+                                                                has_pass(try) ? try->shim->owner : Py_None)))
             Py_CLEAR(odd);
     }
     return odd ? Py_BuildValue("ON", burst->results, odd) : NULL;
@@ -164,22 +309,43 @@ static PyObject *try_each(PyObject *Py_UNUSED(module), PyObject *arguments) {
     PyObject *space, *tally, *requests;
     double wait_s;
     memset(&burst, 0, offsetof(struct burst, tries));
-    if (!PyArg_ParseTuple(arguments, "OiOOO!dO!K", &space, &burst.fd, &burst.keyed, &burst.find_owner, &PyList_Type,
+    if (!PyArg_ParseTuple(arguments, "OiOOO!dO!K", &space, &burst.fd, &burst.find_owner, &burst.learn, &PyList_Type,
                           &tally, &wait_s, &PyList_Type, &requests, &burst.first_id) ||
         !(burst.space = workspace_of(space, sizeof *burst.space)))
         return NULL;
-    // An earlier call may have raised with requests unsent.
+    // An earlier call may have ended with requests unsent.
     burst.space->out.count = burst.space->out.used = 0;
     PyObject *result = run(&burst, requests, tally, wait_s);
-    for (int i = 0; i < burst.count; i++) {
-        Py_XDECREF(burst.tries[i].owner);
+    for (int i = 0; i < burst.count; i++)
         Py_XDECREF(burst.tries[i].reply);
-    }
+    for (int i = 0; i < burst.range_count; i++)
+        Py_DECREF(burst.ranges[i].owner);
     Py_XDECREF(burst.results);
     return result;
 }
 
-static PyMethodDef functions[] = {{"try_each", try_each, METH_VARARGS, NULL}, {0}};
+static PyObject *prepare_workspace(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    PyObject *array;
+    struct workspace *space;
+    const uint8_t *seed;
+    Py_ssize_t seed_bytes;
+    double alone_s;
+    int every, gets, hits;
+    if (!PyArg_ParseTuple(arguments, "Oy#(diii)", &array, &seed, &seed_bytes, &alone_s, &every, &gets, &hits) ||
+        !(space = workspace_of(array, sizeof *space)) || !set_seed(&space->ids, seed, seed_bytes))
+        return NULL;
+    space->alone_s = alone_s;
+    space->sightings.sample_every = every;
+    space->sightings.sample_gets = gets;
+    space->sightings.most_sample_hits = hits;
+    Py_RETURN_NONE;
+}
+
+static PyMethodDef functions[] = {
+    {"prepare", prepare_workspace, METH_VARARGS, NULL},
+    {"try_each", try_each, METH_VARARGS, NULL},
+    {0},
+};
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_burst", .m_methods = functions};
 
 PyMODINIT_FUNC PyInit__burst(void) { return create_module(&definition, sizeof(struct workspace)); }

@@ -14,6 +14,9 @@ FIRST_RETRY_S = 0.025
 LAST_RETRY_S = 0.2
 SHOWN_KEY_BYTES = 60
 
+_NO_BUNDLES = b" does not know op %d;" % Op.BUNDLE
+"""In an ERROR that is about a first try's bundle, and not about the request."""
+
 Result = bytes | int | None
 
 
@@ -89,7 +92,7 @@ class Call:
             self.due_at = now
         elif status == Status.BUSY:
             self._cause = payload.decode(errors="replace")
-        elif status == Status.ERROR:
+        elif status == Status.ERROR and _NO_BUNDLES not in payload:
             raise ResponseError(payload.decode(errors="replace"))
 
     def _finish(self, status: int, payload: bytes) -> None:

@@ -24,6 +24,7 @@ from distcache._front.cache import FrontCache, Missed
 from distcache._operations import Operation, Request
 from distcache._pipeline import Pipeline
 from distcache_core.errors import Error
+from distcache_core.wire import Commands, Op, pack_commands
 
 _T = TypeVar("_T")
 
@@ -166,7 +167,8 @@ class Client(BaseClient):
 
     def _run_wave(self, requests: list[Request], keep_errors: bool = True) -> list[Result | Error]:
         if not self._front:
-            return self._try_each([body or key for key, body, _ in requests], requests, keep_errors)
+            plain = [_relayed(r) if type(r[1]) is Commands else r[1] or r[0] for r in requests]
+            return self._try_each(cast("list[Plain]", plain), requests, keep_errors)
         with self._front.trip(requests) as trip:
             return trip.finish(self._run_calls(trip.requests, keep_errors))
 
@@ -184,8 +186,8 @@ class Client(BaseClient):
         try:
             results: list[Any] = []
             while True:
-                began, first_id = monotonic(), next(channel.ids)
-                taken, odd = channel.try_each(some, first_id)
+                began = monotonic()
+                taken, odd = channel.try_each(some, next(channel.ids))
                 results += taken
                 if not odd and len(results) == len(plain):
                     return results
@@ -195,12 +197,12 @@ class Client(BaseClient):
                 some = plain[done : done + CALLS_IN_FLIGHT]
             requests = requests or [Request(cast("bytes", key)) for key in plain]
             begun = {}
-            for at, reply, owner in odd:
-                call = self._call(first_id + at, requests[done + at])
+            for at, request_id, reply, owner in odd:
+                call = self._call(request_id, requests[done + at])
                 call.take_up(owner, began)
                 begun[call] = reply
             rest = self._run_on(channel, begun, requests[len(results) :], keep_errors)
-            for (at, _, _), result in zip(odd, rest, strict=False):
+            for (at, *_), result in zip(odd, rest, strict=False):
                 results[done + at] = result
             return results + rest[len(odd) :]
         finally:
@@ -231,3 +233,8 @@ class Client(BaseClient):
 
         channel.run(chain(begun, map(start, requests)), keep_errors, begun)
         return [call.error or call.result for call in calls]
+
+
+def _relayed(request: Request) -> Plain:
+    body = pack_commands(cast("Commands", request.body))
+    return Op.EXECUTE if request.writes else Op.INSPECT, request.key, body

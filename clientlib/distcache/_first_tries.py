@@ -1,4 +1,4 @@
-"""Sends GETs, SETs and DELs without setting up calls, which are most of a quick answer's cost.
+"""Sends requests without setting up calls, which are most of a quick answer's cost.
 
 Only a plain answer to the first try is taken here. Any other request goes on as a call.
 """
@@ -10,6 +10,7 @@ import socket
 from collections.abc import Callable, Sequence
 from functools import partial
 from time import monotonic
+from typing import NamedTuple
 
 from distcache._base import CALLS_IN_FLIGHT, RECEIVE_BYTES
 from distcache._call import FIRST_RETRY_S, Result
@@ -17,7 +18,7 @@ from distcache._owners import Owners
 from distcache_core import wire
 from distcache_core.bursts import BurstSender
 from distcache_core.keys import KeyHasher
-from distcache_core.wire import Commands, Layer, Op, Owner, Status
+from distcache_core.wire import Layer, Op, Owner, Status
 
 try:
     from distcache import _burst
@@ -26,11 +27,11 @@ except ImportError:
 else:
     IS_BUILT = True
 
-Plain = bytes | list[bytes] | Commands
-"""A GET's key, or a COMMAND's arguments. Redis commands are not tried here."""
-Tried = tuple[list[Result], list[tuple[int, bytes | None, Owner | None]]]
+Plain = bytes | list[bytes] | tuple[int, bytes, bytes]
+"""A GET's key; a COMMAND's arguments; or an INSPECT's or EXECUTE's op, key and body."""
+Tried = tuple[list[Result], list[tuple[int, int, bytes | None, Owner | None]]]
 """A result for each request that was sent. Then, for each of those that has none yet: its position,
-the reply if one came, and the owner whose pass it showed."""
+its request id, the reply if one came, and the owner whose pass it showed."""
 TryEach = Callable[[Sequence[Plain], int], Tried]
 """Takes a list of requests, and the first of `CALLS_IN_FLIGHT` unused request ids. It sends up to
 that many, stops before one that cannot go as a datagram now, and waits until a retry is due."""
@@ -38,10 +39,25 @@ that many, stops before one that cannot go as a datagram now, and waits until a 
 _BODY, _PAYLOAD, _STATUS = wire.QUERY.size, wire.QUERY.size + wire.OWNER.size, 29
 # The request id and the key id, by which a reply is matched to its request.
 _NAME = slice(4, 28)
-_GET = int(Op.GET)
+_GET, _WITH_PASS = int(Op.GET), (int(Op.COMMAND), int(Op.EXECUTE))
 _RESULT, _VALUE = (bytes([wire.WIRE_VERSION, op]) for op in (Op.RESULT, Op.VALUE))
 _HITS = {bytes([wire.WIRE_VERSION, Op.HIT, n]): int(n) for n in (Layer.SPINE, Layer.LEAF)}
 _NIL, _INTEGER = int(Status.NIL), int(Status.INTEGER)
+
+
+class BundlingRule(NamedTuple):
+    """When the loops in C put requests for one shim into bundles, which only saves packets.
+
+    No switch answers or counts a bundled GET. So a GET is bundled only if it is *unlikely* to hit:
+    its key has not been read lately, or had a value too large for a switch. Some of those go alone
+    as a sample, and none is bundled unless the last sample has had hardly any hits.
+    """
+
+    alone_s: float = 10.0
+    """For how long nothing is bundled after a shim has refused a bundle."""
+    sample_every: int = 32
+    sample_gets: int = 256
+    most_sample_hits: int = 4
 
 
 def first_tries(
@@ -52,8 +68,12 @@ def first_tries(
     if not IS_BUILT or type(sock).__module__ != "socket":
         return _InPython(sock, hasher, owners, tally).try_each
     space = bytearray(_burst.WORKSPACE_BYTES)
-    fixed = space, sock.fileno(), hasher.keyed, owners.find, tally, FIRST_RETRY_S
-    return partial(_burst.try_each, *fixed)
+    _burst.prepare(space, hasher.seed, BundlingRule())
+
+    def learn(block: bytes) -> None:
+        owners.learn(Owner._make(wire.OWNER.unpack(block)))
+
+    return partial(_burst.try_each, space, sock.fileno(), owners.find, learn, tally, FIRST_RETRY_S)
 
 
 class _InPython:
@@ -78,7 +98,8 @@ class _InPython:
             except OSError:
                 reply = b""
             if len(reply) >= _BODY and (at := awaited.pop(reply[_NAME], None)) is not None:
-                layer, results[at] = _result_of(reply) if shown[at] else _value_of(reply)
+                op = messages[at][1]
+                layer, results[at] = _value_of(reply) if op == _GET else _result_of(reply, op)
                 if layer is None:
                     odd[at] = reply
                 else:
@@ -87,7 +108,7 @@ class _InPython:
                 break
         if awaited or odd:
             odd |= dict.fromkeys(awaited.values())
-            return results, [(at, odd[at], shown[at]) for at in sorted(odd)]
+            return results, [(at, first_id + at, odd[at], shown[at]) for at in sorted(odd)]
         return results, []
 
     def _pack(
@@ -96,18 +117,21 @@ class _InPython:
         messages: list[bytes] = []
         shown: list[Owner | None] = []
         for request_id, request in enumerate(requests, first_id):
-            owner = None
-            if isinstance(request, bytes) and len(request) <= wire.MAX_INLINE_KEY_BYTES:
-                message = wire.pack_request(_GET, request_id, self._id_of(request), 0) + request
+            if isinstance(request, bytes):
+                if len(request) > wire.MAX_INLINE_KEY_BYTES:
+                    break
+                op, key, body = _GET, request, request
             elif isinstance(request, list):
-                if not (owner := self._owners.find(key_id := self._id_of(request[1]))):
-                    break
-                message = wire.pack_request(Op.COMMAND, request_id, key_id, 0)
-                message += wire.PASS.pack(owner.incarnation, owner.stamp_us)
-                message += wire.pack_arguments(request)
-                if len(message) > wire.MAX_DATAGRAM_BYTES:
-                    break
+                op, key, body = Op.COMMAND, request[1], wire.pack_arguments(request)
             else:
+                op, key, body = request
+            key_id, owner = self._id_of(key), None
+            if op in _WITH_PASS:
+                if not (owner := self._owners.find(key_id)):
+                    break
+                body = wire.PASS.pack(owner.incarnation, owner.stamp_us) + body
+            message = wire.pack_request(op, request_id, key_id, 0) + body
+            if len(message) > wire.MAX_DATAGRAM_BYTES:
                 break
             messages.append(message)
             shown.append(owner)
@@ -126,8 +150,8 @@ def _value_of(reply: bytes) -> tuple[int | None, Result]:
     return None, None
 
 
-def _result_of(reply: bytes) -> tuple[int | None, Result]:
-    if reply[:2] == _RESULT and len(reply) >= _PAYLOAD:
+def _result_of(reply: bytes, op: int) -> tuple[int | None, Result]:
+    if reply[:2] == _RESULT and len(reply) >= _PAYLOAD and (op in _WITH_PASS or not reply[_STATUS]):
         if reply[_STATUS] <= _NIL:
             return 0, None if reply[_STATUS] else reply[_PAYLOAD:]
         if reply[_STATUS] == _INTEGER and len(reply) == _PAYLOAD + 8:

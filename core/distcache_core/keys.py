@@ -18,6 +18,7 @@ class KeyHasher:
     """
 
     def __init__(self, seed: bytes) -> None:
+        self.seed = seed
         self.keyed = blake2b(key=seed, digest_size=ID_BYTES)
 
     def id_of(self, key: bytes) -> bytes:

@@ -14,7 +14,6 @@ static void destroy(PyObject *capsule) {
     while (ex->seats)
         free_seat(ex, ex->seats);
     PyBuffer_Release(&ex->counts_buffer);
-    Py_DECREF(ex->keyed);
     Py_DECREF(ex->find_owner);
     Py_DECREF(ex->leavers);
     free(ex->by_fd);
@@ -25,14 +24,18 @@ static PyObject *create(PyObject *Py_UNUSED(module), PyObject *arguments) {
     // Of this, only the pages that come to be used take memory.
     struct express *ex = calloc(1, sizeof *ex);
     unsigned long long first_id;
+    const uint8_t *seed;
+    Py_ssize_t seed_bytes;
     PyObject *capsule = NULL;
     if (!ex)
         return no_memory();
-    if (PyArg_ParseTuple(arguments, "iiOOw*O!Kdd", &ex->epoll, &ex->datagrams, &ex->keyed, &ex->find_owner, &ex->counts_buffer,
-                         &PyList_Type, &ex->leavers, &first_id, &ex->late_s, &ex->alone_s)) {
+    struct sightings *rule = &ex->sightings;
+    if (PyArg_ParseTuple(arguments, "iiy#Ow*O!Kd(diii)", &ex->epoll, &ex->datagrams, &seed, &seed_bytes, &ex->find_owner,
+                         &ex->counts_buffer, &PyList_Type, &ex->leavers, &first_id, &ex->late_s, &ex->alone_s,
+                         &rule->sample_every, &rule->sample_gets, &rule->most_sample_hits)) {
         if (ex->counts_buffer.len < COUNTS * (Py_ssize_t)sizeof *ex->counts)
             PyErr_SetString(PyExc_ValueError, "there are too few counts");
-        else
+        else if (set_seed(&ex->ids, seed, seed_bytes))
             capsule = PyCapsule_New(ex, CAPSULE, destroy);
         if (!capsule)
             PyBuffer_Release(&ex->counts_buffer);
@@ -41,11 +44,11 @@ static PyObject *create(PyObject *Py_UNUSED(module), PyObject *arguments) {
         free(ex);
         return NULL;
     }
-    Py_INCREF(ex->keyed);
     Py_INCREF(ex->find_owner);
     Py_INCREF(ex->leavers);
     ex->counts = ex->counts_buffer.buf;
     ex->next_id = first_id;
+    ex->answer_weight = DATAGRAM_WEIGHT;
     return capsule;
 }
 
@@ -99,15 +102,6 @@ static PyObject *set_down(PyObject *Py_UNUSED(module), PyObject *arguments) {
     shard->is_down = is_down;
     if (is_down)
         shard->has_pass = shard->is_owner_new = false;
-    Py_RETURN_NONE;
-}
-
-static PyObject *set_bundles_gets(PyObject *Py_UNUSED(module), PyObject *arguments) {
-    struct express *ex;
-    int is_on;
-    if (!PyArg_ParseTuple(arguments, "O&p", state_of, &ex, &is_on))
-        return NULL;
-    ex->bundles_gets = is_on;
     Py_RETURN_NONE;
 }
 
@@ -263,9 +257,7 @@ static PyObject *tick(PyObject *Py_UNUSED(module), PyObject *capsule) {
             Py_CLEAR(heard);
         shard->has_answered = shard->is_owner_new = false;
     }
-    PyObject *news = heard ? Py_BuildValue("Nll", heard, ex->samples, ex->sample_hits) : NULL;
-    ex->samples = ex->sample_hits = 0;
-    return news;
+    return heard;
 }
 
 static PyMethodDef functions[] = {
@@ -273,7 +265,6 @@ static PyMethodDef functions[] = {
     {"set_commands", set_commands, METH_VARARGS, NULL},
     {"set_layout", set_layout, METH_VARARGS, NULL},
     {"set_down", set_down, METH_VARARGS, NULL},
-    {"set_bundles_gets", set_bundles_gets, METH_VARARGS, NULL},
     {"run", run, METH_VARARGS, NULL},
     {"lend", lend, METH_VARARGS, NULL},
     {"recall", recall, METH_VARARGS, NULL},

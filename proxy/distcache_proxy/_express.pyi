@@ -1,6 +1,7 @@
 from collections.abc import Callable
 from typing import NewType
 
+from distcache._first_tries import BundlingRule
 from distcache_proxy.express import Leaver
 from distcache_proxy.lane import Back
 
@@ -9,13 +10,13 @@ State = NewType("State", object)
 def create(
     epoll: int,
     datagrams: int,
-    keyed: object,
+    seed: bytes,
     find_owner: Callable[[bytes], bytes | None],
     counts: memoryview,
     leavers: list[Leaver],
     first_id: int,
     late_s: float,
-    alone_s: float,
+    rule: BundlingRule,
     /,
 ) -> State:
     """`find_owner` gives a key id's owner block. `turn` appends to `leavers`."""
@@ -27,7 +28,6 @@ def set_layout(state: State, numbers: bytes, /) -> None:
     """Each token's shard, as an unsigned short. All that was known of the shards is forgotten."""
 
 def set_down(state: State, shard: int, is_down: bool, /) -> None: ...
-def set_bundles_gets(state: State, is_on: bool, /) -> None: ...
 def run(state: State, data: bytes, protocol: int, back: Back, /) -> bool: ...
 def lend(state: State, descriptor: int, protocol: int, back: Back, /) -> bool: ...
 def recall(state: State, descriptor: int, /) -> None: ...
@@ -35,9 +35,9 @@ def held_bytes(state: State, descriptor: int, /) -> int: ...
 def turn(state: State, /) -> int:
     """Returns 0 if it is idle, 1 if it awaits replies, and 2 if it has more to do at once."""
 
-def tick(state: State, /) -> tuple[list[tuple[int, int, bytes]], int, int]:
+def tick(state: State, /) -> list[tuple[int, int, bytes]]:
     """Gives up on late tries, and tells what has happened since the last tick.
 
     For each shard that was heard from: its number, whether it gave a plain answer, and its owner
-    block if one came. Then how many sampled GETs were answered, and how many of them by a switch.
+    block if one came.
     """

@@ -23,6 +23,7 @@ from time import monotonic
 
 from distcache._base import request_ids
 from distcache._call import FIRST_RETRY_S
+from distcache._first_tries import BundlingRule
 from distcache_core import wire
 from distcache_core.commands import CommandTable
 from distcache_core.keys import TOKENS
@@ -36,13 +37,6 @@ except ImportError:
     IS_BUILT = False
 else:
     IS_BUILT = True
-
-ALONE_S = 10.0
-"""For how long a shim that does not know bundles gets none."""
-SAMPLE_GETS = 256
-MAX_SAMPLE_HIT_SHARE = 1 / 64
-"""No switch sees a bundled GET. So only those are bundled whose key has not been read lately, or
-had a value too large for a switch; and only while those of them that go alone hit this rarely."""
 
 _IDLE, _AWAITING, _MORE_TO_DO = range(3)
 
@@ -62,13 +56,12 @@ class Express:
         self._epoll.register(self._sock, select.EPOLLIN)
         self._leavers: list[Leaver] = []
         self._state = _express.create(
-            *(self._epoll.fileno(), self._sock.fileno(), fleet.keyed, self._owner_block, counts),
-            *(self._leavers, next(request_ids()), FIRST_RETRY_S, ALONE_S),
+            *(self._epoll.fileno(), self._sock.fileno(), fleet.seed, self._owner_block, counts),
+            *(self._leavers, next(request_ids()), FIRST_RETRY_S, BundlingRule()),
         )
         self._table: CommandTable | None = None
         self._names: set[bytes] = set()
         self._shards: list[Shard] = []
-        self._samples = self._sample_hits = 0
         self._soon: asyncio.Handle | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._loop.add_reader(self._epoll.fileno(), self._turn)
@@ -150,18 +143,11 @@ class Express:
 
     def _tick(self) -> None:
         self._timer = None
-        heard, samples, hits = _express.tick(self._state)
-        for number, has_answered, block in heard:
+        for number, has_answered, block in _express.tick(self._state):
             if has_answered:
                 self._shards[number].answered_at = monotonic()
             if block:
                 self._fleet.owners.learn(_owner_of(block))
-        self._samples += samples
-        self._sample_hits += hits
-        if self._samples >= SAMPLE_GETS:
-            misses = self._sample_hits <= MAX_SAMPLE_HIT_SHARE * self._samples
-            _express.set_bundles_gets(self._state, misses)
-            self._samples = self._sample_hits = 0
         self._turn()
 
 

@@ -116,8 +116,7 @@ static inline int prepare(struct express *ex, const uint8_t *input, size_t size,
     enum verdict verdict = read_command(ex, input, size, protocol, &command, try->data);
     if (verdict != PLAIN)
         return verdict;
-    if (!remembered_id_of(&ex->ids, ex->keyed, command.key.data, command.key.size, try->key_id))
-        return -1;
+    find_id(&ex->ids, command.key.data, command.key.size, try->key_id);
     try->op = command.op;
     try->size = command.body_bytes;
     try->shard = ex->shard_of[read_number(try->key_id, 2)];

@@ -7,7 +7,7 @@
 #include <stdlib.h>
 
 enum { MAX_TRIES = 4096, MAX_LINE = 128, MAX_SHARDS = 1 << 16, TOKENS = 1 << 16, MAX_NAME_BYTES = 32 };
-enum { NAME_SLOTS = 1024, ID_SLOTS = 1 << 14, LEADER_SLOTS = 1 << 13, SEEN_SLOTS = 1 << 16, READ_BYTES = 16384 };
+enum { NAME_SLOTS = 1024, ID_SLOTS = 1 << 14, LEADER_SLOTS = 1 << 13, READ_BYTES = 16384 };
 // A GET's value grows by its RESP framing.
 enum { TRY_BYTES = MAX_DATAGRAM_BYTES + 16 };
 // The first members of `Count` in counts.py. Those for the layers come before them.
@@ -19,12 +19,12 @@ enum state { FREE, UNSENT, FLYING, FOLLOWING, ANSWERED, ODD };
 // One command, from when it is read until its reply is written or the Python takes it up.
 struct try {
     enum state state;
-    uint8_t op, weight;
+    uint8_t op;
     // Whether the client had sent no further command when this one was read.
     bool ends_input;
     // For a GET: whether no switch is likely to have its key; and whether it went alone all the same.
     bool is_unlikely, is_sample;
-    uint16_t shard, size;
+    uint16_t shard, size, weight;
     uint8_t key_id[ID_BYTES];
     struct seat *seat;
     struct try *next_in_line, *next_to_send, *leader, *follower;
@@ -63,8 +63,9 @@ struct shard {
     // The latest owner block, which has the pass.
     uint8_t owner[OWNER_BYTES];
     double alone_until;
-    // The tries that are being put into bundles.
+    // The tries that are being put into bundles, and the next shard that has any.
     struct try *first, *last;
+    struct shard *next_due;
 };
 
 // An entry of `CommandTable.plain`, with the op that carries it.
@@ -75,7 +76,7 @@ struct plain {
 
 struct express {
     int epoll, datagrams;
-    PyObject *keyed, *find_owner;
+    PyObject *find_owner;
     Py_buffer counts_buffer;
     int64_t *counts;
     double now, late_s, alone_s;
@@ -88,16 +89,15 @@ struct express {
     int fd_room;
 
     uint64_t next_id;
-    int weight, tries_used, shard_count;
+    // What is in flight; and what an answer to a bundled request has lately weighed.
+    int weight;
+    float answer_weight;
+    int tries_used, shard_count;
     struct try *free_tries, *first_to_send, *last_to_send;
     struct try *by_id[ID_SLOTS], *leaders[LEADER_SLOTS];
     uint16_t shard_of[TOKENS];
 
-    bool bundles_gets;
-    unsigned unlikely_gets;
-    long samples, sample_hits;
-    uint16_t seen[SEEN_SLOTS];
-
+    struct sightings sightings;
     struct inbox in;
     struct outbox out;
     struct ids ids;
@@ -123,8 +123,5 @@ static inline struct seat *dequeue(struct express *ex, enum queue queue) {
     }
     return seat;
 }
-
-// Key ids are hashes already. Their first two bytes are left out, since a hash tag fixes them.
-static inline uint32_t hash_of(const uint8_t *key_id) { return (uint32_t)read_number(key_id + 4, 4); }
 
 static inline void *no_memory(void) { return PyErr_NoMemory(); }

@@ -3,11 +3,9 @@
 
 #include "express_state.h"
 
-// What is in flight is limited by weight, so that it fits the sockets' buffers at both ends:
-// 128 datagrams, or four times as many small requests in bundles.
-enum { MAX_WEIGHT = 512, DATAGRAM_WEIGHT = 4, BYTES_PER_WEIGHT = 400 };
-enum { SAMPLE_EVERY = 32, WAS_LARGE = 1 };
-enum { STATUS_OF_ERROR = 3, AT_PASS_IN_OWNER = 8, AT_PAYLOAD = AT_BODY + OWNER_BYTES };
+// What is in flight is limited by weight, so that it fits the sockets' buffers at both ends. A datagram
+// weighs as a full one. A bundled request weighs its own bytes, or those of its answer if that is likely to be larger.
+enum { DATAGRAM_WEIGHT = MAX_DATAGRAM_BYTES, MAX_WEIGHT = 128 * DATAGRAM_WEIGHT };
 
 static inline struct try *spare_try(struct express *ex) {
     return ex->free_tries ? ex->free_tries : ex->tries_used < MAX_TRIES ? &ex->tries[ex->tries_used] : NULL;
@@ -28,10 +26,6 @@ static inline void free_try(struct express *ex, struct try *try) {
     ex->free_tries = try;
 }
 
-// A slot of `seen` has the mark of the last key read, and whether its value was too large for a switch.
-static inline uint16_t *seen_slot(struct express *ex, const uint8_t *key_id) { return &ex->seen[hash_of(key_id) % SEEN_SLOTS]; }
-static inline uint16_t mark_of(const uint8_t *key_id) { return read_number(key_id + 8, 2) & ~WAS_LARGE; }
-
 // The GET of this key that has not been sent yet, if there is one.
 static inline struct try *leader_for(struct express *ex, const uint8_t *key_id) {
     struct try *try = ex->leaders[hash_of(key_id) % LEADER_SLOTS];
@@ -48,10 +42,7 @@ static inline void follow(struct express *ex, struct try *leader, struct try *tr
 
 static inline void queue_to_send(struct express *ex, struct try *try) {
     if (try->op == OP_GET) {
-        uint16_t *seen = seen_slot(ex, try->key_id), mark = mark_of(try->key_id);
-        try->is_unlikely = *seen != mark;
-        if ((*seen & ~WAS_LARGE) != mark)
-            *seen = mark;
+        try->is_unlikely = note_sighting(&ex->sightings, try->key_id);
         ex->leaders[hash_of(try->key_id) % LEADER_SLOTS] = try;
     }
     try->state = UNSENT;
@@ -105,11 +96,8 @@ static inline void send_bundles(struct express *ex, struct shard *shard) {
         for (struct try *try = first; try != end; try = try->next_to_send)
             note_sent(ex, try, first);
         uint8_t *at = mempcpy(add_message(ex, OP_BUNDLE, first, size), shard->owner + AT_PASS_IN_OWNER, PASS_BYTES);
-        for (struct try *try = first; try != end; try = try->next_to_send) {
-            *at = try->op;
-            write_number(at + 1, 2, try->size);
-            at = mempcpy(mempcpy(at + 3, try->key_id, ID_BYTES), try->data, try->size);
-        }
+        for (struct try *try = first; try != end; try = try->next_to_send)
+            at = put_bundled(at, try->op, try->key_id, try->data, try->size);
     }
     shard->first = NULL;
 }
@@ -117,33 +105,34 @@ static inline void send_bundles(struct express *ex, struct shard *shard) {
 static inline bool may_bundle(struct express *ex, const struct try *try) {
     if (ex->now < ex->shards[try->shard].alone_until)
         return false;
-    return try->op != OP_GET || (try->is_unlikely && ex->bundles_gets && ++ex->unlikely_gets % SAMPLE_EVERY);
+    return try->op != OP_GET || (try->is_unlikely && may_bundle_get(&ex->sightings));
 }
 
 static inline bool can_send(const struct express *ex) { return ex->first_to_send && ex->weight < MAX_WEIGHT; }
 
 static inline void send_tries(struct express *ex) {
-    struct shard *due[MAX_WEIGHT];
-    int due_count = 0;
+    struct shard *due = NULL;
     while (can_send(ex)) {
         struct try *try = ex->first_to_send;
         struct shard *shard = &ex->shards[try->shard];
+        int bytes = BUNDLED_REQUEST_BYTES + try->size;
         ex->first_to_send = try->next_to_send;
         try->next_to_send = NULL;
         try->weight = DATAGRAM_WEIGHT;
         if (!may_bundle(ex, try)) {
             send_alone(ex, try);
         } else if (shard->first) {
-            try->weight = 1 + try->size / BYTES_PER_WEIGHT;
+            try->weight = bytes > ex->answer_weight ? bytes : ex->answer_weight;
             shard->last = shard->last->next_to_send = try;
         } else {
             shard->first = shard->last = try;
-            due[due_count++] = shard;
+            shard->next_due = due;
+            due = shard;
         }
         ex->weight += try->weight;
     }
-    for (int i = 0; i < due_count; i++)
-        send_bundles(ex, due[i]);
+    for (; due; due = due->next_due)
+        send_bundles(ex, due);
     send_datagrams(ex->datagrams, &ex->out);
 }
 
@@ -162,11 +151,7 @@ static inline void settle(struct express *ex, struct try *try, enum state state)
 
 static inline void answer_get(struct express *ex, struct try *leader, const struct value *value) {
     bool is_hit = value->layer != LAYER_NONE;
-    uint16_t *seen = seen_slot(ex, leader->key_id), mark = mark_of(leader->key_id);
-    if ((*seen & ~WAS_LARGE) == mark)
-        *seen = mark | (value->data && value->size > MAX_CACHED_BYTES && !is_hit ? WAS_LARGE : 0);
-    ex->samples += leader->is_sample;
-    ex->sample_hits += leader->is_sample && is_hit;
+    note_value(&ex->sightings, leader->key_id, value, leader->is_sample);
     ex->counts[value->layer]++;
     for (struct try *try = leader; try; try = try->follower) {
         const char *null = try->seat->protocol == 3 ? "_\r\n" : "$-1\r\n";
@@ -215,43 +200,39 @@ static inline struct try *flying_in_bundle(struct express *ex, const uint8_t *re
     return try && try->first_id == first_id && !memcmp(try->first_key_id, reply + AT_KEY_ID, ID_BYTES) ? try : NULL;
 }
 
+static inline void weigh_answer(struct express *ex, size_t weight) { ex->answer_weight += (weight - ex->answer_weight) / 64; }
+
+// Takes a reply to a FLYING try. `is_sound` says that it has this version, and a length that it may have.
+static inline bool take_answer(struct express *ex, struct try *try, const uint8_t *reply, size_t size, bool is_sound) {
+    struct shard *shard = &ex->shards[try->shard];
+    struct value value;
+    if (is_sound && try->op == OP_GET && plain_value(reply, size, &value)) {
+        shard->has_answered |= value.layer == LAYER_NONE;
+        answer_get(ex, try, &value);
+        return true;
+    }
+    bool is_result = is_sound && reply[AT_OP] == OP_RESULT && size >= AT_PAYLOAD;
+    if (is_result && try->op != OP_GET && answer_command(ex, try, reply[AT_STATUS], reply + AT_PAYLOAD, size - AT_PAYLOAD))
+        return shard->has_answered = true;
+    return give_up(ex, try, reply, size);
+}
+
 static inline bool take_bundled(struct express *ex, const uint8_t *reply, size_t size) {
+    struct answer answer;
+    uint8_t alone[MAX_DATAGRAM_BYTES];
     bool has_learned = false;
-    for (size_t at = AT_PAYLOAD, length; at + BUNDLED_ANSWER_BYTES <= size; at += BUNDLED_ANSWER_BYTES + length) {
-        const uint8_t *payload = reply + at + BUNDLED_ANSWER_BYTES;
-        struct try *try = flying_in_bundle(ex, reply, reply[at]);
-        int status = reply[at + 1];
-        length = read_number(reply + at + 2, 2);
-        if (at + BUNDLED_ANSWER_BYTES + length > size)
-            break;
+    for (size_t at = AT_PAYLOAD; next_answer(reply, size, &at, &answer);) {
+        struct try *try = flying_in_bundle(ex, reply, answer.position);
         if (!try)
             continue;
         if (!has_learned)
             learn_owner(ex, reply + AT_BODY);
         has_learned = true;
-        if (try->op == OP_GET && status <= STATUS_NIL)
-            answer_get(ex, try, &(struct value){status == STATUS_NIL ? NULL : payload, length, LAYER_NONE});
-        else if (try->op == OP_GET || !answer_command(ex, try, status, payload, length)) {
-            // The call is given the RESULT that the request would have had alone.
-            uint8_t alone[MAX_DATAGRAM_BYTES];
-            memcpy(mempcpy(alone, reply, AT_PAYLOAD), payload, length);
-            alone[AT_OP] = OP_RESULT;
-            alone[AT_STATUS] = status;
-            write_number(alone + AT_REQUEST_ID, 8, try->request_id);
-            memcpy(alone + AT_KEY_ID, try->key_id, ID_BYTES);
-            if (!give_up(ex, try, alone, AT_PAYLOAD + length))
-                return false;
-            continue;
-        }
-        ex->shards[try->shard].has_answered = true;
+        weigh_answer(ex, BUNDLED_ANSWER_BYTES + answer.size);
+        if (!take_answer(ex, try, alone, put_reply_alone(alone, reply, &answer, try->op, try->key_id), true))
+            return false;
     }
     return true;
-}
-
-// Only its text tells this RESULT from an ERROR for the bundle's first request.
-static inline bool refuses_bundles(const uint8_t *reply, size_t size) {
-    static const char words[] = " does not know op 7;";
-    return reply[AT_STATUS] == STATUS_OF_ERROR && memmem(reply + AT_PAYLOAD, size - AT_PAYLOAD, words, sizeof words - 1);
 }
 
 static inline bool take_reply(struct express *ex, const uint8_t *reply, size_t size) {
@@ -263,26 +244,19 @@ static inline bool take_reply(struct express *ex, const uint8_t *reply, size_t s
     struct try *try = flying(ex, read_number(reply + AT_REQUEST_ID, 8));
     if (!try || memcmp(try->key_id, reply + AT_KEY_ID, ID_BYTES))
         return true;
-    struct shard *shard = &ex->shards[try->shard];
-    struct value value;
-    if (is_sound && try->op == OP_GET && plain_value(reply, size, &value)) {
-        shard->has_answered |= value.layer == LAYER_NONE;
-        answer_get(ex, try, &value);
-        return true;
-    }
+    if (try->first_id != try->request_id)
+        weigh_answer(ex, DATAGRAM_WEIGHT);
     if (is_sound && reply[AT_OP] == OP_RESULT && size >= AT_PAYLOAD) {
         learn_owner(ex, reply + AT_BODY);
         if (refuses_bundles(reply, size)) {
-            shard->alone_until = ex->now + ex->alone_s;
+            ex->shards[try->shard].alone_until = ex->now + ex->alone_s;
             for (int position = 0; position < BUNDLE_REQUESTS; position++)
                 if ((try = flying_in_bundle(ex, reply, position)))
                     add_alone(ex, try);
             return true;
         }
-        if (try->op != OP_GET && answer_command(ex, try, reply[AT_STATUS], reply + AT_PAYLOAD, size - AT_PAYLOAD))
-            return shard->has_answered = true;
     }
-    return give_up(ex, try, reply, size);
+    return take_answer(ex, try, reply, size, is_sound);
 }
 
 // Returns how many datagrams have come, or -1 with an exception set.

@@ -70,7 +70,7 @@ class Shard:
 class Fleet(BaseClient):
     def __init__(self, config: ConfigPath, timeout_s: float, counts: memoryview) -> None:
         super().__init__(config, timeout=timeout_s)
-        self.id_of, self.keyed, self.owners = self._id_of, self._hasher.keyed, self._owners
+        self.id_of, self.seed, self.owners = self._id_of, self._hasher.seed, self._owners
         self.open_socket = self._open_socket
         self.max_request_bytes = self._max_frame_bytes - wire.MAX_DATAGRAM_BYTES
         self.tally = cast("list[int]", counts)

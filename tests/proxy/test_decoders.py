@@ -5,18 +5,19 @@ import socket
 import threading
 from contextlib import closing
 from itertools import product
+from random import Random
 
 import pytest
 
 from distcache import _first_tries
 from distcache._base import new_tally
-from distcache._call import Command, Read
+from distcache._call import Command, Inspect, Read
 from distcache._owners import Owners
-from distcache_core import resp, wire
+from distcache_core import bundles, resp, wire
 from distcache_core.client_config import ClientConfig
 from distcache_core.errors import Error
 from distcache_core.keys import KeyHasher
-from distcache_core.wire import Op
+from distcache_core.wire import Op, Status
 from distcache_proxy.counts import Board
 from distcache_proxy.express import Express
 from distcache_proxy.fleet import Fleet
@@ -65,10 +66,15 @@ class Responder:
     def _serve(self):
         while (received := self._sock.recvfrom(2048))[0]:
             request, peer = received
-            self.requests.append(request)
-            reply = answer(request, self.form)
-            for message in (reply[:39], reply[:27] + bytes([reply[27] ^ 1]) + reply[28:], reply):
-                self._sock.sendto(message, peer)
+            for reply in self.replies_to(request):
+                other = reply[:27] + bytes([reply[27] ^ 1]) + reply[28:]
+                for message in (reply[:39], other, reply):
+                    self._sock.sendto(message, peer)
+
+    def replies_to(self, message):
+        requests = bundles.unpack(message) if message[1] == Op.BUNDLE else [message]
+        self.requests += requests
+        return [answer(request, self.form) for request in requests]
 
 
 @pytest.fixture
@@ -86,7 +92,20 @@ def owners():
 def call_for(request, request_id=1):
     key = request if isinstance(request, bytes) else request[1]
     common = owners(), request_id, key, HASHER.id_of(key), 5.0
+    if isinstance(request, tuple):
+        commands = wire.unpack_commands(b"\1" + request[2], 1)
+        return (Command if request[0] == Op.EXECUTE else Inspect)(*common, commands)
     return Read(*common) if isinstance(request, bytes) else Command(*common, request)
+
+
+def relayed(op, *arguments):
+    return op, arguments[1], wire.pack_commands(wire.Commands([list(arguments)]))
+
+
+def result(request, op, status, payload):
+    return (
+        wire.pack_reply(wire.unpack_query(request), op, status) + wire.OWNER.pack(*OWNER) + payload
+    )
 
 
 def by_the_call(form, request=b"key"):
@@ -117,7 +136,13 @@ def tries(request, responder, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("request_", "forms"), [(b"key", READ_FORMS), ([b"DEL", b"key"], RESULT_FORMS)]
+    ("request_", "forms"),
+    [
+        (b"key", READ_FORMS),
+        ([b"DEL", b"key"], RESULT_FORMS),
+        (relayed(Op.EXECUTE, b"INCR", b"key"), RESULT_FORMS),
+        (relayed(Op.INSPECT, b"TTL", b"key"), RESULT_FORMS),
+    ],
 )
 def test_clients_first_try_agrees_with_the_call(responder, tries, request_, forms):
     try_each, tally = tries
@@ -131,11 +156,69 @@ def test_clients_first_try_is_the_calls_datagram(responder, tries):
     longest = bytes(wire.MAX_INLINE_KEY_BYTES)
     keys = [b"", b"k", b"{a}b", b"{}a}", b"}{", b"x{a}{b}", bytes(110), bytes(111), longest, b"k"]
     requests = [*keys, [b"SET", b"{a}b", b"", b"NX"], [b"SET", b"k", bytes(1328)]]
-    for too_long in (longest + b"x", [b"SET", b"k", bytes(1329)]):
+    requests += [relayed(Op.INSPECT, b"TTL", b"t"), relayed(Op.EXECUTE, b"INCR", b"i"), b"last"]
+    requests += [relayed(Op.EXECUTE, b"SET", b"k", bytes(1322))]
+    # No answer is plain, so each request is handed back with its id.
+    responder.form = 1, Op.RESULT, 0, 0, Status.BUSY, 80
+    for too_long in (
+        longest + b"x",
+        [b"SET", b"k", bytes(1329)],
+        relayed(Op.EXECUTE, b"SET", b"k", bytes(1323)),
+    ):
         responder.requests.clear()
-        results, _ = tries[0]([*requests, too_long, b"never sent"], 2**63 - 3)
-        sent = [call_for(each, 2**63 - 3 + at).message(0.0) for at, each in enumerate(requests)]
+        results, odd = tries[0]([*requests, too_long, b"never sent"], 2**63 - 3)
+        ids = [request_id for _, request_id, _, _ in odd]
+        assert sorted(ids) == list(range(2**63 - 3, 2**63 - 3 + len(requests)))
+        sent = [call_for(*pair).message(0.0) for pair in zip(requests, ids, strict=True)]
         assert len(results) == len(requests) and sorted(responder.requests) == sorted(sent)
+
+
+def test_key_ids_of_every_length_are_the_hashers(responder, tries):
+    random = Random(0)
+    keys = [bytes(random.choices(b"ab{}\0", k=size)) for size in range(400)]
+    keys += [b"{%b}" % random.randbytes(size).replace(b"}", b"x") for size in range(120, 264)]
+    for start in range(0, len(keys), 16):
+        tries[0](keys[start : start + 16], start)
+    assert {(r[12:28], r[40:]) for r in responder.requests} == {(HASHER.id_of(k), k) for k in keys}
+
+
+@pytest.mark.parametrize("tries", ["c"], indirect=True)
+def test_client_takes_bundled_answers_as_if_they_had_come_alone(responder, tries):
+    requests = [[b"DEL", b"a"], relayed(Op.EXECUTE, b"INCR", b"b"), [b"DEL", b"c"]]
+    answers = [(2, Status.INTEGER, (7).to_bytes(8)), (9, 0, b""), (1, Status.BUSY, b"why")]
+    answers += [(2, Status.NIL, b""), (0, Status.BYTES, b"OK")]
+
+    def replies_to(bundle):
+        responder.requests += bundles.unpack(bundle)
+        parts = [bundles.ANSWER.pack(at, status, len(p)) + p for at, status, p in answers]
+        reply = result(bundle, Op.BUNDLED, 0, b"".join(parts))
+        return [reply[:-1], reply]
+
+    responder.replies_to = replies_to
+    results, odd = tries[0](requests, 50)
+    busy = result(responder.requests[1], Op.RESULT, Status.BUSY, b"why")
+    assert (results, odd, tries[1]) == ([b"OK", None, 7], [(1, 51, busy, OWNER)], [2, 0, 0])
+
+
+@pytest.mark.parametrize("tries", ["c"], indirect=True)
+def test_client_sends_alone_to_a_shim_that_refuses_bundles(responder, tries):
+    requests, refusal = [[b"DEL", b"a"], [b"DEL", b"b"]], b"s does not know op 7; upgrade it"
+
+    def replies_to(message):
+        responder.requests.append(message)
+        if message[1] == Op.BUNDLE:
+            return [result(message, Op.RESULT, Status.ERROR, refusal)] * 2
+        return [result(message, Op.RESULT, Status.BYTES, b"OK")]
+
+    responder.replies_to = replies_to
+    assert tries[0](requests, 0) == tries[0](requests, 65) == ([b"OK"] * 2, [])
+    bundle, *alone = responder.requests
+    assert alone[:2] == bundles.unpack(bundle) and len(alone) == 4
+    # The refusal may come late, when the first request has gone on as a call.
+    call = call_for(requests[0], 0)
+    call.take_up(OWNER, 0.0)
+    call.receive(result(bundle, Op.RESULT, Status.ERROR, refusal), 0.1)
+    assert not call.done
 
 
 @pytest.mark.parametrize("express", [False, True])

@@ -284,11 +284,11 @@ async def test_gets_are_bundled_only_while_their_like_miss_and_never_for_a_key_r
                 else:
                     rig.answer(message, value)
             assert await back == (b"$%d\r\n%b\r\n" % (len(value), value) * 100, [], b"")
-        rig.lane._tick()
         return bundled / 600
 
     assert await share_bundled("a", are_hits=True) == 0
-    assert await share_bundled("b") == 0
+    # Its first 256 end a sample that began with hits, and the next sample has none.
+    assert await share_bundled("b") < 1 - 256 / 600
     assert 0.9 < await share_bundled("c") < 1
     # A few have lost their place in the table to others.
     assert await share_bundled("c") < 0.03
