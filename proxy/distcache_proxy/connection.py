@@ -107,9 +107,11 @@ class Connection(asyncio.Protocol):
             shared.add(self)
 
     def data_received(self, data: bytes) -> None:
+        self._parser.feed(data)
         if self._idle:
             self._idle, self.busy_since = False, monotonic()
-        self._parser.feed(data)
+            if not self._paused and self._enter_lane():
+                return
         self._pump()
 
     def eof_received(self) -> bool:
@@ -173,6 +175,9 @@ class Connection(asyncio.Protocol):
             self._moved.set()
             self._moved = None
 
+    def _has_ended(self) -> bool:
+        return self._input_ended or self._session.ended
+
     def _may_use_lane(self) -> bool:
         session = self._session
         return session.trusted and not (session.transaction.is_open or session.ended)
@@ -208,7 +213,10 @@ class Connection(asyncio.Protocol):
         self._handed_back += items
         if replies:
             self._write(replies)
-        self._pump()
+        if self._reading and self._parser.is_idle and not (items or self._has_ended()):
+            self._idle = True
+        else:
+            self._pump()
         if self._idle and self._clean_runs >= LEND_AFTER_RUNS and self._may_use_lane():
             self._lend()
 

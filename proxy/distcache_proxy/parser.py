@@ -70,11 +70,15 @@ class Parser:
 
     @property
     def is_idle(self) -> bool:
-        return not (self.unread_bytes or self._missing or self._skip)
+        has_unread = self._at < len(self._buffer) or self._chunk_bytes
+        return not (has_unread or self._missing or self._skip)
 
     def feed(self, data: bytes) -> None:
-        self._chunks.append(data)
-        self._chunk_bytes += len(data)
+        if self._buffer or self._chunks:
+            self._chunks.append(data)
+            self._chunk_bytes += len(data)
+        else:
+            self._buffer = data
 
     def peek(self, most_bytes: int) -> bytes:
         """The start of the unread input, if a command begins there."""

@@ -14,6 +14,7 @@ from distcache_lab.consistency.checker import find_violation
 from distcache_lab.consistency.recorder import Recorder
 from end_to_end.pair import LAB, STAYING, Pair
 from support.lab import TIMEOUT_S, distcache, eventually, on_host, running_lab, store
+from support.proxy import running_proxy
 
 RELEASE = "e935c7d"
 TODAY = Path(__file__).parents[2]
@@ -97,6 +98,25 @@ def released_fabric(released, tmp_path, monkeypatch):
                 assert sorted(one.keys("[ck]*") + other.keys("[ck]*")) == sorted(values)
 
     return start
+
+
+def test_todays_proxy_and_client_work_on_released_shims(released, tmp_path):
+    """Those refuse the bundles in which both send what is due together."""
+    keys = [f"counter{number}" for number in range(60)]
+    with (
+        running_lab(**LAB, source=released) as lab,
+        running_proxy(tmp_path, lab=lab) as proxy,
+        proxy.connect() as wire,
+        on_host(lab),
+        client_library.Client(lab.client_file, timeout=30) as client,
+    ):
+        for count in (1, 3, 5):
+            assert wire.pipeline([["INCR", key] for key in keys]) == [b":%d\r\n" % count] * 60
+            pipeline = client.pipeline()
+            for key in keys:
+                pipeline.incr(key)
+            assert pipeline.execute() == [count + 1] * 60
+        assert wire.figure("express_commands") > 0
 
 
 def test_released_client_and_fabric_files_work_on_todays_lab(released, tmp_path):
