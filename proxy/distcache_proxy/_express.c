@@ -4,7 +4,7 @@
 // A turn goes on while there is work, for at most this long.
 static const double TURN_S = 0.001;
 static const char CAPSULE[] = "distcache_proxy._express.State";
-enum { IDLE, AWAITING, MORE_TO_DO };
+enum { IDLE, AWAITING, GATHERING, MORE_TO_DO };
 enum { EVENTS = 256 };
 
 static int state_of(PyObject *capsule, struct express **ex) { return (*ex = PyCapsule_GetPointer(capsule, CAPSULE)) != NULL; }
@@ -30,9 +30,10 @@ static PyObject *create(PyObject *Py_UNUSED(module), PyObject *arguments) {
     if (!ex)
         return no_memory();
     struct sightings *rule = &ex->sightings;
-    if (PyArg_ParseTuple(arguments, "iiy#Ow*O!Kd(diii)", &ex->epoll, &ex->datagrams, &seed, &seed_bytes, &ex->find_owner,
+    if (PyArg_ParseTuple(arguments, "iiy#Ow*O!Kd(diii)(diii)", &ex->epoll, &ex->datagrams, &seed, &seed_bytes, &ex->find_owner,
                          &ex->counts_buffer, &PyList_Type, &ex->leavers, &first_id, &ex->late_s, &ex->alone_s,
-                         &rule->sample_every, &rule->sample_gets, &rule->most_sample_hits)) {
+                         &rule->sample_every, &rule->sample_gets, &rule->most_sample_hits, &ex->gather_s,
+                         &ex->gather_least, &ex->gather_per_shard, &ex->gather_most)) {
         if (ex->counts_buffer.len < COUNTS * (Py_ssize_t)sizeof *ex->counts)
             PyErr_SetString(PyExc_ValueError, "there are too few counts");
         else if (set_seed(&ex->ids, seed, seed_bytes))
@@ -81,6 +82,9 @@ static PyObject *set_layout(PyObject *Py_UNUSED(module), PyObject *arguments) {
         return NULL;
     if (size != sizeof ex->shard_of)
         return PyErr_Format(PyExc_ValueError, "a layout has %d numbers of two bytes", TOKENS);
+    ex->now = monotonic();
+    send_due(ex);
+    send_datagrams(ex->datagrams, &ex->out);
     memcpy(ex->shard_of, numbers, size);
     // The numbers may now stand for other servers.
     for (struct shard *shard = ex->shards; shard < ex->shards + ex->shard_count; shard++)
@@ -200,12 +204,9 @@ static int pass(struct express *ex) {
     while (can_start(ex))
         if (!start_commands(ex, dequeue(ex, TO_START)))
             return -1;
-    if (can_send(ex)) {
-        ex->now = monotonic();
-        send_tries(ex);
-        // A switch on this machine has answered by the time that the send returns.
-        may_have_replies = true;
-    }
+    ex->now = monotonic();
+    // A switch on this machine has answered by the time that the send returns.
+    may_have_replies |= send_tries(ex);
     if (may_have_replies && (replies = take_replies(ex)) < 0)
         return -1;
     if (!deliver_all(ex))
@@ -216,8 +217,8 @@ static int pass(struct express *ex) {
 }
 
 static PyObject *outlook(struct express *ex) {
-    bool has_more = can_start(ex) || can_send(ex) || ex->queue_first[TO_DELIVER];
-    return PyLong_FromLong(has_more ? MORE_TO_DO : ex->weight ? AWAITING : IDLE);
+    bool has_more = can_start(ex) || can_send(ex) || ex->queue_first[TO_DELIVER] || (ex->due && !is_gathering(ex));
+    return PyLong_FromLong(has_more ? MORE_TO_DO : ex->due ? GATHERING : ex->weight ? AWAITING : IDLE);
 }
 
 static PyObject *turn(PyObject *Py_UNUSED(module), PyObject *capsule) {

@@ -2,7 +2,7 @@ from collections.abc import Callable
 from typing import NewType
 
 from distcache._first_tries import BundlingRule
-from distcache_proxy.express import Leaver
+from distcache_proxy.express import Gathering, Leaver
 from distcache_proxy.lane import Back
 
 State = NewType("State", object)
@@ -17,6 +17,7 @@ def create(
     first_id: int,
     late_s: float,
     rule: BundlingRule,
+    gathering: Gathering,
     /,
 ) -> State:
     """`find_owner` gives a key id's owner block. `turn` appends to `leavers`."""
@@ -33,7 +34,7 @@ def lend(state: State, descriptor: int, protocol: int, back: Back, /) -> bool: .
 def recall(state: State, descriptor: int, /) -> None: ...
 def held_bytes(state: State, descriptor: int, /) -> int: ...
 def turn(state: State, /) -> int:
-    """Returns 0 if it is idle, 1 if it awaits replies, and 2 if it has more to do at once."""
+    """Returns 0 if it is idle, 1 if it awaits replies, 2 if it gathers, 3 if it has more to do."""
 
 def tick(state: State, /) -> list[tuple[int, int, bytes]]:
     """Gives up on late tries, and tells what has happened since the last tick.

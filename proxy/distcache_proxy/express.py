@@ -20,6 +20,7 @@ import select
 from array import array
 from collections.abc import Collection
 from time import monotonic
+from typing import NamedTuple
 
 from distcache._base import request_ids
 from distcache._call import FIRST_RETRY_S
@@ -38,7 +39,23 @@ except ImportError:
 else:
     IS_BUILT = True
 
-_IDLE, _AWAITING, _MORE_TO_DO = range(3)
+_IDLE, _AWAITING, _GATHERING, _MORE_TO_DO = range(4)
+
+
+class Gathering(NamedTuple):
+    """While many requests that could be bundled are in flight, further ones wait for company.
+
+    Waking a shim and its store costs as much as ten requests. Without this a busy proxy, being
+    quicker than they are, would wake them for every two or three.
+    """
+
+    longest_s: float = 0.002
+    least_in_flight: int = 8
+    least_in_flight_per_shard: int = 2
+    most_waiting: int = 64
+
+
+GATHERING = Gathering()
 
 Unanswered = tuple[int, bytes, tuple[int, bytes, float, bytes | None] | None]
 """An op, the request's body, and a `FirstTry` with its owner block packed."""
@@ -57,19 +74,20 @@ class Express:
         self._leavers: list[Leaver] = []
         self._state = _express.create(
             *(self._epoll.fileno(), self._sock.fileno(), fleet.seed, self._owner_block, counts),
-            *(self._leavers, next(request_ids()), FIRST_RETRY_S, BundlingRule()),
+            *(self._leavers, next(request_ids()), FIRST_RETRY_S, BundlingRule(), GATHERING),
         )
         self._table: CommandTable | None = None
         self._names: set[bytes] = set()
         self._shards: list[Shard] = []
         self._soon: asyncio.Handle | None = None
+        self._gathering: asyncio.TimerHandle | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._loop.add_reader(self._epoll.fileno(), self._turn)
         fleet.on_change = self._follow_fleet
         self._follow_fleet()
 
     def close(self) -> None:
-        for handle in filter(None, (self._soon, self._timer)):
+        for handle in filter(None, (self._soon, self._gathering, self._timer)):
             handle.cancel()
         self._loop.remove_reader(self._epoll.fileno())
         self._epoll.close()
@@ -130,12 +148,18 @@ class Express:
         self._soon = None
         self._turn()
 
+    def _end_gathering(self) -> None:
+        self._gathering = None
+        self._turn()
+
     def _turn(self) -> None:
         outlook = _express.turn(self._state)
         if outlook != _IDLE and not self._timer:
             self._timer = self._loop.call_later(FIRST_RETRY_S, self._tick)
         if outlook == _MORE_TO_DO:
             self._turn_soon()
+        elif outlook == _GATHERING and not self._gathering:
+            self._gathering = self._loop.call_later(GATHERING.longest_s, self._end_gathering)
         if self._leavers:
             leavers, self._leavers[:] = self._leavers[:], []
             for back, replies, items, unread in leavers:

@@ -24,6 +24,8 @@ struct try {
     bool ends_input;
     // For a GET: whether no switch is likely to have its key; and whether it went alone all the same.
     bool is_unlikely, is_sample;
+    // Whether it has waited with its shard's tries to be bundled.
+    bool was_due;
     uint16_t shard, size, weight;
     uint8_t key_id[ID_BYTES];
     struct seat *seat;
@@ -63,7 +65,7 @@ struct shard {
     // The latest owner block, which has the pass.
     uint8_t owner[OWNER_BYTES];
     double alone_until;
-    // The tries that are being put into bundles, and the next shard that has any.
+    // The tries that are to be put into bundles, and the next shard that has any.
     struct try *first, *last;
     struct shard *next_due;
 };
@@ -95,6 +97,13 @@ struct express {
     int tries_used, shard_count;
     struct try *free_tries, *first_to_send, *last_to_send;
     struct try *by_id[ID_SLOTS], *leaders[LEADER_SLOTS];
+    // The shards that have tries to be bundled; how many those are; and how many such tries are in flight.
+    struct shard *first_due;
+    int due, gathered;
+    double gathered_at;
+    // `Gathering` of express.py.
+    double gather_s;
+    int gather_least, gather_per_shard, gather_most;
     uint16_t shard_of[TOKENS];
 
     struct sightings sightings;

@@ -110,8 +110,22 @@ static inline bool may_bundle(struct express *ex, const struct try *try) {
 
 static inline bool can_send(const struct express *ex) { return ex->first_to_send && ex->weight < MAX_WEIGHT; }
 
-static inline void send_tries(struct express *ex) {
-    struct shard *due = NULL;
+static inline void send_due(struct express *ex) {
+    for (; ex->first_due; ex->first_due = ex->first_due->next_due)
+        send_bundles(ex, ex->first_due);
+    ex->gathered += ex->due;
+    ex->gathered_at = ex->now;
+    ex->due = 0;
+}
+
+static inline bool is_gathering(const struct express *ex) {
+    return ex->gathered >= ex->gather_least && ex->gathered >= ex->gather_per_shard * ex->shard_count &&
+           ex->due < ex->gather_most && ex->now - ex->gathered_at < ex->gather_s;
+}
+
+// Returns whether it has sent anything.
+static inline bool send_tries(struct express *ex) {
+    uint64_t first_id = ex->next_id;
     while (can_send(ex)) {
         struct try *try = ex->first_to_send;
         struct shard *shard = &ex->shards[try->shard];
@@ -119,26 +133,30 @@ static inline void send_tries(struct express *ex) {
         ex->first_to_send = try->next_to_send;
         try->next_to_send = NULL;
         try->weight = DATAGRAM_WEIGHT;
-        if (!may_bundle(ex, try)) {
+        try->was_due = may_bundle(ex, try);
+        ex->due += try->was_due;
+        if (!try->was_due) {
             send_alone(ex, try);
         } else if (shard->first) {
             try->weight = bytes > ex->answer_weight ? bytes : ex->answer_weight;
             shard->last = shard->last->next_to_send = try;
         } else {
             shard->first = shard->last = try;
-            shard->next_due = due;
-            due = shard;
+            shard->next_due = ex->first_due;
+            ex->first_due = shard;
         }
         ex->weight += try->weight;
     }
-    for (; due; due = due->next_due)
-        send_bundles(ex, due);
+    if (ex->due && !is_gathering(ex))
+        send_due(ex);
     send_datagrams(ex->datagrams, &ex->out);
+    return ex->next_id != first_id;
 }
 
 // Settles a FLYING try, and those that follow it.
 static inline void settle(struct express *ex, struct try *try, enum state state) {
     ex->weight -= try->weight;
+    ex->gathered -= try->was_due;
     for (; try; try = try->follower) {
         try->state = state;
         try->seat->is_stopped |= state == ODD;

@@ -88,7 +88,7 @@ def alone(messages):
 
 
 def on_a_rig(test):
-    """Nothing is late, unless the test has a parameter `late_s`."""
+    """Nothing is late and nothing gathers, unless the test has a `late_s` or a `gather_s`."""
 
     @wraps(test)
     def run(tmp_path, monkeypatch, **parameters):
@@ -97,6 +97,7 @@ def on_a_rig(test):
                 await asyncio.wait_for(test(rig, **parameters), 120)
 
         monkeypatch.setattr(express, "FIRST_RETRY_S", parameters.get("late_s", 600.0))
+        monkeypatch.setattr(express, "GATHERING", express.Gathering(parameters.get("gather_s", 0)))
         asyncio.run(main())
 
     fixtures = list(signature(run, follow_wrapped=False).parameters.values())[:2]
@@ -296,6 +297,37 @@ async def test_gets_are_bundled_only_while_their_like_miss_and_never_for_a_key_r
     assert [await share_bundled("c", value=large) > 0.9 for _ in range(2)] == [False, True]
     shares = [await share_bundled(f"d{n}/", are_hits=True) for n in range(16)]
     assert shares[0] > 0.9 and shares[-1] == 0
+
+
+def writes(prefix, count):
+    return [["SET", f"{prefix}{number}", 1] for number in range(count)]
+
+
+@pytest.mark.parametrize("gather_s", [600])
+@on_a_rig
+async def test_writes_gather_only_while_many_are_in_flight_and_gets_never_wait(rig, gather_s):
+    flying = []
+    for prefix, count in (("a", 7), ("b", 1)):
+        rig.run(*writes(prefix, count))
+        flying += alone(await rig.sent())
+    rig.run(*writes("c", 3), ["GET", "hot"])
+    assert len(flying) == 8 and [request[1] for request in await rig.sent()] == [Op.GET]
+    rig.answer(flying[0])
+    assert len(alone(await rig.sent())) == 3
+    rig.run(*writes("d", 63))
+    assert not await rig.sent()
+    rig.run(*writes("e", 1))
+    assert len(alone(await rig.sent())) == 64
+
+
+@pytest.mark.parametrize("gather_s", [0.05])
+@on_a_rig
+async def test_writes_that_are_never_answered_hold_no_other_up_for_good(rig, gather_s):
+    rig.run(*writes("a", 8))
+    await rig.sent()
+    rig.run(*writes("b", 1))
+    while not await rig.sent():
+        await asyncio.sleep(gather_s)
 
 
 @on_a_rig
