@@ -160,7 +160,9 @@ static void add_with_company(struct burst *burst, struct try *first) {
         return;
     }
     static const uint8_t no_pass[PASS_BYTES];
-    uint8_t *at = mempcpy(add_message(burst, OP_BUNDLE, first, size), first->shim ? first->shim->pass : no_pass, PASS_BYTES);
+    uint8_t *at = add_message(burst, OP_BUNDLE, first, size);
+    at[AT_LENGTH - AT_BODY] = burst->numbered - first->number;
+    at = mempcpy(at, first->shim ? first->shim->pass : no_pass, PASS_BYTES);
     for (int number = first->number; number < burst->numbered; number++) {
         const struct try *try = burst->by_number[number];
         at = put_bundled(at, try->op, try->key_id, try->body, try->size);

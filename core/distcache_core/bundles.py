@@ -27,7 +27,8 @@ _IDS = 1 << 64
 def pack(first_id: int, shown: bytes, requests: Sequence[tuple[int, bytes, bytes]]) -> bytes:
     """`shown` is the pass. Each request is its op, its key id, and its body with no pass."""
     parts = [REQUEST.pack(op, len(body), key_id) + body for op, key_id, body in requests]
-    return b"".join([wire.pack_request(Op.BUNDLE, first_id, requests[0][1], 0), shown, *parts])
+    head = wire.pack_request(Op.BUNDLE, first_id, requests[0][1], 0)
+    return b"".join([head[:3], bytes([len(requests)]), head[4:], shown, *parts])
 
 
 def unpack(message: bytes) -> list[bytes]:

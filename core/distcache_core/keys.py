@@ -19,20 +19,20 @@ class KeyHasher:
 
     def __init__(self, seed: bytes) -> None:
         self.seed = seed
-        self.keyed = blake2b(key=seed, digest_size=ID_BYTES)
+        self._keyed = blake2b(key=seed, digest_size=ID_BYTES)
 
     def id_of(self, key: bytes) -> bytes:
-        state = self.keyed.copy()
+        state = self._keyed.copy()
         state.update(key)
         if _OPENING_BRACE in key and (tag := tag_of(key)):
-            tagged = self.keyed.copy()
+            tagged = self._keyed.copy()
             tagged.update(tag)
             return tagged.digest()[:2] + state.digest()[2:]
         return state.digest()
 
     def tokens_of(self, keys: Iterable[bytes]) -> list[int]:
         """For going over a store: it needs no whole ids."""
-        found, copy = [], self.keyed.copy
+        found, copy = [], self._keyed.copy
         for key in keys:
             state = copy()
             state.update((_OPENING_BRACE in key and tag_of(key)) or key)

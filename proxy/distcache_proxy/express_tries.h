@@ -95,7 +95,9 @@ static inline void send_bundles(struct express *ex, struct shard *shard) {
         }
         for (struct try *try = first; try != end; try = try->next_to_send)
             note_sent(ex, try, first);
-        uint8_t *at = mempcpy(add_message(ex, OP_BUNDLE, first, size), shard->owner + AT_PASS_IN_OWNER, PASS_BYTES);
+        uint8_t *at = add_message(ex, OP_BUNDLE, first, size);
+        at[AT_LENGTH - AT_BODY] = count;
+        at = mempcpy(at, shard->owner + AT_PASS_IN_OWNER, PASS_BYTES);
         for (struct try *try = first; try != end; try = try->next_to_send)
             at = put_bundled(at, try->op, try->key_id, try->data, try->size);
     }

@@ -6,6 +6,7 @@
 // Any other request, and any error or long reply of Redis, goes back to the Python. lane.py has the
 // other half.
 #include "datagrams.h"
+#include "key_ids.h"
 #include "resp.h"
 #include "requests.h"
 
@@ -35,6 +36,7 @@ struct workspace {
     volatile uint64_t undisturbed;
     // These only grow. The last counts the receipts' payloads that are not small.
     uint64_t rounds, reads, writes, payload_bytes;
+    struct ids ids;
     struct inbox in;
     struct outbox out;
     struct invalidation invalidations[BATCH];
@@ -48,7 +50,7 @@ struct lane {
     struct workspace *space;
     struct pollfd fds[FDS];
     // The Python's tables, and the lists in which it is told of reads, writes and invalidations.
-    PyObject *lock, *keyed, *plain, *lines, *ready_invalidations, *oversized, *receipts, *loads, *recents[2];
+    PyObject *lock, *plain, *lines, *ready_invalidations, *oversized, *receipts, *loads, *recents[2];
     PyObject *reads, *writes, *revoked;
     const uint8_t *states, *spans, *owner;
     uint64_t *last_writes;
@@ -62,6 +64,10 @@ struct lane {
     // The datagram that the last message in the outbox answers, if that is a BUNDLED; or else -1.
     int open_bundle;
     PyObject *others, *stamp, *under_way;
+    // The batch's latest receipt, and the latest command name that it looked up, with its rule.
+    PyObject *receipt, *rule;
+    int receipt_status;
+    struct argument receipt_payload, rule_name;
 };
 
 static PyObject *datagram_object(struct lane *lane, int index, const uint8_t *data, size_t size) {
@@ -84,11 +90,15 @@ static int is_plain_command(struct lane *lane, const struct request *request) {
     char name[32];
     if (request->name.size > sizeof name)
         return 0;
-    for (size_t at = 0; at < request->name.size; at++)
-        name[at] = request->name.data[at] - 32 * (request->name.data[at] >= 'a' && request->name.data[at] <= 'z');
-    PyObject *upper = PyBytes_FromStringAndSize(name, request->name.size);
-    PyObject *rule = upper ? PyDict_GetItemWithError(lane->plain, upper) : NULL;
-    Py_XDECREF(upper);
+    if (!lane->rule || !are_equal(request->name, lane->rule_name)) {
+        for (size_t at = 0; at < request->name.size; at++)
+            name[at] = request->name.data[at] - 32 * (request->name.data[at] >= 'a' && request->name.data[at] <= 'z');
+        PyObject *upper = PyBytes_FromStringAndSize(name, request->name.size);
+        lane->rule = upper ? PyDict_GetItemWithError(lane->plain, upper) : NULL;
+        lane->rule_name = request->name;
+        Py_XDECREF(upper);
+    }
+    PyObject *rule = lane->rule;
     if (!rule)
         return PyErr_Occurred() ? -1 : 0;
     long least = PyLong_AsLong(PyTuple_GetItem(rule, 0)), most = PyLong_AsLong(PyTuple_GetItem(rule, 1));
@@ -109,12 +119,11 @@ static int may_pass(struct lane *lane, struct request *request) {
             return plain;
     }
     uint8_t id[ID_BYTES], name[8 + ID_BYTES];
-    request->key_object = PyBytes_FromStringAndSize((const char *)request->key.data, request->key.size);
-    request->id_object = PyBytes_FromStringAndSize((const char *)request->id, ID_BYTES);
-    if (!request->key_object || !request->id_object || !id_of(lane->keyed, request->key_object, id))
-        return -1;
+    find_id(&lane->space->ids, request->key.data, request->key.size, id);
     if (memcmp(id, request->id, ID_BYTES))
         return 0;
+    if (!(request->id_object = PyBytes_FromStringAndSize((const char *)id, ID_BYTES)))
+        return -1;
     if (!is_write(request))
         return request->op != OP_GET || PySet_Contains(lane->oversized, request->id_object) == 0;
     write_number(name, 8, request_id_of(request));
@@ -192,7 +201,7 @@ static bool note_write(struct lane *lane, const struct request *request) {
     if (!PyDict_Contains(lane->recents[0], id) && !PyDict_Contains(lane->recents[1], id) && !PyDict_Contains(lane->lines, id))
         return true;
     Py_ssize_t size = request->op == OP_COMMAND ? (Py_ssize_t)request->value_bytes : -1;
-    return append_new(lane->writes, Py_BuildValue("OOn", id, request->key_object, size));
+    return append_new(lane->writes, Py_BuildValue("Oy#n", id, request->key.data, (Py_ssize_t)request->key.size, size));
 }
 
 // Takes each request, or leaves it to the Python. The lock is held.
@@ -342,13 +351,18 @@ static bool book(struct lane *lane, const struct request *request, int status, s
         lane->space->reads++;
         int is_first_try = !request->message[AT_ATTEMPT];
         return request->op != OP_GET ||
-               append_new(lane->reads, Py_BuildValue("OOni", request->id_object, request->key_object, (Py_ssize_t)payload.size, is_first_try));
+               append_new(lane->reads, Py_BuildValue("Oy#ni", request->id_object, request->key.data,
+                                                     (Py_ssize_t)request->key.size, (Py_ssize_t)payload.size, is_first_try));
     }
     lane->space->payload_bytes += payload.size > SMALL_PAYLOAD_BYTES ? payload.size : 0;
-    PyObject *receipt = Py_BuildValue("Oiy#", lane->stamp, status, payload.data, (Py_ssize_t)payload.size);
-    bool is_kept = receipt && PyObject_SetItem(lane->receipts, request->receipt_name, receipt) == 0;
-    Py_XDECREF(receipt);
-    return is_kept;
+    // Neighbours with the same result share one.
+    if (!lane->receipt || status != lane->receipt_status || !are_equal(payload, lane->receipt_payload)) {
+        Py_XDECREF(lane->receipt);
+        lane->receipt = Py_BuildValue("Oiy#", lane->stamp, status, payload.data, (Py_ssize_t)payload.size);
+        lane->receipt_status = status;
+        lane->receipt_payload = payload;
+    }
+    return lane->receipt && PyObject_SetItem(lane->receipts, request->receipt_name, lane->receipt) == 0;
 }
 
 // Answers in order, for as long as the replies are the usual ones.
@@ -375,12 +389,13 @@ static bool answer_all(struct lane *lane) {
 static void end_batch(struct lane *lane) {
     while (lane->count) {
         struct request *request = &lane->space->requests[--lane->count];
-        Py_CLEAR(request->key_object);
         Py_CLEAR(request->id_object);
         Py_CLEAR(request->receipt_name);
     }
     Py_CLEAR(lane->stamp);
     Py_CLEAR(lane->under_way);
+    Py_CLEAR(lane->receipt);
+    lane->rule = NULL;
     lane->parsed = lane->taken = lane->answered = lane->invalidations = 0;
     lane->commands_size = lane->replies_size = lane->replies_at = 0;
     lane->open_bundle = -1;
@@ -432,8 +447,8 @@ static PyObject *run(PyObject *Py_UNUSED(module), PyObject *arguments) {
     PyObject *space, *states, *last_writes;
     Py_ssize_t owner_size;
     double until;
-    if (!PyArg_ParseTuple(arguments, "(OiiiOOOOO!O!O!O!O!O!O!O!Kd)(iiO!O!O!KKy#y#n)d", &space, &lane.fds[FD_DATAGRAMS].fd,
-                          &lane.fds[FD_BELL].fd, &lane.fds[FD_STREAMS].fd, &lane.lock, &lane.keyed, &states, &last_writes,
+    if (!PyArg_ParseTuple(arguments, "(OiiiOOOO!O!O!O!O!O!O!O!Kd)(iiO!O!O!KKy#y#n)d", &space, &lane.fds[FD_DATAGRAMS].fd,
+                          &lane.fds[FD_BELL].fd, &lane.fds[FD_STREAMS].fd, &lane.lock, &states, &last_writes,
                           &PyDict_Type, &lane.lines, &PyDict_Type, &lane.ready_invalidations, &PySet_Type, &lane.oversized,
                           &PyDict_Type, &lane.receipts, &PyList_Type, &lane.loads, &PyList_Type, &lane.reads,
                           &PyList_Type, &lane.writes, &PyList_Type, &lane.revoked, &lane.incarnation, &lane.started_at,
@@ -461,7 +476,18 @@ static PyObject *run(PyObject *Py_UNUSED(module), PyObject *arguments) {
     return result;
 }
 
-static PyMethodDef functions[] = {{"run", run, METH_VARARGS, NULL}, {0}};
+static PyObject *use_seed(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    PyObject *array;
+    struct workspace *space;
+    const uint8_t *seed;
+    Py_ssize_t size;
+    if (!PyArg_ParseTuple(arguments, "Oy#", &array, &seed, &size) || !(space = workspace_of(array, sizeof *space)) ||
+        !set_seed(&space->ids, seed, size))
+        return NULL;
+    Py_RETURN_NONE;
+}
+
+static PyMethodDef functions[] = {{"run", run, METH_VARARGS, NULL}, {"use_seed", use_seed, METH_VARARGS, NULL}, {0}};
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_lane", .m_methods = functions};
 
 PyMODINIT_FUNC PyInit__lane(void) { return create_module(&definition, sizeof(struct workspace)); }

@@ -20,7 +20,7 @@ struct request {
 
     // How many things stand in its way: acknowledgements, or that it is not plain.
     int awaited;
-    PyObject *key_object, *id_object, *receipt_name;
+    PyObject *id_object, *receipt_name;
 };
 
 static inline bool has_pass(int op) { return op == OP_COMMAND || op == OP_EXECUTE; }
@@ -65,8 +65,12 @@ static inline size_t put_alone(uint8_t *alone, const struct request *request) {
     return (uint8_t *)mempcpy(body, request->body, request->end - request->body) - alone;
 }
 
+static inline bool are_equal(struct argument one, struct argument other) {
+    return one.size == other.size && !memcmp(one.data, other.data, one.size);
+}
+
 static inline bool is_word(struct argument argument, const char word[3]) {
-    return argument.size == 3 && !memcmp(argument.data, word, 3);
+    return are_equal(argument, (struct argument){(const uint8_t *)word, 3});
 }
 
 // Whether the body is one well-formed command, with a key and no value over the limit.

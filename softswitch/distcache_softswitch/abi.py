@@ -59,6 +59,7 @@ class Settings(ctypes.Structure):
         ("policing", ctypes.c_uint64),
         ("policed_value", ctypes.c_uint8 * device.POLICED_BYTES),
         ("policed_mask", ctypes.c_uint8 * device.POLICED_BYTES),
+        ("weight_mask", ctypes.c_uint8 * device.POLICED_BYTES),
         ("intervals", ctypes.c_uint64 * (2 * PORT_NUMBERS)),
         ("dues", ctypes.c_uint64 * (2 * PORT_NUMBERS)),
         ("sessions", ctypes.c_uint32 * device.MIRROR_SESSIONS),

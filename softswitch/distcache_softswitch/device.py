@@ -60,6 +60,8 @@ class Policing:
     """For all ports together, before the program sees a frame."""
     departures_per_s: Mapping[int, float] = field(default_factory=dict)
     """By port, after the program."""
+    weight_at: int | None = None
+    """The offset, within the pattern, of a byte that says how many frames one counts for."""
 
 
 class Count(NamedTuple):

@@ -40,9 +40,9 @@ class PolicerFile:
             if found["format"] != FORMAT:
                 raise ValueError(f"its format is not {FORMAT}")
             departures = {int(port): rate for port, rate in found["departures_per_s"].items()}
-            device.police(
-                Policing(found["value"], found["mask"], found["arrivals_per_s"], departures)
-            )
+            pattern = found["value"], found["mask"]
+            rates = found["arrivals_per_s"], departures
+            device.police(Policing(*pattern, *rates, found.get("weight_at")))
         except (ValueError, LookupError, TypeError, AttributeError, InvalidArgumentError) as error:
             log.error("%s is not applied: %s: %s", self._path, type(error).__name__, error)
         else:

@@ -32,6 +32,11 @@ def test_arrivals_pass_at_the_rate_after_one_burst(switch):
     assert switch.drops()["policed"] == 890
 
 
+def test_a_frame_counts_for_as_many_as_it_says(switch):
+    switch.police(Policing(**MARKED, arrivals_per_s=3200, weight_at=20))
+    assert passed(switch, [frame(2, 0xA0)] * 1000) == (3200 + 320) // 0xA0
+
+
 def test_each_port_has_its_own_limit_on_departures(switch):
     switch.police(Policing(**MARKED, departures_per_s={2: 100, 130: 200}))
     assert passed(switch, [frame(2)] * 1000) == 110

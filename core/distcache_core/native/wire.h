@@ -55,35 +55,6 @@ static inline int milliseconds_until(double time) {
 // The name of a method, made once.
 #define NAME(text) ({ static PyObject *name; name ? name : (name = PyUnicode_InternFromString(text)); })
 
-// `keyed` is a KeyHasher's hashlib object.
-static inline bool keyed_hash(PyObject *keyed, PyObject *text, uint8_t *out, size_t bytes) {
-    PyObject *state = PyObject_CallMethodObjArgs(keyed, NAME("copy"), NULL);
-    PyObject *none = state ? PyObject_CallMethodObjArgs(state, NAME("update"), text, NULL) : NULL;
-    PyObject *digest = none ? PyObject_CallMethodObjArgs(state, NAME("digest"), NULL) : NULL;
-    const char *content = digest ? PyBytes_AsString(digest) : NULL;
-    if (content)
-        memcpy(out, content, bytes);
-    Py_XDECREF(state);
-    Py_XDECREF(none);
-    Py_XDECREF(digest);
-    return content;
-}
-
-// KeyHasher.id_of, for a key that is a bytes object. False means that an exception is set.
-static inline bool id_of(PyObject *keyed, PyObject *key, uint8_t id[ID_BYTES]) {
-    const char *text = PyBytes_AsString(key), *end = text + PyBytes_Size(key);
-    const char *open = memchr(text, '{', end - text);
-    const char *close = open ? memchr(open, '}', end - open) : NULL;
-    if (!keyed_hash(keyed, key, id, ID_BYTES))
-        return false;
-    if (!close || close == open + 1)
-        return true;
-    PyObject *tag = PyBytes_FromStringAndSize(open + 1, close - open - 1);
-    bool hashed = tag && keyed_hash(keyed, tag, id, 2);
-    Py_XDECREF(tag);
-    return hashed;
-}
-
 // Appends a new reference, which may be NULL with an exception set.
 static inline bool append_new(PyObject *list, PyObject *item) {
     bool appended = item && PyList_Append(list, item) == 0;

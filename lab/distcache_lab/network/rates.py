@@ -21,6 +21,8 @@ _REQUEST = (
     (36, UDP_PORT.to_bytes(2), b"\xff\xff"),
     (43, b"\x00", b"\xf0"),
 )
+_COUNT_AT = 45
+"""Where a bundle says how many requests it has."""
 
 
 def policer_path(directory: RunDir, switch: str) -> Path:
@@ -59,7 +61,7 @@ def set_rates(
                 if fabric.leaf_of(host) == name
             }
             files[name] = PolicerFile(policer_path(directory, name))
-            files[name].write(Policing(value.hex(), mask.hex(), switch_rate, ports))
+            files[name].write(Policing(value.hex(), mask.hex(), switch_rate, ports, _COUNT_AT))
     deadline = time.monotonic() + _TIMEOUT_S
     while late := [name for name in files if name in running and not files[name].is_applied()]:
         if time.monotonic() > deadline:

@@ -46,12 +46,13 @@ class Lane:
         """The descriptors are the datagram socket's, and two that end a run when readable."""
         self._shim, self._effects = shim, effects
         self._workspace = bytearray(_lane.WORKSPACE_BYTES)
+        _lane.use_seed(self._workspace, shim.ownership.hasher.seed)
         self._reads: list[Sighting] = []
         self._writes: list[tuple[bytes, bytes, int]] = []
         self._revoked: list[bytes] = []
         self._booked = 0, 0, 0, 0
         self._tables = (
-            *(self._workspace, *descriptors, lock, shim.ownership.hasher.keyed),
+            *(self._workspace, *descriptors, lock),
             *(shim.ownership.states, shim.watches.table),
             *(shim.coherence.lines, shim.coherence.invalidations, shim.reads.oversized),
             *(shim.receipts.by_name, shim.traffic.loads, self._reads, self._writes, self._revoked),

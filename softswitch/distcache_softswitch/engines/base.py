@@ -452,6 +452,8 @@ class BaseDevice(Device):
             settings.policed_value[:] = value.ljust(device.POLICED_BYTES, b"\0")
             settings.policed_mask[:] = mask.ljust(device.POLICED_BYTES, b"\0")
             settings.intervals[:] = intervals
+            weighs = [0xFF * (at == policing.weight_at) for at in range(device.POLICED_BYTES)]
+            settings.weight_mask[:] = weighs
             settings.policing = 1 + len(mask.rstrip(b"\0")) if any(intervals) else 0
 
     def drops(self) -> dict[str, int]:

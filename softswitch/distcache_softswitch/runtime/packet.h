@@ -96,7 +96,7 @@ struct settings {
     u64 drops[DROP_CAUSES];
     // Zero while no policer is set, else one more than the length of the pattern that they match.
     u64 policing;
-    u64 policed_value[POLICED_BYTES / 8], policed_mask[POLICED_BYTES / 8];
+    u64 policed_value[POLICED_BYTES / 8], policed_mask[POLICED_BYTES / 8], weight_mask[POLICED_BYTES / 8];
     // A policer for each port's departures, and at PORT_NUMBERS one for all arrivals: the
     // nanoseconds that a frame costs, or zero, and the time at which those so far are paid for.
     u64 intervals[2 * PORT_NUMBERS], dues[2 * PORT_NUMBERS];

@@ -26,21 +26,26 @@ INLINE int port_exists(engine_t *engine, u64 port) {
 SEPARATE int is_excess(engine_t *engine, struct packet *packet, u64 policer) {
     struct settings *settings = settings_of(engine);
     policer = confine(policer, 2 * PORT_NUMBERS - 1);
-    u64 interval = ONCE(settings->intervals[policer]), differences = 0;
+    u64 interval = ONCE(settings->intervals[policer]), differences = 0, weight = 0;
     if (!packet || !interval)
         return 0;
     u8 *frame = frame_at(packet, packet->start);
-    for (u64 word = 0; word < POLICED_BYTES / 8; word++)
-        differences |= (AT(64, frame + 8 * word) ^ settings->policed_value[word]) &
-                       settings->policed_mask[word];
+    for (u64 word = 0; word < POLICED_BYTES / 8; word++) {
+        u64 content = AT(64, frame + 8 * word);
+        differences |= (content ^ settings->policed_value[word]) & settings->policed_mask[word];
+        weight |= content & settings->weight_mask[word];
+    }
     if (differences || packet->end - packet->start < settings->policing - 1)
         return 0;
+    // Wherever the mask's one byte lies, this brings it to the top.
+    weight = weight * 0x0101010101010101ull >> 56;
+    u64 cost = weight ? weight * interval : interval;
     u64 debt = ONCE(settings->dues[policer]) - packet->now;
     // So large a debt is a time in the past, or one from before the clock wrapped.
-    if (debt > 2 * POLICER_BURST_NS + interval) {
-        ONCE(settings->dues[policer]) = packet->now + interval;
+    if (debt > 2 * POLICER_BURST_NS + 255 * interval) {
+        ONCE(settings->dues[policer]) = packet->now + cost;
     } else if (debt < POLICER_BURST_NS) {
-        __sync_fetch_and_add(&settings->dues[policer], interval);
+        __sync_fetch_and_add(&settings->dues[policer], cost);
     } else {
         count_drop(engine, DROP_POLICED);
         return 1;
