@@ -18,7 +18,7 @@ enum { SERVED = 1, TOKENS = 1 << 16, SPAN_BYTES = 4, STATUS_UNKNOWN = 8 };
 enum { WATCH_BUCKETS = 1 << 18, SMALL_PAYLOAD_BYTES = 16, MOST_REQUESTS = BATCH * BUNDLE_REQUESTS };
 enum { MOST_PAYLOAD_BYTES = INLINE_VALUE_BYTES - OWNER_BYTES };
 // After so many requests the Python gets its turn.
-enum { REQUESTS_PER_RUN = 512 };
+enum { REQUESTS_PER_RUN = 512, READ_MARKS = 4096 };
 // An update has no more than its header if it invalidates. Its acknowledgement repeats the middle.
 enum { OP_ACCEPTED = 0x30, UDP_PORT = 7390, UPDATE_BYTES = 24, AT_TICKET = 4, AT_TIME = 20, ADDRESS_BYTES = 4 };
 static const double ACKNOWLEDGEMENTS_S = 200e-6;
@@ -68,6 +68,8 @@ struct lane {
     PyObject *receipt, *rule;
     int receipt_status;
     struct argument receipt_payload, rule_name;
+    // By a few bits of the id, the reads of this run, which the Python has yet to hear of.
+    bool was_read[READ_MARKS];
 };
 
 static PyObject *datagram_object(struct lane *lane, int index, const uint8_t *data, size_t size) {
@@ -190,6 +192,10 @@ static void invalidate(struct lane *lane) {
     }
 }
 
+static bool *read_mark(struct lane *lane, const struct request *request) {
+    return &lane->was_read[read_number(request->id + ID_BYTES - 2, 2) % READ_MARKS];
+}
+
 // A write is noted before it is sent, so that no transaction that watches its key can miss it.
 static bool note_write(struct lane *lane, const struct request *request) {
     PyObject *id = request->id_object;
@@ -198,7 +204,8 @@ static bool note_write(struct lane *lane, const struct request *request) {
     if (PyObject_SetItem(lane->receipts, request->receipt_name, lane->under_way) < 0)
         return false;
     // The write rate matters only for a key that is read too.
-    if (!PyDict_Contains(lane->recents[0], id) && !PyDict_Contains(lane->recents[1], id) && !PyDict_Contains(lane->lines, id))
+    if (!*read_mark(lane, request) && !PyDict_Contains(lane->recents[0], id) && !PyDict_Contains(lane->recents[1], id) &&
+        !PyDict_Contains(lane->lines, id))
         return true;
     Py_ssize_t size = request->op == OP_COMMAND ? (Py_ssize_t)request->value_bytes : -1;
     return append_new(lane->writes, Py_BuildValue("Oy#n", id, request->key.data, (Py_ssize_t)request->key.size, size));
@@ -349,6 +356,7 @@ static bool book(struct lane *lane, const struct request *request, int status, s
         return false;
     if (!is_write(request)) {
         lane->space->reads++;
+        *read_mark(lane, request) = true;
         int is_first_try = !request->message[AT_ATTEMPT];
         return request->op != OP_GET ||
                append_new(lane->reads, Py_BuildValue("Oy#ni", request->id_object, request->key.data,
