@@ -146,6 +146,8 @@ def test_sample_files_hold_the_same_reads():
         ("0 a 40\n1  b\t40\n", {}),
         ("2024-01-01T00:00:00Z;a\n2024-01-01T00:00:01Z;b\n", {}),
         ("GET a\nGET b\n", {}),
+        ("0\tGET a\n1\tGET b\n", {}),
+        ("0,5;a\n0,7;b\n", {}),
         ("a,GET,5,1,9\nb,GET,5,1,9\n", {"form": "kvcache"}),
         ('"Key"\n"a"\nb\n', {}),
         ("Requests by key\nsep=,\ntime,key\n0,a\ntime,key\n1,b\n", {}),
@@ -157,10 +159,25 @@ def test_sample_files_hold_the_same_reads():
         ('1.0 [1 x] "GET" "a"\n1.0 [0 x] "GET" "c"\n1.0 [1 x] "GET" "b"\n', {"database": 1}),
         ('Warning: a\nOK\n1.0 [0 x] "PING"\n1.0 [0 x] "MGET" "a" "b"\n1.0 [0 x] "GET" "c', {}),
     ],
-    ids=range(13),
+    ids=range(15),
 )
 def test_layout_is_evident_or_settled_by_an_option(trace_of, content, options):
     assert [each[:2] for each in trace_of(content, **options)] == [("get", b"a"), ("get", b"b")]
+
+
+@pytest.mark.parametrize(
+    "listed",
+    [
+        ["red shoes", "cheap flights to paris", "red shoes", "iphone 15 case", "socks"],
+        ["tags:a,b", "tags:a,b,c", "tags:c", "tags:a,d,e,f"],
+        ["item|abc", "user|def", "user|ghi", "item|x", "user|def"],
+        ["a", "b", "user id"],
+        ["p:1", "user name", "p:2", "foo bar", "p:1", "p:3"],
+    ],
+    ids=range(5),
+)
+def test_keys_with_separators_or_words_of_headings_are_keys(trace_of, listed):
+    assert [each.key.decode() for each in trace_of("\n".join(listed))] == listed
 
 
 def test_row_of_metas_trace_counts_as_many_times_as_it_says(trace_of):
@@ -199,6 +216,14 @@ def tar_of_nothing():
         ('{"key": "a"}\n{"key": "b', ":2: the line is not one whole JSON object"),
         ('{"key": null}\n', "neither a string"),
         ('[{"key": "a"}]', "splits an array"),
+        ("2024-03-01 sales\n2024-03-02 sales\n", "--format keys"),
+        ("2024-03-01 00:00:00 17\n2024-03-01 00:00:01 17\n", "--columns"),
+        ("2024-03-01 00:00:00,123 a\n2024-03-01 00:00:00,456 a\n", "--columns"),
+        ("0,GET a\n1,SET a\n", "--columns"),
+        ("a|1700000001\nb|1700000002\na|1700000003\n", "--columns"),
+        ("[7] red shoes\n[8] socks\n[9] a blue hat\n", "--columns"),
+        ('["user",1]\n["user",2]\n', "--format keys"),
+        ('{"id": 1, "key": "a"}\n{"id": 2}\n', ":2: the key is not in 'key'"),
         ("OK\n", "holds no requests"),
         ("NOAUTH Authentication required.\n", "refused MONITOR"),
         ('1.0 [0 x] "AUTH" "secret\n1.0 [0 x] "GET" "a"\n', ":1: this is not a whole line"),
@@ -212,7 +237,7 @@ def tar_of_nothing():
         (f"key,op_count\na,{10**11}\n", "--limit"),
         (zstandard.compress((b"a" * 10**5 + b"\n") * 30), "expands to over 500 times"),
     ],
-    ids=range(24),
+    ids=range(32),
 )
 def test_doubtful_or_endless_file_is_refused_with_its_cause(trace_of, monkeypatch, content, cause):
     monkeypatch.setattr(trace_module, "MAX_IDLE_RECORDS", 1000)

@@ -8,8 +8,14 @@ from collections.abc import Iterator
 from functools import lru_cache
 
 from distcache_lab.workloads.request import Request
-from distcache_lab.workloads.traces.fields import describe, find_roles, is_operation, requests_in
-from distcache_lab.workloads.traces.reading import Lines, Reading
+from distcache_lab.workloads.traces.fields import (
+    describe,
+    find_roles,
+    is_operation,
+    plain,
+    requests_in,
+)
+from distcache_lab.workloads.traces.reading import KEYS_HINT, Lines, Reading
 
 _VAGUE_NAMES = ("type", "action", "event", "kind", "request")
 """Such a field is the operation if its value is one."""
@@ -22,10 +28,17 @@ def recognises(line: bytes) -> bool:
 
 def read(lines: Lines, reading: Reading) -> Iterator[Request | None]:
     seen: set[str] = set()
+    key_names: list[str] = []
 
     @lru_cache(maxsize=64)
     def places_in(names: tuple[str, ...]) -> dict[str, int]:
         places = find_roles(names, reading.columns)
+        if not key_names:
+            key_names.append(names[places["key"]])
+        if plain(names[places["key"]]) != plain(key_names[0]):
+            raise ValueError(
+                f"the key is not in {key_names[0][:40]!r}, where the first line has it"
+            )
         if not seen.issuperset(places):
             seen.update(places)
             reading.layout = f"JSON Lines ({describe(places, names)})"
@@ -37,9 +50,8 @@ def read(lines: Lines, reading: Reading) -> Iterator[Request | None]:
         except (ValueError, RecursionError):
             record = None
         if not isinstance(record, dict):
-            raise reading.error(
-                number, "the line is not one whole JSON object. `jq -c '.[]'` splits an array"
-            )
+            cause = "the line is not one whole JSON object. `jq -c '.[]'` splits an array"
+            raise reading.error(number, cause + ("" if seen else KEYS_HINT))
         try:
             places = places_in(tuple(record))
             values = list(record.values())
@@ -52,4 +64,4 @@ def read(lines: Lines, reading: Reading) -> Iterator[Request | None]:
                 raise ValueError("the key is neither a string nor a whole number")
             yield from requests_in([str(value) for value in values], places)
         except (ValueError, RecursionError) as error:
-            raise reading.error(number, error) from None
+            raise reading.error(number, f"{error}{'' if seen else KEYS_HINT}") from None

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from distcache_core.errors import Error
 
 MAX_REMARKS = 20
+KEYS_HINT = ". If each line is one key, give --format keys"
 
 Lines = Iterator[tuple[int, bytes]]
 """Lines without their ends, each with its number."""

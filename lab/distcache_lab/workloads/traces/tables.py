@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import csv
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -23,7 +24,7 @@ from distcache_lab.workloads.traces.fields import (
     plain,
     requests_in,
 )
-from distcache_lab.workloads.traces.reading import Lines, Reading, TraceError
+from distcache_lab.workloads.traces.reading import KEYS_HINT, Lines, Reading, TraceError
 
 TWITTER_COLUMNS = "timestamp,key,key size,value size,client id,operation,TTL"
 TITLE_LINES = 8
@@ -34,6 +35,8 @@ _KVCACHE = {"key": 0, "op": 1, "size": 2, "count": 3, "ttl": 5}
 """What CacheLib takes a file with no headings to have."""
 _SEPARATORS = {"\t": "tabs", ",": "commas", ";": "semicolons", "|": "bars", " ": "spaces"}
 _TIME = re.compile(r"\d+([.,]\d+)?|\d{4}[-/]\d\d[-/]\d\d.*|\d\d:\d\d:\d\d\S*")
+_DATE = re.compile(r"\d{4}[-/]\d\d[-/]\d\d")
+_FIGURE = re.compile(r"^\W*\d|=\d|\d{6}|\d:\d\d:\d")
 
 Head = Sequence[tuple[int, bytes]]
 """The first lines that are not blank."""
@@ -86,7 +89,7 @@ def find_table(head: Head, reading: Reading, form: str) -> Table | None:
             return _chosen(rows, separator, comments, reading, head[comments][0])
         if places := _evident(rows):
             return Table(separator, len(rows[0]), places, comments)
-        if separator != "|" or all(_TIME.fullmatch(row[0]) for row in rows[1:] if row):
+        if _has_times(rows) if separator == "|" else not _is_free_text(rows):
             doubt = doubt or name
     if doubt:
         raise TraceError(
@@ -122,7 +125,7 @@ def read(lines: Lines, table: Table, reading: Reading) -> Iterator[Request | Non
             else:
                 yield from table.requests(fields)
         except ValueError as error:
-            hint = f"; the columns are {TWITTER_COLUMNS}" if table.is_twitter else ""
+            hint = f"; the columns are {TWITTER_COLUMNS}" if table.is_twitter else KEYS_HINT
             raise reading.error(number, f"{error}{hint}") from None
 
 
@@ -161,7 +164,8 @@ def _headed(head: Head, reading: Reading) -> Table | None:
             if not any(names_key(name) or plain(name) == wanted != "" for name in names):
                 continue
             # A title may have the word "key" in it, but the rows do not fit it.
-            fits = not rows or any(len(names) in (len(r), len(r) - (not r[-1])) for r in rows)
+            fitting = sum(len(names) in (len(r), len(r) - (not r[-1])) for r in rows)
+            fits = 2 * fitting >= len(rows) if rows else at == 0
             if not fits and sum(map(names_role, names)) < (3 if separator == " " else 2):
                 continue
             if separator == " " and any(len(_sniffed(line, s)) > 1 for s in ",;"):
@@ -200,7 +204,37 @@ def _is_like_a_row(names: list[str], rows: list[list[str]], above: list[list[str
         return True
     at = next((at for at, name in enumerate(names) if names_key(name)), 0)
     others = [row for row in rows if row != names]
-    return 2 * sum(row[at : at + 1] == [names[at]] for row in others) > len(others)
+    repeats = sum(row[at : at + 1] == [names[at]] for row in others)
+    # Words above a column of numbers are headings, unless most rows speak against it.
+    has_numbers = any(is_number(field) for row in others for field in row)
+    return 2 * repeats > len(others) if has_numbers else repeats > 0
+
+
+def _has_times(rows: list[list[str]]) -> bool:
+    """Bars are common in keys, so they divide columns only beside a time."""
+    if all(_TIME.fullmatch(row[0]) for row in rows[1:] if row):
+        return True
+    for column in zip(*rows[1:], strict=False):
+        if all(map(_TIME.fullmatch, column)) and column[0] != column[-1] and _rises(column):
+            return True
+    return False
+
+
+def _rises(times: Sequence[str]) -> bool:
+    numbers = [float(time.replace(",", ".")) if is_number(time) else 0.0 for time in times]
+    return numbers == sorted(numbers)
+
+
+def _is_free_text(rows: list[list[str]]) -> bool:
+    """Such as search terms: no usual number of fields, and no place for figures or operations."""
+    widths = Counter(map(len, rows))
+    if 4 * max(widths.values()) > 3 * len(rows):
+        return False
+    for at in (-1, *range(max(widths))):
+        fields = [row[at] for row in rows if len(row) > max(at, 0)]
+        if 2 * sum(bool(_FIGURE.search(f)) or is_operation(f) for f in fields) >= len(rows):
+            return False
+    return True
 
 
 def _twitter(lines: Sequence[bytes], widest: int) -> Table | None:
@@ -239,16 +273,20 @@ def _evident(rows: list[list[str]]) -> dict[str, int] | None:
         return None
     rest = list(range(len(columns)))
     places = {}
-    if all(map(_TIME.fullmatch, columns[0])):
-        times = [float(t.replace(",", ".")) if is_number(t) else 0.0 for t in columns[0]]
-        if times == sorted(times):
-            rest.remove(0)
+    # A bare date is the start of a key, or of a time that has been divided.
+    is_time = all(_TIME.fullmatch(each) and not _DATE.fullmatch(each) for each in columns[0])
+    if is_time and _rises(columns[0]):
+        rest.remove(0)
     if operations := [at for at in rest if all(map(is_operation, columns[at]))]:
         places["op"] = operations[0]
         rest.remove(operations[0])
     if not rest or len(rest) == len(columns) or len(rest) > 2:
         return None
     if all(map(is_number, columns[rest[0]])) and not (operations and len(rest) == 1):
+        return None
+    # The "key" may still have an operation in it, or the decimals of a time such as 0,5.
+    starts = [re.split("[ \t;|,]", key, maxsplit=1) for key in columns[rest[0]]]
+    if all(len(start) > 1 and (start[0].isdecimal() or is_operation(start[0])) for start in starts):
         return None
     if len(rest) == 2:
         # "0 user 17" may as well be a time and a key with a space in it.
