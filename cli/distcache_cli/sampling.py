@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import sys
+from array import array
+from bisect import bisect_right
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
+from math import inf
 from time import monotonic, sleep
+from typing import Any
 
 import redis
 
@@ -23,7 +27,7 @@ from distcache_lab.workloads.traces.summary import Summary
 
 PATIENCE_S = 5.0
 IDLE_PAUSE_S = 0.005
-LINES_A_TURN = 256
+TURN_S = 0.01
 MAX_LAG_S = 2.0
 """A server keeps in its memory what a monitor has not read, so one that falls behind leaves."""
 MAX_KEY_BYTES = 512 << 20
@@ -40,31 +44,52 @@ class _Tap:
     link: Link
     monitor: Monitor
     requests: list[Request] = field(default_factory=list)
+    times: array[float] = field(default_factory=lambda: array("d"))
+    """Of each request, on the server's clock."""
     key_bytes: int = 0
-    least_delay_s: float = float("inf")
+    least_delay_s: float = inf
     """From a line's time to its arrival, which includes the difference between the clocks."""
+    read_up_to: float = inf
+    """The time, on this machine's clock, of the last line read, if more are waiting."""
+    skips_writes: bool = False
+    """A replica shows its primary's writes, which another tap may count already."""
 
     def drain(self) -> bool:
         """Whether anything came. Raises _Stop."""
-        connection, line = self.link.connection, None
+        connection, has_read = self.link.connection, False
+        turn_ends = monotonic() + TURN_S
         try:
-            for _ in range(LINES_A_TURN):
-                if not connection.can_read(0):
-                    break
-                line = connection.read_response()
-                found = self.monitor.requests(line) if isinstance(line, bytes) else None
-                if found is None:
-                    raise SourceError(f"what {self.link.address.name} sends is not MONITOR's")
-                self.requests += found
-                self.key_bytes += sum(len(request.key) for request in found)
+            while connection.can_read(0):
+                has_read = True
+                self._take(connection.read_response())
+                if monotonic() > turn_ends:
+                    return True
         except redis.RedisError:
+            self.read_up_to = min(self.read_up_to, monotonic())
             raise _Stop(f"{self.link.address.name} closed the connection") from None
-        if line is not None:
-            delay_s = monotonic() - float(line[: line.index(b" ")])
-            self.least_delay_s = min(self.least_delay_s, delay_s)
-            if delay_s > self.least_delay_s + MAX_LAG_S:
-                raise _Stop("commands came faster than they could be read")
-        return line is not None
+        self.read_up_to = inf
+        return has_read
+
+    def end_at(self, moment: float) -> None:
+        """Forgets the requests that came later than that, on this machine's clock."""
+        if self.requests and moment < self.read_up_to:
+            del self.requests[bisect_right(self.times, moment - self.least_delay_s) :]
+
+    def _take(self, line: Any) -> None:
+        now = monotonic()
+        found = self.monitor.requests(line) if isinstance(line, bytes) else None
+        if found is None:
+            raise SourceError(f"what {self.link.address.name} sends is not MONITOR's")
+        time = float(line[: line.index(b" ")])
+        for request in found:
+            if request.verb == "get" or not self.skips_writes:
+                self.requests.append(request)
+                self.times.append(time)
+                self.key_bytes += len(request.key)
+        self.least_delay_s = min(self.least_delay_s, now - time)
+        self.read_up_to = time + self.least_delay_s
+        if now > self.read_up_to + MAX_LAG_S:
+            raise _Stop("commands came faster than they could be read")
 
 
 class _Stop(Exception):
@@ -72,10 +97,10 @@ class _Stop(Exception):
 
 
 def sample(
-    addresses: Sequence[Address], seconds: float, limit: int
+    addresses: Sequence[Address], seconds: float, limit: int, only_listed: bool = False
 ) -> tuple[list[Request], Summary]:
     """Of a cluster, every primary is sampled; of a Sentinel, its primary."""
-    found = survey(addresses, PATIENCE_S)
+    found = survey(addresses, PATIENCE_S, only_listed)
     names = ", ".join(node.address.name for node in found.nodes)
     print(
         f"Sampling {printable(names)} for {seconds:g} s with MONITOR. Until then a busy server may "
@@ -89,16 +114,23 @@ def sample(
         reading.remark(f"not sampled: {what} ({why})")
     taps = []
     with ExitStack() as stack:
+        histories = set()
         for node in found.nodes:
             link = stack.enter_context(closing(Link(node.address, PATIENCE_S)))
-            _start(link, reading)
-            taps.append(_Tap(link, Monitor(replace(reading, database=node.address.database))))
+            history = _start(link, reading), node.address.database or 0
+            monitor = Monitor(replace(reading, database=node.address.database))
+            taps.append(_Tap(link, monitor, skips_writes=bool(history[0]) and history in histories))
+            histories.add(history)
         began = monotonic()
         try:
             _listen(taps, began + seconds, limit)
         except _Stop as stop:
             reading.remark(f"sample ended early, as {stop}")
-        reading.layout = f"a sample of {monotonic() - began:.1f} s by MONITOR"
+        # The busiest server is the one that falls behind, and it must not seem less busy for it.
+        ended = min(monotonic(), *(tap.read_up_to for tap in taps))
+        for tap in taps:
+            tap.end_at(ended)
+        reading.layout = f"a sample of {max(ended - began, 0):.1f} s by MONITOR"
     summary = Summary(reading)
     requests = list(summary.counted((r for tap in taps for r in _sized(tap, reading)), limit))
     if not requests:
@@ -109,10 +141,12 @@ def sample(
     return requests, summary
 
 
-def _start(link: Link, reading: Reading) -> None:
+def _start(link: Link, reading: Reading) -> str:
+    """Returns the id that a primary and its replicas share, if the server tells it."""
     name = link.address.name
     try:
-        if (link.info("replication") or {}).get("role") == "slave":
+        replication = link.info("replication") or {}
+        if replication.get("role") == "slave":
             reading.remark(f"{name} is a replica, which does not see its primary's reads")
         reply = link.call("MONITOR")
     except SourceError as error:
@@ -121,6 +155,7 @@ def _start(link: Link, reading: Reading) -> None:
         raise SourceError(
             f"{name} refuses MONITOR ({reply}). Log in as a user with +monitor, or give --trace."
         )
+    return replication.get("master_replid", "")
 
 
 def _listen(taps: Sequence[_Tap], deadline: float, limit: int) -> None:
@@ -129,6 +164,8 @@ def _listen(taps: Sequence[_Tap], deadline: float, limit: int) -> None:
             raise _Stop("its keys filled the memory allowed")
         if not sum(tap.drain() for tap in taps):
             sleep(IDLE_PAUSE_S)
+    if monotonic() < deadline and len(taps) > 1:
+        raise _Stop(f"it reached the limit of {limit:,} requests")
 
 
 def _sized(tap: _Tap, reading: Reading) -> Iterator[Request]:

@@ -1,19 +1,24 @@
 """MONITOR's output and `distcache plan --from`, against a real Redis."""
 
 import json
+import socket
 import subprocess
 import threading
+import time
 
 import pytest
 
 from distcache_cli import sampling
 from distcache_cli.main import main
+from distcache_cli.migration.address import parse_addresses
 from distcache_core.fabric import Tuning
 from distcache_core.fabric_file import dump_fabric
 from distcache_lab.network.topology import lab_fabric
 from distcache_lab.workloads.request import Request
 from distcache_lab.workloads.trace import Trace
+from distcache_lab.workloads.traces.monitor import Monitor
 from distcache_lab.workloads.traces.redis_commands import SCRIPTS, requests_of
+from support.lab import eventually
 from support.solo import RedisServer
 
 
@@ -109,3 +114,67 @@ def test_plan_says_why_it_has_no_sample(server, plan):
     server.direct.execute_command("ACL SETUSER reader on >secret ~* +@read")
     _, words = plan("--from", f"unix://reader:secret@{server.socket}", status=1)
     assert "refuses MONITOR" in words and "secret" not in words
+
+
+def test_url_in_place_of_a_file_is_refused_without_its_password(plan, capsys):
+    url = "unix://:hunter@/none"
+    assert "hunter" not in plan("--trace", url, status=1)[1]
+    assert main(["plan", "--from", url, url]) == 1
+    assert "Put --from before each URL" in capsys.readouterr().err
+
+
+def sample_of(servers, traffic, seconds, monkeypatch):
+    listen = sampling._listen
+
+    def listen_to_traffic(*arguments):
+        (thread := threading.Thread(target=traffic)).start()
+        try:
+            listen(*arguments)
+        finally:
+            thread.join()
+
+    monkeypatch.setattr(sampling, "_listen", listen_to_traffic)
+    addresses = parse_addresses([f"unix://{each.socket}" for each in servers], None, None)
+    return sampling.sample(addresses, seconds, 10**6)
+
+
+def test_sample_that_falls_behind_ends_and_keeps_the_servers_shares(server, tmp_path, monkeypatch):
+    parse = Monitor.requests
+
+    def parse_slowly(self, line):
+        time.sleep(0.02 if b"hot" in line else 0)
+        return parse(self, line)
+
+    def traffic():
+        for _ in range(40):
+            for _ in range(5):
+                server.direct.get("hot")
+            quiet.direct.get("cold")
+            time.sleep(0.02)
+
+    monkeypatch.setattr(Monitor, "requests", parse_slowly)
+    monkeypatch.setattr(sampling, "MAX_LAG_S", 0.5)
+    with RedisServer(tmp_path) as quiet:
+        requests, summary = sample_of([server, quiet], traffic, 30, monkeypatch)
+    hot = sum(each.key == b"hot" for each in requests)
+    assert "faster than they could be read" in summary.text() and hot < 200
+    assert len(requests) - hot <= hot / 5 + 3
+
+
+def test_write_that_a_replica_repeats_counts_once(tmp_path_factory, monkeypatch):
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        port = listener.getsockname()[1]
+    options = ("--port", port, "--repl-diskless-sync", "no")
+    with (
+        RedisServer(tmp_path_factory.mktemp("primary"), *options) as primary,
+        RedisServer(tmp_path_factory.mktemp("replica")) as replica,
+    ):
+        replica.direct.replicaof("127.0.0.1", port)
+        eventually(lambda: replica.direct.info()["master_link_status"] == "up")
+
+        def traffic():
+            primary.direct.set("key", 1)
+            replica.direct.get("key")
+
+        _, summary = sample_of([primary, replica], traffic, 0.5, monkeypatch)
+    assert summary.verbs == {"get": 1, "set": 1, "delete": 0}

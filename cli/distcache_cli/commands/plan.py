@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import re
 from dataclasses import asdict
 from pathlib import Path
 
@@ -37,6 +38,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--seconds", type=at_least(0.1), help=f"with --from: how long (default: {SAMPLE_S:g})")
     add("--password-file", metavar="FILE", help="with --from: the server's password")
+    add("--only-listed", action="store_true", help="with --from: not a cluster's other primaries")
     add_trace_options(parser)
     for option, least, default, meaning in (
         ("--limit", 1, TRACE_REQUESTS, "the most requests to read from the trace"),
@@ -55,11 +57,14 @@ def run(args: argparse.Namespace) -> None:
     from distcache_lab.simulator.workload import trace_workload, zipf_workload
 
     args.fabric = args.file or args.fabric
+    if any(re.match(r"(?i)(rediss?|unix):/", str(path)) for path in (args.fabric, args.trace)):
+        # The error for a missing file would show the URL's password.
+        raise SimulationError("a URL stands where a file should. Put --from before each URL.")
     fabric = load_fabric(fabric_path(args))
     listed = planner.keys_needed(fabric)
     summary = None
-    if not args.live and (args.seconds or args.password_file):
-        raise SimulationError("--seconds and --password-file go with --from.")
+    if not args.live and (args.seconds or args.password_file or args.only_listed):
+        raise SimulationError("--seconds, --password-file and --only-listed go with --from.")
     if args.zipf is not None:
         objects, write_ratio = args.objects or OBJECTS, args.write_ratio or 0.0
         workload = zipf_workload(fabric, args.zipf, objects, listed, write_ratio, args.value_size)
@@ -67,7 +72,9 @@ def run(args: argparse.Namespace) -> None:
         raise SimulationError("--objects and --write-ratio go with --zipf; a trace has its own.")
     elif args.live:
         addresses = parse_addresses(args.live, args.password_file, args.database)
-        requests, summary = sample(addresses, args.seconds or SAMPLE_S, args.limit)
+        requests, summary = sample(
+            addresses, args.seconds or SAMPLE_S, args.limit, args.only_listed
+        )
         workload = trace_workload(fabric, requests, listed, args.value_size)
     else:
         trace = trace_from(args, args.trace, args.limit)
