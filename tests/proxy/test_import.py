@@ -6,6 +6,7 @@ import signal
 import socket
 import subprocess
 import threading
+import time
 from contextlib import ExitStack
 
 import pytest
@@ -13,9 +14,14 @@ import redis
 from redis.crc import key_slot
 
 import distcache
+from distcache_cli import sampling
 from distcache_cli.main import main
+from distcache_cli.migration.link import Link
 from distcache_cli.migration.source import Source
 from distcache_cli.migration.target import Target
+from distcache_core.fabric import Tuning
+from distcache_core.fabric_file import dump_fabric
+from distcache_lab.network.topology import lab_fabric
 from support.lab import DISTCACHE, eventually
 from support.solo import RedisServer
 
@@ -366,3 +372,102 @@ def test_keys_of_a_slot_that_moves_are_all_copied(cluster, run_on, solo, monkeyp
     solo.redis.direct.flushall()
     report = run_on(taker.url)
     assert (report["copied"], report["kept"], solo.redis.direct.dbsize()) == (100, 0, 100)
+
+
+def test_replica_that_has_lost_its_primary_is_copied_and_named(run_on, tmp_path_factory):
+    port = free_port()
+    options = ("--port", port, "--repl-diskless-sync-delay", 0)
+    with RedisServer(tmp_path_factory.mktemp("replica")) as replica:
+        with RedisServer(tmp_path_factory.mktemp("primary"), *options) as primary:
+            primary.direct.set("key", 1)
+            replica.direct.replicaof("127.0.0.1", port)
+            eventually(lambda: replica.direct.info()["master_link_status"] == "up")
+            url = f"unix://{replica.socket}"
+            assert run_on(url)["copied"] == 1
+        eventually(lambda: replica.direct.info()["master_link_status"] == "down")
+        report = run_on(url, status=1)
+        assert report["kept"] == 1 and "has lost its primary" in str(report["left"])
+        replica.direct.config_set("replica-serve-stale-data", "no")
+        assert "has lost its primary" in run_on(url, "--wait", "0", status=1)
+
+
+def keep_busy(server, seconds):
+    """Returns once a script runs, with the connection on which its end is told."""
+    script = """local function now() local t = redis.call('time') return t[1] + t[2] / 1e6 end
+        local stop = now() + ARGV[1] while now() < stop do end"""
+    connection = server.direct.connection_pool.make_connection()
+    connection.send_command("EVAL", script, 0, seconds)
+    time.sleep(0.05)
+    return connection
+
+
+@pytest.mark.parametrize(
+    ("threshold_ms", "query"), [(1, ""), (5000, "?socket_timeout=0.4")], ids=["busy", "silent"]
+)
+def test_source_that_stalls_is_waited_for_and_its_ttls_are_not_cut(
+    run_on, solo, tmp_path, monkeypatch, threshold_ms, query
+):
+    ask, scripts = Link.ask, []
+    with RedisServer(tmp_path, "--busy-reply-threshold", threshold_ms) as old:
+
+        def ask_a_stalled_source(self, commands):
+            if not scripts and any(command[0] == "PTTL" for command in commands):
+                scripts.append(keep_busy(old, 1.2))
+            return ask(self, commands)
+
+        monkeypatch.setattr(Link, "ask", ask_a_stalled_source)
+        old.direct.set("key", 1, ex=500)
+        assert run_on(f"unix://{old.socket}{query}")["copied"] == 1
+        assert solo.redis.direct.pexpiretime("key") > old.direct.pexpiretime("key") - 900
+        scripts.pop().disconnect()
+
+
+def test_source_that_stays_busy_is_given_up(run_on, tmp_path):
+    with RedisServer(tmp_path, "--busy-reply-threshold", 1) as old:
+        script = keep_busy(old, 60)
+        message = run_on(f"unix://{old.socket}", "--wait", "0.1", status=1)
+        assert "BUSY" in message and "still after 0.1 s" in message
+        script.disconnect()
+
+
+def test_restart_of_a_source_that_refuses_info_is_noticed(run_on, solo, tmp_path, monkeypatch):
+    scan, restarts = Source.scan, []
+    with RedisServer(tmp_path, "--rename-command", "INFO", "") as old:
+
+        def scan_across_a_restart(self, cursor, match):
+            if cursor and not restarts:
+                old.__exit__()
+                restarts.append(threading.Timer(0.2, old.__enter__))
+                restarts[0].start()
+            return scan(self, cursor, match)
+
+        monkeypatch.setattr(Source, "scan", scan_across_a_restart)
+        old.direct.mset(dict.fromkeys(range(800), 1))
+        url = f"unix://{old.socket}"
+        try:
+            assert "Run the same command again" in run_on(url, status=1)
+        finally:
+            restarts[0].join()
+        run_on(url)
+        assert solo.redis.direct.dbsize() == 800
+
+
+def test_plan_samples_every_primary_of_a_cluster(cluster, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("distcache_lab.simulator.planner.SIZES", (10,))
+    file = tmp_path / "fabric.yml"
+    file.write_text(dump_fabric(lab_fabric(1, 1, 4, tuning=Tuning(cache_entries=10))))
+    listen = sampling._listen
+
+    def listen_to_traffic(*arguments):
+        for key in (b"%d" % n for n in range(20)):
+            cluster[key_slot(key) // 8192].direct.get(key)
+        listen(*arguments)
+
+    def sampled(*arguments):
+        assert main(["plan", str(file), "--json", "--seconds", "0.3", *arguments]) == 0
+        return json.loads(capsys.readouterr().out)["trace"]
+
+    monkeypatch.setattr(sampling, "_listen", listen_to_traffic)
+    whole = sampled("--from", cluster[2].url)
+    assert whole["get"] == 20 and "STRLEN" not in str(whole["notes"])
+    assert 0 < sampled("--from", cluster[0].url, "--only-listed")["get"] < 20

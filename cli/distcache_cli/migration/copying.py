@@ -70,6 +70,7 @@ def _copy(
 ) -> None:
     """`rivals` are the sources before it that may have keys of the same names."""
     while not state.finished:
+        outages = source.outages
         cursor, keys = source.scan(state.cursor, match)
         counts = Counter(state.counts)
         for entries in source.read(keys, target.max_value_bytes):
@@ -80,6 +81,8 @@ def _copy(
         # The link reconnects by itself, to a source that may have restarted meanwhile.
         if source.run_id() != state.run_id:
             raise Error("the source has restarted")
+        if not state.run_id and source.outages > outages and (state.cursor or cursor):
+            raise Error("the source was away, and without INFO a restart cannot be ruled out")
         state.cursor, state.finished, state.counts = cursor, not cursor, dict(counts)
         step()
 

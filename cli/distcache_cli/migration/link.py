@@ -48,6 +48,8 @@ class Link:
         """Whether each command follows ASKING, without which a node hides a slot that it takes."""
         self.has_whole_cluster = False
         """Whether a key that moves to another node will be read there."""
+        self.outages = 0
+        """How many times the server was found down or loading, as it is when it restarts."""
         self._patience_s = patience_s
         self._width = MAX_PIPELINE
         self._has_answered = False
@@ -89,6 +91,7 @@ class Link:
             except (redis.RedisError, OSError, ValueError) as error:
                 self.close()
                 trouble = error
+            self.outages += _is_outage(trouble)
             if self._needs_no_password(trouble):
                 continue
             if is_connected and _is_drop(trouble):
@@ -181,6 +184,10 @@ class Link:
 
 def _is_busy(error: Exception) -> bool:
     return isinstance(error, _PASSING) or str(error).startswith("BUSY ")
+
+
+def _is_outage(error: Exception) -> bool:
+    return isinstance(error, exceptions.BusyLoadingError) or " connecting to " in str(error)
 
 
 def _is_drop(error: Exception) -> bool:

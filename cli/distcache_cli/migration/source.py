@@ -17,6 +17,8 @@ GROUP_BYTES = 16 << 20
 """About the most that is read in one round trip."""
 MAX_DUMP_BYTES = 256 << 20
 ASSUMED_ITEM_BYTES = 1024
+STALL_S = 1.0
+"""A TTL counts from when it was asked for, so after a longer wait it is asked for again."""
 _LENGTHS = {
     b"string": "STRLEN",
     b"list": "LLEN",
@@ -61,6 +63,10 @@ class Source:
     def run_id(self) -> str:
         """A cursor means nothing to another process than the one that gave it."""
         return (self._link.info("server") or {}).get("run_id", "")
+
+    @property
+    def outages(self) -> int:
+        return self._link.outages
 
     def size(self) -> int:
         """0 if the server does not say."""
@@ -173,6 +179,9 @@ class Source:
             read = "TYPE" if not fits else "GET" if kind == b"string" else "DUMP"
             commands += (read, key), ("PTTL", key)
         replies = self._link.ask(commands)
+        if monotonic() - asked_at > STALL_S:
+            asked_at = monotonic()
+            replies[1::2] = self._link.ask(commands[1::2])
         entries = []
         for (key, kind, fits), content, ttl in zip(group, replies[::2], replies[1::2], strict=True):
             if type(ttl) is Refusal and isinstance(seconds := self._link.call("TTL", key), int):
