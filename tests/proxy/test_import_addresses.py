@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from distcache_cli.main import main
 from distcache_cli.migration.address import parse_addresses
 from distcache_cli.migration.journal import Journal, Progress
 from distcache_core.errors import ConfigError
@@ -38,6 +39,21 @@ def test_password_is_taken_from_the_url_and_not_shown(url):
     (address,) = parse_addresses([url], None, None)
     assert address.options["password"] == "a#@b" and address.name == "redis://localhost"
     assert "a#" not in repr(address)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "plan fabric.yml --from unix:///a unix://:hunter@/b",
+        "import unix:///a --password hunter",
+        "import unix:///a --password=hunter",
+    ],
+)
+def test_argument_that_has_no_place_is_refused_without_its_password(line, capsys):
+    with pytest.raises(SystemExit):
+        main(line.split())
+    message = capsys.readouterr().err
+    assert "unrecognized arguments" in message and "hunter" not in message
 
 
 def test_journal_of_the_first_release_is_continued(tmp_path):

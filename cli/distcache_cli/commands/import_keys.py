@@ -10,7 +10,7 @@ from pathlib import Path
 
 from distcache import Error
 from distcache_cli.arguments import at_least
-from distcache_cli.migration.address import Address, parse_addresses
+from distcache_cli.migration.address import Address, hide_stray_arguments, parse_addresses
 from distcache_cli.migration.copying import VERDICTS, copy_all
 from distcache_cli.migration.journal import Journal
 from distcache_cli.migration.link import PATIENCE_S
@@ -25,6 +25,7 @@ MAX_PASSES = 3
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    hide_stray_arguments(parser)
     add = parser.add_argument
     add("sources", nargs="+", metavar="SOURCE", help="HOST:PORT, or a redis(s):// or unix:// URL")
     add("--password-file", metavar="FILE", help="the sources' password")

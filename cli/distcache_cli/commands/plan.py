@@ -10,7 +10,7 @@ from pathlib import Path
 from distcache_cli.arguments import at_least
 from distcache_cli.commands import DEFAULT_FABRIC_FILE, fabric_path
 from distcache_cli.commands.simulate import add_capacity_options
-from distcache_cli.migration.address import parse_addresses
+from distcache_cli.migration.address import hide_stray_arguments, parse_addresses
 from distcache_cli.output import add_json_option, console, print_json, table
 from distcache_cli.sampling import sample
 from distcache_cli.trace_options import add_trace_options, tell, trace_from
@@ -22,6 +22,7 @@ SAMPLE_S = 10.0
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    hide_stray_arguments(parser)
     add = parser.add_argument
     where = f"the fabric file (default: $DISTCACHE_FABRIC, else ./{DEFAULT_FABRIC_FILE})"
     add("file", nargs="?", metavar="FILE", help=where)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import argparse
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NoReturn
 from urllib.parse import urlsplit
 
 import redis
@@ -86,6 +87,21 @@ class Address:
         name = f"{scheme}://{f'[{host}]' if ':' in host else host}:{port}"
         name += f"/{self.database}" if self.database else ""
         return replace(self, name=name, scheme=scheme, options=options, primary=None)
+
+
+def hide_stray_arguments(parser: argparse.ArgumentParser) -> None:
+    """argparse repeats what it cannot place, which may be a URL with its password."""
+    report = parser.error
+
+    def error(message: str) -> NoReturn:
+        cause, _, stray = message.partition(": ")
+        if cause == "unrecognized arguments":
+            options = (re.match(r"--[a-z-]+|-[a-z]$", word) for word in stray.split())
+            shown = " ".join(option[0] if option else "..." for option in options)
+            message = f"{cause}: {shown} (values are not shown, as one may be a password)"
+        report(message)
+
+    parser.error = error  # type: ignore[method-assign]
 
 
 def parse_addresses(
