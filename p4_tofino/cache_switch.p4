@@ -164,7 +164,7 @@ control Egress(
         }
         // After all else, because the values reach to Tofino 1's last stage.
         if ((md.hit == 1 && md.lapsed == 0) || md.accepted == 1) {
-            values.apply(hdr, md.hit, md.accepted);
+            values.apply(hdr);
         }
         if (hdr.read.isValid()) {
             hdr.place.setInvalid();

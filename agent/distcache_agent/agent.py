@@ -75,8 +75,8 @@ class Agent:
             self._rewire(fabric_map)
         self._check_ports(now)
         if self.cache:
-            # At rest the count is read once a period, or as soon as a digest shows traffic.
-            if now >= self._load_due_at and (ends_period or not self._is_at_rest):
+            # At rest a step comes only once a period, or when a digest shows traffic.
+            if now >= self._load_due_at:
                 self._count_requests(self.cache, now)
             self.cache.listen(now)
             if self._session.digests_taken != self._digests_taken:

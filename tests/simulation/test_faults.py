@@ -19,7 +19,9 @@ SEEDS = int(os.environ.get("DISTCACHE_SEEDS", "200"))
 SEEDS_PER_FAULT = 3
 
 # Only the proxy asks for the layout, and only moves and replicas make shims pass requests on.
-_PACKETS = [*(op for op in Op if op not in (Op.LAYOUT, Op.FORWARD)), "control"]
+# Only the loops in C make bundles.
+_OTHERS = Op.LAYOUT, Op.FORWARD, Op.BUNDLE, Op.BUNDLED
+_PACKETS = [*(op for op in Op if op not in _OTHERS), "control"]
 _MOVED = ["keys_moved_in", "held_for_moves", "passed_to_owners"]
 # What must have happened for a fault's test to mean anything.
 EVIDENCE = {
