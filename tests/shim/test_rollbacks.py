@@ -371,6 +371,7 @@ def test_source_stops_following_changes_while_its_next_move_waits(make):
     assert fleet.db(SOURCE).info()["tracking_clients"] == 1
     fleet.publish(planned=(replace(fleet.map.planned[0], checked=False),))
     fleet.run(1)
+    fleet.run(outgoing.KEEP_INDEX_S)
     eventually(lambda: not fleet.db(SOURCE).info()["tracking_clients"])
 
 

@@ -93,6 +93,36 @@ def test_write_waits_at_most_a_lease_and_the_old_value_never_returns(lost):
     assert bench.insertions.inquire("leaf0", Inquiry(()), bench.now).leases == ()
 
 
+def test_no_write_waits_once_a_dead_switchs_last_renewal_has_run_out():
+    bench = Switched()
+    bench.loses = lambda update: True
+    bench.run(3.1)
+    assert bench.command(1, b"SET", b"key", b"new") == [Status.BYTES]
+
+
+def test_version_that_the_lane_may_have_sent_is_used_up_though_the_lease_has_lapsed():
+    bench = Switched(ttl_s=0.5)
+    coherence = bench.shim.coherence
+    ready = wire.unpack_update(coherence.invalidations[id_of(b"key")][4:])
+    bench.now += 0.4
+    coherence.exclusively(id_of(b"key"), lambda: None, bench.now)
+    (copy,) = coherence.lines[id_of(b"key")].copies
+    assert copy.lease_end < bench.now and copy.in_flight == ready
+
+
+def test_first_copy_after_hours_with_none_gets_a_whole_lease():
+    bench = Switched()
+    ended = tuple(place.ticket for place in bench.places.values())
+    bench.insertions.audit("leaf0", Audit(ended), bench.now)
+    bench.run(0.1)
+    bench.now = bench.store.world.now = bench.now + 7200
+    bench.store.data[b"key"] = b"new", bench.now + 60
+    bench.places = {b"key": Place(SHARED.ticket + 500, 9, 9, 1, 8)}
+    assert bench.place()
+    bench.run(0.3)
+    assert bench.served() == b"new"
+
+
 def test_others_serve_again_once_a_late_invalidation_is_acknowledged():
     bench = Switched()
     bench.loses = lambda update: update.op != Op.RENEW

@@ -83,7 +83,7 @@ def test_violation_when_a_read_may_contradict_a_copy(monkeypatch):
 
 
 def test_violation_when_a_shared_lease_is_renewed_past_a_lost_invalidation(monkeypatch):
-    monkeypatch.setattr(SharedLease, "hold_back", lambda self, ticket: self.allowed_until)
+    monkeypatch.setattr(SharedLease, "hold_back", lambda self, ticket, now: self.allowed_until)
     assert_some_seed_is_not_linearizable(["invalidations_lost"])
 
 

@@ -100,6 +100,8 @@ class Coherence:
         if shared:
             shared.tickets.add(place.ticket)
             if len(shared.tickets) == 1:
+                # The last reading may be hours old.
+                shared.clock = None
                 self.shared_leases.advance(shared, now)
         else:
             self._unshared[copy] = line
@@ -328,7 +330,7 @@ class Coherence:
             else:
                 wake_at = min(wake_at, fetch_at)
         if not (line.blocked or any(copy.in_flight for copy in line.copies)):
-            self.invalidations[key_id] = _invalidations(line, now)
+            self.invalidations[key_id] = _invalidations(line)
         self._timers.set(line, wake_at)
 
     def _advance_copy(self, line: Line, copy: Copy, now: float) -> float:
@@ -419,8 +421,8 @@ def _reason_to_go(line: Line, copy: Copy) -> str | None:
     return "outgrown" if (line.value_bytes or 0) > copy.place.capacity else None
 
 
-def _invalidations(line: Line, now: float) -> bytes:
-    live = [copy for copy in line.copies if copy.lease_end > now]
+def _invalidations(line: Line) -> bytes:
+    live = [copy for copy in line.copies if copy.was_granted]
     return b"".join([inet_aton(c.address) + wire.pack_update(c.invalidation) for c in live])
 
 

@@ -43,6 +43,12 @@ class Copy(Entry):
         return self.shared is not None and self.place.ticket in self.shared.held_back
 
     @property
+    def was_granted(self) -> bool:
+        """Whether `revoke` sends an invalidation. It must not depend on the time: the lane sends
+        those that were made ready earlier, and their versions must then be used up."""
+        return self.lease_end > LONG_AGO
+
+    @property
     def invalidation(self) -> Update:
         """What `revoke` would send next."""
         return self._next(Op.LEASE)
@@ -50,10 +56,10 @@ class Copy(Entry):
     def revoke(self, now: float) -> Update | None:
         """Forgets the content, and returns the invalidation to send if one is needed."""
         self._content, self._pieces, self.granted_until = NOTHING, [], LONG_AGO
-        if self.lease_end <= now:
+        if not self.was_granted:
             return None
-        if self.shared:
-            self.lease_end = min(self.lease_end, self.shared.hold_back(self.place.ticket))
+        if self.shared and self.lease_end > now:
+            self.lease_end = min(self.lease_end, self.shared.hold_back(self.place.ticket, now))
         if self.in_flight and not self.in_flight.time:
             return None
         return self._issue(self.invalidation, now)

@@ -97,14 +97,16 @@ class Freshness:
         some = [line for line in some if line.value is not NOTHING]
         self._awaited, self._has_failed = len(some), False
         for line in some:
-            self._effects.ask_store(Fetch(line.key, for_copy=True), partial(self._compare, line))
+            compare = partial(self._compare, line.key_id)
+            self._effects.ask_store(Fetch(line.key, for_copy=True), compare)
         if not some:
             self._due_at = now
 
-    def _compare(self, line: Line, outcome: Outcome, now: float) -> None:
+    def _compare(self, key_id: bytes, outcome: Outcome, now: float) -> None:
+        """With the key's present line: the store will not name what this outcome shows."""
         if isinstance(outcome, Failed):
             self._has_failed = True
-        elif line.differs_from(outcome, now):
+        elif (line := self._lines.get(key_id)) and line.differs_from(outcome, now):
             self._on_change(line, now)
         self._awaited -= 1
         if not self._awaited:

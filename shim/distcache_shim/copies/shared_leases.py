@@ -7,11 +7,12 @@ No I/O and no clock.
 
 from __future__ import annotations
 
+from collections import OrderedDict
 from collections.abc import Callable, Iterable
 
 from distcache_core.fabric import pipe_of
 from distcache_core.wire import Op, Place, Update
-from distcache_shim.copies.entry import Entry
+from distcache_shim.copies.entry import FIRST_RESEND_S, Entry
 from distcache_shim.effects import LONG_AGO, NEVER
 
 
@@ -22,15 +23,19 @@ class SharedLease(Entry):
         """Those of its copies."""
         self.allowed_until = LONG_AGO
         """How far it may be extended, were no invalidation under way."""
-        self.held_back: dict[int, float] = {}
-        """By ticket, `allowed_until` as it was when each invalidation under way was first sent."""
+        self.held_back: OrderedDict[int, float] = OrderedDict()
+        """By ticket, how far it may go while each invalidation is under way. The least is first."""
         self.is_over = False
         """It is never renewed again."""
         self.is_silent = False
         """Whether that is because the switch does not answer."""
 
-    def hold_back(self, ticket: int) -> float:
+    def hold_back(self, ticket: int, now: float) -> float:
         """Returns the time by which it will have lapsed, unless that copy acknowledges."""
+        if self.in_flight and now - self.silent_since > FIRST_RESEND_S:
+            # The switch may be dead, and writes must not wait for renewals that were never sent.
+            self.held_back[ticket] = self.lease_end
+            self.held_back.move_to_end(ticket, last=False)
         return self.held_back.setdefault(ticket, self.allowed_until)
 
     def renewal(self, now: float) -> Update | None:
@@ -108,9 +113,6 @@ class SharedLeases:
         lease.is_silent |= not lease.is_over and lease.is_unreachable(self.lease_s, now)
         lease.is_over |= lease.worn_out or lease.is_silent
         if not lease.is_over:
-            if not lease.tickets:
-                # It would grow old, and could miss a wrap.
-                lease.clock = None
             self._send(lease, lease.renewal(now), "renewals")
             self._send(lease, lease.resend(now), "resends")
             self.wake_at = min(self.wake_at, lease.resend_at)

@@ -15,6 +15,7 @@ from distcache_core import fabric, resp
 from distcache_core.commands import SCRIPTS, CommandTable, unsupported
 from distcache_shim.stores.base import (
     REPLACED,
+    Changed,
     Changes,
     Execute,
     Executed,
@@ -269,6 +270,9 @@ class RedisStore:
         if pinned_to and pinned_to != self._connection.identity:
             return REPLACED
         if isinstance(operation, Changes):
+            if self._is_wary():
+                self._tracker.close()
+                return Changed()
             return self._tracker.changes(operation.touch)
         if self._surveyor.is_paused and _writes(operation) and self._surveyor.look_for_pause(0):
             return Failed(PAUSED, False)
