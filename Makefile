@@ -35,7 +35,7 @@ lint: setup
 
 # Most tests wait on daemons, so two files run at a time.
 test: lint
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 test-deploy: setup
 	$(BIN)/pytest -x -v tests/deploy/lifecycle.py tests/proxy/rollout.py
