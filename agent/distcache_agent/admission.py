@@ -1,8 +1,8 @@
 """Decides how many keys a switch may take in, and how hot they must be. No I/O and no clock.
 
 Making a copy costs about as much as ten reads that miss in a batch. The agent spends on that only
-half of what its hits save and a fiftieth of what its misses cost, so no workload can make the cache
-a burden. When more keys are reported than that pays for, the threshold rises.
+half of what its hits save and a fiftieth of what its misses cost. When more keys are reported than
+that pays for, the threshold rises.
 
 Costs are in units of one insertion. They are ratios, which hold on slow machines and fast ones.
 """
