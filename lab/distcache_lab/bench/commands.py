@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import redis
+
+from distcache_core.controller_api import ControllerClient
 from distcache_lab.bench import peers
 from distcache_lab.bench.loading import load_stores, load_through, numbered_pairs
 from distcache_lab.bench.options import VALUE_BYTES, Options
 from distcache_lab.bench.results import Result, compare
 from distcache_lab.bench.switching import controllers_of
+from distcache_lab.network.lab import Lab
 
 TARGET = 1.0
 CONNECTIONS = 50
@@ -41,13 +47,8 @@ COMMANDS = {
 PIPELINES = {"one at a time": 1, "16 at a time": 16}
 
 
-def run(options: Options) -> list[Result]:
-    cases = {
-        f"Proxied {name}, {pace}": (COMMANDS[name], PIPELINES[pace])
-        for name, pace in product(COMMANDS, PIPELINES)
-    }
-    if not (chosen := [cases[case][0] for case in cases if options.selects(case)]):
-        return []
+@contextmanager
+def lab_with_both_proxies(options: Options) -> Iterator[tuple[Lab, ControllerClient, redis.Redis]]:
     with (
         options.enter_lab() as lab,
         controllers_of(lab) as control,
@@ -55,6 +56,17 @@ def run(options: Options) -> list[Result]:
         peers.twemproxy(lab, Path(folder)) as twemproxy,
         peers.our_proxy(Path(folder), options.workers),
     ):
+        yield lab, control, twemproxy
+
+
+def run(options: Options) -> list[Result]:
+    cases = {
+        f"Proxied {name}, {pace}": (COMMANDS[name], PIPELINES[pace])
+        for name, pace in product(COMMANDS, PIPELINES)
+    }
+    if not (chosen := [cases[case][0] for case in cases if options.selects(case)]):
+        return []
+    with lab_with_both_proxies(options) as (lab, control, twemproxy):
         if any(" key:" in command for command in chosen):
             load_stores(lab, control.get_map(), numbered_pairs(options.key_space))
             load_through(twemproxy, numbered_pairs(options.key_space))

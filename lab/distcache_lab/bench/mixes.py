@@ -5,18 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import cache
 from itertools import accumulate, product
-from pathlib import Path
 from random import Random
-from tempfile import TemporaryDirectory
 
 from distcache_core import resp
 from distcache_lab.bench import peers
-from distcache_lab.bench.commands import CONNECTIONS, PIPELINES, TARGET
+from distcache_lab.bench.commands import CONNECTIONS, PIPELINES, TARGET, lab_with_both_proxies
 from distcache_lab.bench.connections import Command, closed_loops
 from distcache_lab.bench.loading import Pair, load_stores, load_through
 from distcache_lab.bench.options import Options
 from distcache_lab.bench.results import BenchError, Result, Skipped, compare
-from distcache_lab.bench.switching import controllers_of, set_cache
+from distcache_lab.bench.switching import set_cache
 from distcache_lab.workloads.clusters import Cluster, read_clusters
 from distcache_lab.workloads.player import value_of
 
@@ -53,13 +51,7 @@ def run(options: Options) -> list[Result]:
         if unknown := clusters[row].operations.keys() - _WORDS.keys():
             raise BenchError(f"{options.clusters}: {row} has the unknown operation {min(unknown)}")
     results: list[Result] = []
-    with (
-        options.enter_lab() as lab,
-        controllers_of(lab) as control,
-        TemporaryDirectory() as folder,
-        peers.twemproxy(lab, Path(folder)) as twemproxy,
-        peers.our_proxy(Path(folder), options.workers),
-    ):
+    with lab_with_both_proxies(options) as (lab, control, twemproxy):
         for number, (case, (row, pace)) in enumerate(cases.items()):
             options.wants(case)
             pairs, commands = _traffic(clusters[row], b"%d:" % number, options.key_space)
