@@ -23,10 +23,12 @@ local Op = {
     EXECUTE = 0x05,
     LAYOUT = 0x06,
     BUNDLE = 0x07,
+    PIECE = 0x08,
     VALUE = 0x10,
     HIT = 0x11,
     RESULT = 0x12,
     BUNDLED = 0x13,
+    ANSWER_PIECE = 0x14,
     LEASE = 0x20,
     FILL_LOW = 0x21,
     FILL_HIGH = 0x22,
@@ -97,7 +99,9 @@ field("uint8", "transaction", "Transaction")
 field("string", "command", "Command")
 field("bytes", "argument", "Argument")
 field("bytes", "payload", "Payload")
-field("uint8", "position", "Request's position in its bundle")
+field("uint8", "position", "Position in its bundle, or among the pieces")
+field("uint8", "pieces", "Pieces")
+field("uint32", "mark", "Message's mark", base.HEX)
 field("uint16", "first_token", "First token")
 field("uint16", "last_token", "Last token")
 field("ipv4", "address", "Shim's address")
@@ -237,6 +241,14 @@ local function bundled(tree, message)
     end)
 end
 
+local function piece(tree, message)
+    if message:len() < QUERY_BYTES + 8 then return " " .. flaw(tree, "cut short") end
+    add_all(tree, message, QUERY_BYTES, { "op", 1, "position", 1, "pieces", 1 })
+    add_rest(tree, "payload", message, add_all(tree, message, QUERY_BYTES + 4, { "mark", 4 }))
+    local op, position, count = message(QUERY_BYTES, 3):raw():byte(1, 3)
+    return string.format(" %d of %d of %s", position + 1, count, op_names[op] or op)
+end
+
 local function answer(tree, message, op)
     local status, at = message(29, 1):uint(), QUERY_BYTES
     local summary = " " .. (status_names[status] or "status " .. status)
@@ -269,6 +281,8 @@ local function query(tree, message, op, class)
         return bundle(tree, message)
     elseif op == Op.BUNDLED then
         return bundled(tree, message)
+    elseif op == Op.PIECE or op == Op.ANSWER_PIECE then
+        return piece(tree, message)
     elseif op == Op.HIT then
         return hit(tree, message)
     elseif op == Op.VALUE or op == Op.RESULT then

@@ -1,11 +1,10 @@
-// `try_each` of _first_tries.py, which describes it, with batched system calls and with bundles.
+// `try_each` of _first_tries.py, which describes it, with batched system calls, bundles and pieces.
 #include "reads.h"
 
 #include <poll.h>
 
 // Positions in an Owner.
 enum { FIRST_TOKEN, LAST_TOKEN, ADDRESS, INCARNATION, STAMP };
-enum { MAX_BODY_BYTES = MAX_DATAGRAM_BYTES - AT_BODY };
 
 struct workspace {
     struct inbox in;
@@ -13,8 +12,10 @@ struct workspace {
     struct ids ids;
     struct sightings sightings;
     double alone_s, alone_until;
+    // Until an answer has been too long, no request offers to take pieces: that slows a shim of the first release.
+    bool takes_pieces;
     // The requests' bodies, with no pass, one behind the other.
-    uint8_t bodies[BATCH * MAX_BODY_BYTES];
+    uint8_t bodies[BATCH * INLINE_VALUE_BYTES];
 };
 
 // An Owner that this burst has met.
@@ -30,7 +31,7 @@ struct try {
     uint8_t op, key_id[ID_BYTES];
     bool is_unlikely, may_bundle, is_sample, is_answered;
     const uint8_t *body;
-    size_t size;
+    size_t size, room;
     // NULL if none is known, or needed.
     struct range *shim;
     // Its request id is the burst's first plus `number`. `first` is the first of its bundle, or NULL.
@@ -38,13 +39,14 @@ struct try {
     const struct try *first;
     // It is set if one has come that is not plain.
     PyObject *reply;
+    struct whole answer;
 };
 
 struct burst {
     struct workspace *space;
     PyObject *find_owner, *learn, *results;
     unsigned long long first_id;
-    int fd, count, numbered, missing, range_count;
+    int fd, count, numbered, missing, range_count, offer;
     size_t body_bytes;
     long tally[LAYERS];
     struct try tries[BATCH], *by_number[BATCH];
@@ -77,16 +79,16 @@ static bool find_shim(struct burst *burst, struct try *try) {
     return !PyErr_Occurred();
 }
 
-// Adds to the try's body, and returns whether that still fits a datagram.
+// Adds to the try's body, and returns whether there was room.
 static bool add_bytes(struct try *try, const void *data, size_t size) {
-    if (try->size + size + (has_pass(try) ? PASS_BYTES : 0) > MAX_BODY_BYTES)
+    if (try->size + size + (has_pass(try) ? PASS_BYTES : 0) > try->room)
         return false;
     memcpy((uint8_t *)try->body + try->size, data, size);
     try->size += size;
     return true;
 }
 
-// Returns whether the request can go as a datagram now, or -1 with an exception set.
+// Returns whether the request can go in this burst, or -1 with an exception set.
 static int read_request(struct burst *burst, struct try *try, PyObject *request, bool has_company) {
     char *key, *part;
     Py_ssize_t key_bytes, size;
@@ -126,14 +128,13 @@ static int read_request(struct burst *burst, struct try *try, PyObject *request,
 }
 
 static uint8_t *add_message(struct burst *burst, int op, const struct try *try, size_t body_bytes) {
-    if (burst->space->out.count == BATCH)
-        send_datagrams(burst->fd, &burst->space->out);
-    return add_request(&burst->space->out, op, burst->first_id + try->number, try->key_id, body_bytes);
+    return add_request(burst->fd, &burst->space->out, op, burst->first_id + try->number, try->key_id, burst->offer, body_bytes);
 }
 
 static void add_alone(struct burst *burst, struct try *try) {
     uint8_t *at = add_message(burst, try->op, try, (has_pass(try) ? PASS_BYTES : 0) + try->size);
     memcpy(has_pass(try) ? mempcpy(at, try->shim->pass, PASS_BYTES) : at, try->body, try->size);
+    cut_last(burst->fd, &burst->space->out, 0);
     try->is_sample = try->is_unlikely;
     try->first = NULL;
 }
@@ -149,7 +150,7 @@ static void add_with_company(struct burst *burst, struct try *first) {
     give_number(burst, first, first);
     for (struct try *try = first + 1; first->may_bundle && first->shim && try < burst->tries + burst->count; try++)
         if (try->number < 0 && try->may_bundle && try->shim == first->shim) {
-            if (size + BUNDLED_REQUEST_BYTES + try->size > MAX_BODY_BYTES)
+            if (size + BUNDLED_REQUEST_BYTES + try->size > INLINE_VALUE_BYTES)
                 break;
             size += BUNDLED_REQUEST_BYTES + try->size;
             give_number(burst, try, first);
@@ -203,8 +204,10 @@ static bool is_awaited(const struct try *try) { return !try->is_answered && !try
 static bool take_answer(struct burst *burst, struct try *try, const uint8_t *reply, size_t size) {
     burst->missing--;
     PyObject *result = result_of(burst, try, reply, size);
-    if (!result)
+    if (!result) {
+        burst->space->takes_pieces |= is_result(reply, size) && reply[AT_STATUS] == STATUS_USE_STREAM;
         return !PyErr_Occurred() && (try->reply = bytes_or_none(reply, size));
+    }
     try->is_answered = true;
     return PyList_SetItem(burst->results, try - burst->tries, result) == 0;
 }
@@ -235,9 +238,15 @@ static bool take_reply(struct burst *burst, const uint8_t *reply, size_t size) {
         return true;
     if (reply[AT_OP] == OP_BUNDLED)
         return take_bundled(burst, try, reply, size);
-    if (!is_result(reply, size) || !refuses_bundles(reply, size))
+    if (reply[AT_OP] == OP_ANSWER_PIECE) {
+        bool is_whole = is_awaited(try) && is_sound_piece(reply, size) && join(&try->answer, reply, size);
+        return !is_whole || take_answer(burst, try, try->answer.message, try->answer.size);
+    }
+    bool refuses_bundles = is_result(reply, size) && refuses_op(reply, size, OP_BUNDLE);
+    if (refuses_bundles || (is_result(reply, size) && refuses_op(reply, size, OP_PIECE)))
+        burst->space->alone_until = monotonic() + burst->space->alone_s;
+    if (!refuses_bundles)
         return !is_awaited(try) || take_answer(burst, try, reply, size);
-    burst->space->alone_until = monotonic() + burst->space->alone_s;
     for (; number < (uint64_t)burst->count && burst->by_number[number]->first == try; number++)
         add_alone(burst, burst->by_number[number]);
     return true;
@@ -248,14 +257,14 @@ static bool exchange(struct burst *burst, double wait_s) {
     struct pollfd readable = {burst->fd, POLLIN, 0};
     double until = 0;
     for (bool is_late = false; burst->missing && !is_late;) {
-        int count;
+        int count, most = burst->offer ? BATCH : burst->missing;
         Py_BEGIN_ALLOW_THREADS
         // A switch on this machine has answered by the time that the send returns.
         send_datagrams(burst->fd, &burst->space->out);
-        if (!(count = receive_datagrams(burst->fd, in, 0, burst->missing))) {
+        if (!(count = receive_datagrams(burst->fd, in, 0, most))) {
             until = until ? until : monotonic() + wait_s;
             poll(&readable, 1, milliseconds_until(until));
-            count = receive_datagrams(burst->fd, in, 0, burst->missing);
+            count = receive_datagrams(burst->fd, in, 0, most);
         }
         Py_END_ALLOW_THREADS
         for (int i = 0; i < count; i++)
@@ -279,7 +288,8 @@ static PyObject *run(struct burst *burst, PyObject *requests, PyObject *tally, d
     for (; burst->count < BATCH && burst->count < PyList_Size(requests); burst->count++) {
         PyObject *request = Py_NewRef(PyList_GetItem(requests, burst->count));
         struct try *try = &burst->tries[burst->count];
-        *try = (struct try){.body = space->bodies + burst->body_bytes, .number = -1};
+        size_t room = space->alone_until ? INLINE_VALUE_BYTES : MAX_BODY_BYTES, left = sizeof space->bodies - burst->body_bytes;
+        *try = (struct try){.body = space->bodies + burst->body_bytes, .room = room < left ? room : left, .number = -1};
         int can_go = read_request(burst, try, request, has_company);
         Py_DECREF(request);
         if (can_go < 0)
@@ -289,6 +299,8 @@ static PyObject *run(struct burst *burst, PyObject *requests, PyObject *tally, d
         burst->body_bytes += try->size;
     }
     burst->missing = burst->count;
+    if (burst->count && space->takes_pieces && !space->alone_until)
+        burst->offer = offer_of(burst->count * MAX_PIECES > DATAGRAMS_IN_FLIGHT ? DATAGRAMS_IN_FLIGHT / burst->count : MAX_PIECES);
     if (!(burst->results = PyList_New(burst->count)))
         return NULL;
     for (int i = 0; i < burst->count; i++) {
@@ -318,8 +330,10 @@ static PyObject *try_each(PyObject *Py_UNUSED(module), PyObject *arguments) {
     // An earlier call may have ended with requests unsent.
     burst.space->out.count = burst.space->out.used = 0;
     PyObject *result = run(&burst, requests, tally, wait_s);
-    for (int i = 0; i < burst.count; i++)
+    for (int i = 0; i < burst.count; i++) {
         Py_XDECREF(burst.tries[i].reply);
+        free(burst.tries[i].answer.message);
+    }
     for (int i = 0; i < burst.range_count; i++)
         Py_DECREF(burst.ranges[i].owner);
     Py_XDECREF(burst.results);

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from ipaddress import IPv4Address
 
 from distcache._errors import OutcomeUnknown, ResponseError, Unavailable
@@ -14,8 +15,8 @@ FIRST_RETRY_S = 0.025
 LAST_RETRY_S = 0.2
 SHOWN_KEY_BYTES = 60
 
-_NO_BUNDLES = b" does not know op %d;" % Op.BUNDLE
-"""In an ERROR that is about a first try's bundle, and not about the request."""
+_UNKNOWN_OP = re.compile(rb" does not know op (%d|%d);" % (Op.BUNDLE, Op.PIECE))
+"""In an ERROR that is about how a first try was packed, and not about the request."""
 
 Result = bytes | int | None
 
@@ -92,8 +93,10 @@ class Call:
             self.due_at = now
         elif status == Status.BUSY:
             self._cause = payload.decode(errors="replace")
-        elif status == Status.ERROR and _NO_BUNDLES not in payload:
-            raise ResponseError(payload.decode(errors="replace"))
+        elif status == Status.ERROR:
+            if not _UNKNOWN_OP.search(payload):
+                raise ResponseError(payload.decode(errors="replace"))
+            self.due_at = now
 
     def _finish(self, status: int, payload: bytes) -> None:
         if status == Status.INTEGER:

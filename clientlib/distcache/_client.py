@@ -191,7 +191,7 @@ class Client(BaseClient):
                 results += taken
                 if not odd and len(results) == len(plain):
                     return results
-                if odd or len(taken) < CALLS_IN_FLIGHT:
+                if odd or not taken:
                     break
                 done = len(results)
                 some = plain[done : done + CALLS_IN_FLIGHT]

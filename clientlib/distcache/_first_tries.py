@@ -34,7 +34,7 @@ Tried = tuple[list[Result], list[tuple[int, int, bytes | None, Owner | None]]]
 its request id, the reply if one came, and the owner whose pass it showed."""
 TryEach = Callable[[Sequence[Plain], int], Tried]
 """Takes a list of requests, and the first of `CALLS_IN_FLIGHT` unused request ids. It sends up to
-that many, stops before one that cannot go as a datagram now, and waits until a retry is due."""
+that many, stops before one that cannot go in this burst, and waits until a retry is due."""
 
 _BODY, _PAYLOAD, _STATUS = wire.QUERY.size, wire.QUERY.size + wire.OWNER.size, 29
 # The request id and the key id, by which a reply is matched to its request.
@@ -54,7 +54,7 @@ class BundlingRule(NamedTuple):
     """
 
     alone_s: float = 10.0
-    """For how long nothing is bundled after a shim has refused a bundle."""
+    """For how long there are no bundles or pieces after a shim has refused one."""
     sample_every: int = 32
     sample_gets: int = 256
     most_sample_hits: int = 4

@@ -24,22 +24,26 @@ _OPS = (Op.GET, Op.INSPECT, *_WITH_PASS)
 _IDS = 1 << 64
 
 
-def pack(first_id: int, shown: bytes, requests: Sequence[tuple[int, bytes, bytes]]) -> bytes:
+def pack(
+    first_id: int, shown: bytes, requests: Sequence[tuple[int, bytes, bytes]], flags: int = 0
+) -> bytes:
     """`shown` is the pass. Each request is its op, its key id, and its body with no pass."""
     parts = [REQUEST.pack(op, len(body), key_id) + body for op, key_id, body in requests]
-    head = wire.pack_request(Op.BUNDLE, first_id, requests[0][1], 0)
+    head = wire.pack_request(Op.BUNDLE, first_id, requests[0][1], 0, flags)
     return b"".join([head[:3], bytes([len(requests)]), head[4:], shown, *parts])
 
 
 def unpack(message: bytes) -> list[bytes]:
     """Each request as it would be sent alone."""
-    first_id, at = wire.unpack_query(message).request_id, wire.QUERY.size + wire.PASS.size
+    query, at = wire.unpack_query(message), wire.QUERY.size + wire.PASS.size
     shown, found = message[wire.QUERY.size : at], list[bytes]()
     while at + REQUEST.size <= len(message) and len(found) < MAX_REQUESTS:
         op, size, key_id = REQUEST.unpack_from(message, at)
         if op not in _OPS:
             break
-        head = wire.pack_request(op, (first_id + len(found)) % _IDS, key_id, 0)
+        head = wire.pack_request(
+            op, (query.request_id + len(found)) % _IDS, key_id, 0, query.status
+        )
         at += REQUEST.size + size
         found.append(head + shown * (op in _WITH_PASS) + message[at - size : at])
     if at != len(message) or not found:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from enum import IntEnum
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -159,12 +160,27 @@ class Plan(NamedTuple):
     """Whether it may touch any key of the store that runs it."""
 
 
+class Form(IntEnum):
+    """How a command names its keys. The loops in C know these by number."""
+
+    KEY = 0
+    """It touches the key in its second argument alone."""
+    SCRIPT = 1
+    """A script's source or digest, the number of keys, and the keys. It is plain if there is one,
+    and `Scripts.plain` has the script."""
+    FUNCTION = 2
+    """The same with a function's name, and never plain."""
+    KEYS = 3
+    """Only keys, each of which is read as by GET."""
+
+
 class Plain(NamedTuple):
-    """With so many arguments, its name included, a command touches the key in its second alone."""
+    """For so many arguments, its name included."""
 
     least: int
     most: int
     writes: bool
+    form: Form = Form.KEY
 
 
 class CommandTable:
@@ -183,6 +199,10 @@ class CommandTable:
         for name, command in self.commands.items():
             least = max(abs(command.arity), 2)
             most = least if command.arity > 0 else MAX_ARGUMENTS
+            if name in SCRIPTS and command.specs:
+                form = Form.FUNCTION if name.startswith(b"fcall") else Form.SCRIPT
+                found[name.upper()] = Plain(4, most, command.writes, form)
+                continue
             if command.key_step and not command.has_one_key:
                 # A list of keys, of which it is given one.
                 least = most = 1 + command.key_step

@@ -43,10 +43,12 @@ class Op(IntEnum):
     EXECUTE = 0x05
     LAYOUT = 0x06
     BUNDLE = 0x07
+    PIECE = 0x08
     VALUE = 0x10
     HIT = 0x11
     RESULT = 0x12
     BUNDLED = 0x13
+    ANSWER_PIECE = 0x14
     LEASE = 0x20
     FILL_LOW = 0x21
     FILL_HIGH = 0x22

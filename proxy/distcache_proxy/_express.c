@@ -15,6 +15,7 @@ static void destroy(PyObject *capsule) {
         free_seat(ex, ex->seats);
     PyBuffer_Release(&ex->counts_buffer);
     Py_DECREF(ex->find_owner);
+    Py_DECREF(ex->scripts);
     Py_DECREF(ex->leavers);
     free(ex->by_fd);
     free(ex);
@@ -30,8 +31,8 @@ static PyObject *create(PyObject *Py_UNUSED(module), PyObject *arguments) {
     if (!ex)
         return no_memory();
     struct sightings *rule = &ex->sightings;
-    if (PyArg_ParseTuple(arguments, "iiy#Ow*O!Kd(diii)(diii)", &ex->epoll, &ex->datagrams, &seed, &seed_bytes, &ex->find_owner,
-                         &ex->counts_buffer, &PyList_Type, &ex->leavers, &first_id, &ex->late_s, &ex->alone_s,
+    if (PyArg_ParseTuple(arguments, "iiy#OO!w*O!Kd(diii)(diii)", &ex->epoll, &ex->datagrams, &seed, &seed_bytes, &ex->find_owner,
+                         &PySet_Type, &ex->scripts, &ex->counts_buffer, &PyList_Type, &ex->leavers, &first_id, &ex->late_s, &ex->alone_s,
                          &rule->sample_every, &rule->sample_gets, &rule->most_sample_hits, &ex->gather_s,
                          &ex->gather_least, &ex->gather_per_shard, &ex->gather_most)) {
         if (ex->counts_buffer.len < COUNTS * (Py_ssize_t)sizeof *ex->counts)
@@ -46,10 +47,11 @@ static PyObject *create(PyObject *Py_UNUSED(module), PyObject *arguments) {
         return NULL;
     }
     Py_INCREF(ex->find_owner);
+    Py_INCREF(ex->scripts);
     Py_INCREF(ex->leavers);
     ex->counts = ex->counts_buffer.buf;
     ex->next_id = first_id;
-    ex->answer_weight = DATAGRAM_WEIGHT;
+    ex->alone_weight = ex->bundled_weight = DATAGRAM_WEIGHT;
     return capsule;
 }
 
@@ -64,8 +66,10 @@ static PyObject *set_commands(PyObject *Py_UNUSED(module), PyObject *arguments) 
         struct plain plain;
         const uint8_t *name;
         Py_ssize_t size;
-        if (!PyArg_ParseTuple(PyList_GetItem(list, i), "y#bll", &name, &size, &plain.op, &plain.least, &plain.most))
+        if (!PyArg_ParseTuple(PyList_GetItem(list, i), "y#bbll", &name, &size, &plain.op, &plain.form, &plain.least, &plain.most))
             return NULL;
+        if (plain.form == FORM_KEYS && plain.most > MAX_LINE)
+            plain.most = MAX_LINE;
         if (size <= MAX_NAME_BYTES) {
             struct plain *slot = slot_of_name(ex, name, plain.name_bytes = size, plain.name);
             *slot = plain;
@@ -117,9 +121,9 @@ static PyObject *run(PyObject *Py_UNUSED(module), PyObject *arguments) {
     PyObject *back;
     if (!PyArg_ParseTuple(arguments, "O&y#iO", state_of, &ex, &input, &size, &protocol, &back))
         return NULL;
-    struct try first;
-    size_t taken;
-    int verdict = prepare(ex, input, size, protocol, &first, &taken);
+    struct command first;
+    ex->now = monotonic();
+    int verdict = prepare(ex, input, size, protocol, &first);
     if (verdict != PLAIN)
         return verdict < 0 ? NULL : Py_NewRef(Py_False);
     struct seat *seat = new_seat(ex, protocol, back);
@@ -181,7 +185,7 @@ static PyObject *held_bytes(PyObject *Py_UNUSED(module), PyObject *arguments) {
     return PyLong_FromSize_t(lent(ex, fd) ? unread_bytes(lent(ex, fd)) : 0);
 }
 
-static bool can_start(struct express *ex) { return ex->queue_first[TO_START] && spare_try(ex); }
+static bool can_start(struct express *ex) { return ex->queue_first[TO_START] && has_spare_tries(ex); }
 
 static bool deliver_all(struct express *ex) {
     for (struct seat *seat; (seat = dequeue(ex, TO_DELIVER));)
@@ -211,7 +215,7 @@ static int pass(struct express *ex) {
         return -1;
     if (!deliver_all(ex))
         return -1;
-    if (ex->queue_first[TO_START] && !spare_try(ex) && !ex->weight && !ex->first_to_send)
+    if (ex->queue_first[TO_START] && !has_spare_tries(ex) && !ex->weight && !ex->first_to_send)
         release_replies(ex);
     return count > 0 || replies;
 }

@@ -12,6 +12,7 @@ def create(
     datagrams: int,
     seed: bytes,
     find_owner: Callable[[bytes], bytes | None],
+    scripts: set[bytes],
     counts: memoryview,
     leavers: list[Leaver],
     first_id: int,
@@ -22,8 +23,8 @@ def create(
 ) -> State:
     """`find_owner` gives a key id's owner block. `turn` appends to `leavers`."""
 
-def set_commands(state: State, commands: list[tuple[bytes, int, int, int]], /) -> None:
-    """Each is a name, its op, and the least and the most arguments that it may have."""
+def set_commands(state: State, commands: list[tuple[bytes, int, int, int, int]], /) -> None:
+    """Each is a name, its op, its `Form`, and the least and the most arguments that it may have."""
 
 def set_layout(state: State, numbers: bytes, /) -> None:
     """Each token's shard, as an unsigned short. All that was known of the shards is forgotten."""

@@ -1,9 +1,10 @@
 """The lane for every plain command: the shell around the loop in `_express.c`.
 
-A command is plain if `CommandTable.plain` has it and it fits a datagram. The loop reads such
+A command is plain if `CommandTable.plain` has it and it fits 16 datagrams. The loop reads such
 commands, sends each once, and puts the replies in order. Of one connection's commands on one key
-only one is under way at a time, so no loss or delay can reorder them. GETs of one key that wait to
-be sent together share a datagram, and what is due for one shard goes in bundles.
+only one is under way at a time, so no loss or delay can reorder them. A script that may touch any
+key is under way alone. An MGET is a GET for each key. GETs of one key that wait to be sent together
+share a datagram, and what is due for one shard goes in bundles.
 
 A connection's *seat* in the loop stops at a command that is not plain, or at a try that is late or
 gets anything but a plain answer. Once its other tries are settled it is handed back, and such a try
@@ -25,12 +26,12 @@ from typing import NamedTuple
 from distcache._base import request_ids
 from distcache._call import FIRST_RETRY_S
 from distcache._first_tries import BundlingRule
-from distcache_core import wire
-from distcache_core.commands import CommandTable
+from distcache_core import pieces, wire
+from distcache_core.commands import CommandTable, Form, Plain
 from distcache_core.keys import TOKENS
 from distcache_core.wire import Op
 from distcache_proxy.fleet import NEVER_FAILED, Fleet, Shard
-from distcache_proxy.lane import Back, FirstTry, Tried
+from distcache_proxy.lane import UNANSWERED, Back, FirstTry, Tried
 
 try:
     from distcache_proxy import _express
@@ -59,7 +60,9 @@ GATHERING = Gathering()
 
 Unanswered = tuple[int, bytes, tuple[int, bytes, float, bytes | None] | None]
 """An op, the request's body, and a `FirstTry` with its owner block packed."""
-Leaver = tuple[Back, bytes, list[bytes | Unanswered], bytes]
+Item = bytes | Unanswered
+Leaver = tuple[Back, bytes, list[Item | list[Item]], bytes]
+"""A list among its items has the parts of an MGET."""
 
 
 class Express:
@@ -73,8 +76,9 @@ class Express:
         self._epoll.register(self._sock, select.EPOLLIN)
         self._leavers: list[Leaver] = []
         self._state = _express.create(
-            *(self._epoll.fileno(), self._sock.fileno(), fleet.seed, self._owner_block, counts),
-            *(self._leavers, next(request_ids()), FIRST_RETRY_S, BundlingRule(), GATHERING),
+            *(self._epoll.fileno(), self._sock.fileno(), fleet.seed, self._owner_block),
+            *(fleet.scripts.plain, counts, self._leavers, next(request_ids()), FIRST_RETRY_S),
+            *(BundlingRule(), GATHERING),
         )
         self._table: CommandTable | None = None
         self._names: set[bytes] = set()
@@ -94,7 +98,7 @@ class Express:
         self._sock.close()
 
     def takes(self, arguments: list[bytes]) -> bool:
-        fits = sum(map(len, arguments)) <= wire.MAX_INLINE_KEY_BYTES
+        fits = sum(map(len, arguments)) < pieces.MAX_BODY_BYTES
         return fits and arguments[0].upper() in self._names
 
     def run(self, data: bytes, protocol: int, back: Back) -> bool:
@@ -130,8 +134,8 @@ class Express:
         if fleet.table and fleet.table is not self._table:
             self._table = fleet.table
             commands = [
-                (name, _op_of(name, writes), least, most)
-                for name, (least, most, writes) in fleet.table.plain.items()
+                _entry(name, plain)
+                for name, plain in fleet.table.plain.items()
                 if name.lower() not in self._withheld
             ]
             self._names = {name for name, *_ in commands}
@@ -175,17 +179,24 @@ class Express:
         self._turn()
 
 
-def _op_of(name: bytes, writes: bool) -> int:
-    return Op.GET if name == b"GET" else Op.EXECUTE if writes else Op.INSPECT
+def _entry(name: bytes, plain: Plain) -> tuple[bytes, int, int, int, int]:
+    if name == b"MGET":
+        return name, Op.GET, Form.KEYS, plain.least, wire.MAX_ARGUMENTS
+    op = Op.GET if name == b"GET" else Op.EXECUTE if plain.writes else Op.INSPECT
+    return name, op, plain.form, plain.least, plain.most
 
 
 def _owner_of(block: bytes) -> wire.Owner:
     return wire.Owner._make(wire.OWNER.unpack(block))
 
 
-def _taken_back(item: bytes | Unanswered) -> bytes | Tried:
+def _taken_back(item: Item | list[Item]) -> bytes | Tried:
     if isinstance(item, bytes):
         return item
+    if isinstance(item, list):
+        tried = Tried([b"MGET", *(part[1] for part in item if isinstance(part, tuple))])
+        tried.parts = [part if isinstance(part, bytes) else UNANSWERED for part in item]
+        return tried
     op, body, sent = item
     if op == Op.GET:
         tried = Tried((b"GET", body))

@@ -3,15 +3,22 @@
 
 #include "express_state.h"
 
-enum { FORM_BYTES = 2, LENGTH_BYTES = 4, MAX_BODY_BYTES = MAX_DATAGRAM_BYTES - AT_BODY - PASS_BYTES };
+enum { FORM_BYTES = 2, LENGTH_BYTES = 4, SCRIPT_KEY_AT = 3 };
 
 // Whatever parser.py would read differently, or find fault with, is NOT_PLAIN.
 enum verdict { PLAIN, CUT_SHORT, NOT_PLAIN };
 
 struct command {
-    uint8_t op;
-    struct argument key;
+    uint8_t op, form;
+    // Whether it may touch other keys than it names.
+    bool is_unbounded;
+    // The arguments, as far as there is room; the keys among them; and for each key its id.
+    size_t count;
+    struct argument words[MAX_LINE], *keys;
+    int key_count;
+    uint8_t ids[MAX_LINE][ID_BYTES];
     size_t input_bytes, body_bytes;
+    uint8_t body[MAX_BODY_BYTES - PASS_BYTES];
 };
 
 // The slot that has a name in any case, or else the empty one where it belongs.
@@ -28,7 +35,7 @@ static inline struct plain *slot_of_name(struct express *ex, const uint8_t *name
     }
 }
 
-// A line such as "$12\r\n", with a number of up to four digits.
+// A line such as "$12\r\n", with a number of up to five digits.
 static inline enum verdict take_count(const uint8_t **at, const uint8_t *end, uint8_t kind, size_t *count) {
     const uint8_t *next = *at;
     if (next == end)
@@ -36,7 +43,7 @@ static inline enum verdict take_count(const uint8_t **at, const uint8_t *end, ui
     if (*next++ != kind)
         return NOT_PLAIN;
     const uint8_t *digits = next;
-    for (*count = 0; next < end && next < digits + 4 && *next >= '0' && *next <= '9'; next++)
+    for (*count = 0; next < end && next < digits + 5 && *next >= '0' && *next <= '9'; next++)
         *count = 10 * *count + (*next - '0');
     if (next == end || (next + 1 == end && *next == '\r'))
         return CUT_SHORT;
@@ -46,9 +53,27 @@ static inline enum verdict take_count(const uint8_t **at, const uint8_t *end, ui
     return PLAIN;
 }
 
-// Reads the command at the start of the input. `body` has room for MAX_BODY_BYTES.
+static inline enum verdict find_keys(struct command *command) {
+    command->keys = command->words + 1;
+    command->key_count = command->form == FORM_KEYS ? command->count - 1 : 1;
+    if (command->form == FORM_SCRIPT || command->form == FORM_FUNCTION) {
+        struct argument number = command->words[SCRIPT_KEY_AT - 1];
+        int declared = number.size == 1 && *number.data >= '1' && *number.data <= '9' ? *number.data - '0' : 0;
+        if (!declared || (size_t)(SCRIPT_KEY_AT + declared) > command->count)
+            return NOT_PLAIN;
+        command->keys = command->words + SCRIPT_KEY_AT;
+        command->is_unbounded = declared > 1 || command->form == FORM_FUNCTION;
+    }
+    for (int i = 0; command->op == OP_GET && i < command->key_count; i++)
+        if (command->keys[i].size > MAX_INLINE_KEY_BYTES)
+            return NOT_PLAIN;
+    return PLAIN;
+}
+
+// Reads the command at the start of the input.
 static inline enum verdict read_command(struct express *ex, const uint8_t *input, size_t input_bytes, uint8_t protocol,
-                                        struct command *command, uint8_t *body) {
+                                        struct command *command) {
+    uint8_t *body = command->body;
     const uint8_t *at = input, *end = input + input_bytes;
     size_t count, size, used = FORM_BYTES + LENGTH_BYTES;
     enum verdict verdict = take_count(&at, end, '*', &count);
@@ -62,7 +87,7 @@ static inline enum verdict read_command(struct express *ex, const uint8_t *input
     for (size_t index = 0; index < count; index++, at += size + 2) {
         if ((verdict = take_count(&at, end, '$', &size)) != PLAIN)
             return verdict;
-        if (used + LENGTH_BYTES + size > MAX_BODY_BYTES || (!index && size > MAX_NAME_BYTES))
+        if (used + LENGTH_BYTES + size > sizeof command->body || (size_t)(at - input) + size + 2 >= READ_BYTES || (!index && size > MAX_NAME_BYTES))
             return NOT_PLAIN;
         if ((size_t)(end - at) < size + 2)
             return CUT_SHORT;
@@ -74,19 +99,17 @@ static inline enum verdict read_command(struct express *ex, const uint8_t *input
             if (!plain->op || (long)count < plain->least || (long)count > plain->most)
                 return NOT_PLAIN;
             command->op = plain->op;
-        } else if (index == 1) {
-            command->key = (struct argument){at, size};
+            command->form = plain->form;
         }
+        if (index < MAX_LINE)
+            command->words[index] = (struct argument){at, size};
         write_number(body + used, LENGTH_BYTES, size);
         memcpy(body + used + LENGTH_BYTES, at, size);
         used += LENGTH_BYTES + size;
     }
-    if (command->op == OP_GET) {
-        if (command->key.size > MAX_INLINE_KEY_BYTES)
-            return NOT_PLAIN;
-        memcpy(body, command->key.data, used = command->key.size);
-    }
+    command->count = count;
+    command->is_unbounded = false;
     command->input_bytes = at - input;
     command->body_bytes = used;
-    return PLAIN;
+    return find_keys(command);
 }

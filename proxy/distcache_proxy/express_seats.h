@@ -90,12 +90,21 @@ static inline bool read_socket(struct express *ex, struct seat *seat) {
 static inline uint64_t bit_of(const uint8_t *key_id) { return 1ull << hash_of(key_id) % 64; }
 
 // Whether an earlier command on the key is under way. GETs that share a datagram are as one.
-static inline bool must_wait(const struct seat *seat, const uint8_t *key_id, const struct try *leader) {
+static inline bool is_under_way(const struct seat *seat, const uint8_t *key_id, const struct try *leader) {
     if (!(seat->busy_keys & bit_of(key_id)))
         return false;
     for (const struct try *try = seat->first; try; try = try->next_in_line)
         if (try->state < ANSWERED && !memcmp(try->key_id, key_id, ID_BYTES))
             return !leader || (try != leader && try->leader != leader);
+    return false;
+}
+
+static inline bool must_wait(struct express *ex, const struct seat *seat, const struct command *command) {
+    if (seat->is_blocked || (command->is_unbounded && seat->unsettled))
+        return true;
+    for (int i = 0; i < command->key_count; i++)
+        if (is_under_way(seat, command->ids[i], command->op == OP_GET ? leader_for(ex, command->ids[i]) : NULL))
+            return true;
     return false;
 }
 
@@ -110,36 +119,85 @@ static inline bool find_pass(struct express *ex, struct shard *shard, const uint
     return block;
 }
 
-// Fills a try in from the command at the start of the input. Returns a verdict, or -1 with an exception set.
-static inline int prepare(struct express *ex, const uint8_t *input, size_t size, int protocol, struct try *try, size_t *taken) {
-    struct command command = {0};
-    enum verdict verdict = read_command(ex, input, size, protocol, &command, try->data);
+static inline uint16_t shard_number(const struct express *ex, const uint8_t *key_id) { return ex->shard_of[read_number(key_id, 2)]; }
+
+// Reads the command at the start of the input. Returns a verdict, or -1 with an exception set.
+static inline int prepare(struct express *ex, const uint8_t *input, size_t size, int protocol, struct command *command) {
+    enum verdict verdict = read_command(ex, input, size, protocol, command);
     if (verdict != PLAIN)
         return verdict;
-    find_id(&ex->ids, command.key.data, command.key.size, try->key_id);
-    try->op = command.op;
-    try->size = command.body_bytes;
-    try->shard = ex->shard_of[read_number(try->key_id, 2)];
-    *taken = command.input_bytes;
-    struct shard *shard = &ex->shards[try->shard];
-    if (shard->is_down)
-        return NOT_PLAIN;
-    if (try->op != OP_EXECUTE || shard->has_pass)
+    struct shard *shard = NULL;
+    for (int i = 0; i < command->key_count; i++) {
+        find_id(&ex->ids, command->keys[i].data, command->keys[i].size, command->ids[i]);
+        if ((shard = &ex->shards[shard_number(ex, command->ids[i])])->is_down)
+            return NOT_PLAIN;
+    }
+    if (command->form == FORM_SCRIPT && !command->is_unbounded) {
+        int is_confined = set_has(ex->scripts, command->words[1]);
+        if (is_confined < 0)
+            return -1;
+        command->is_unbounded = !is_confined;
+    }
+    if (command->op == OP_GET)
         return PLAIN;
-    return !find_pass(ex, shard, try->key_id) ? -1 : shard->has_pass ? PLAIN : NOT_PLAIN;
+    size_t pass_bytes = command->op == OP_EXECUTE ? PASS_BYTES : 0;
+    if (pass_bytes + command->body_bytes > INLINE_VALUE_BYTES && ex->now < shard->alone_until)
+        return NOT_PLAIN;
+    if (!pass_bytes || shard->has_pass)
+        return PLAIN;
+    return !find_pass(ex, shard, command->ids[0]) ? -1 : shard->has_pass ? PLAIN : NOT_PLAIN;
 }
 
-static inline void add_to_line(struct express *ex, struct seat *seat, struct try *try) {
-    claim_try(ex);
+static inline struct try *add_to_line(struct express *ex, struct seat *seat) {
+    struct try *try = take_try(ex);
     try->seat = seat;
-    try->next_in_line = try->leader = try->follower = NULL;
-    try->ends_input = try->is_unlikely = try->is_sample = false;
+    try->sent_at = ex->now;
     *(seat->first ? &seat->last->next_in_line : &seat->first) = try;
-    seat->last = try;
     seat->length++;
-    seat->unsettled++;
-    seat->busy_keys |= bit_of(try->key_id);
+    return seat->last = try;
+}
+
+static inline int tries_for(const struct command *command) { return command->key_count + (command->form == FORM_KEYS); }
+
+// The earlier part of an MGET that reads the same key, or else the GET that is about to.
+static inline struct try *leader_of(struct express *ex, struct try *try) {
+    bool may_repeat = try->head && try->seat->busy_keys & bit_of(try->key_id);
+    for (struct try *part = may_repeat ? try->head->next_in_line : try; part != try; part = part->next_in_line)
+        if (!memcmp(part->key_id, try->key_id, ID_BYTES))
+            return part->leader ? part->leader : part;
+    return leader_for(ex, try->key_id);
+}
+
+static inline bool start_command(struct express *ex, struct seat *seat, const struct command *command) {
+    struct try *head = NULL;
+    if (command->form == FORM_KEYS) {
+        head = add_to_line(ex, seat);
+        head->state = UNFINISHED;
+        head->parts = head->missing = command->key_count;
+        head->size = put_count(head->data, '*', head->parts) - head->data;
+    }
+    for (int i = 0; i < command->key_count; i++) {
+        struct try *try = add_to_line(ex, seat);
+        struct argument body = command->op == OP_GET ? command->keys[i] : (struct argument){command->body, command->body_bytes};
+        if (!make_room(try, body.size))
+            return false;
+        memcpy(try->data, body.data, try->size = body.size);
+        memcpy(try->key_id, command->ids[i], ID_BYTES);
+        try->op = command->op;
+        try->head = head;
+        try->shard = shard_number(ex, try->key_id);
+        struct try *leader = try->op == OP_GET ? leader_of(ex, try) : NULL;
+        if (leader)
+            follow(ex, leader, try);
+        else
+            queue_to_send(ex, try);
+        seat->unsettled++;
+        seat->busy_keys |= bit_of(try->key_id);
+    }
+    seat->is_blocked = command->is_unbounded;
+    seat->input_at += command->input_bytes;
     ex->counts[COUNT_COMMANDS]++;
+    return true;
 }
 
 // Commands that came together are answered together, which saves both sides system calls.
@@ -148,32 +206,25 @@ static inline bool is_worth_writing(const struct seat *seat) {
     for (; try && try->state == ANSWERED; try = try->next_in_line)
         if (try->ends_input)
             return true;
-    return seat->length == MAX_LINE && try != seat->first;
+    return seat->is_full && try != seat->first;
 }
 
 // Starts the seat's commands, up to one that must wait. With no try to spare, it queues again.
 static inline bool start_commands(struct express *ex, struct seat *seat) {
     int verdict = PLAIN;
-    while (!seat->is_stopped && seat->length < MAX_LINE) {
-        struct try *try = spare_try(ex);
-        size_t taken = 0;
-        if (!try) {
+    for (struct command command; !seat->is_stopped;) {
+        if (!has_spare_tries(ex)) {
             enqueue(ex, TO_START, seat);
             return true;
         }
         verdict = !unread_bytes(seat) ? CUT_SHORT
-                                      : prepare(ex, seat->input + seat->input_at, unread_bytes(seat), seat->protocol, try, &taken);
-        if (verdict != PLAIN)
+                                      : prepare(ex, seat->input + seat->input_at, unread_bytes(seat), seat->protocol, &command);
+        if (verdict != PLAIN || (seat->is_full = seat->length + tries_for(&command) > MAX_LINE))
             break;
-        struct try *leader = try->op == OP_GET ? leader_for(ex, try->key_id) : NULL;
-        if (must_wait(seat, try->key_id, leader))
+        if (must_wait(ex, seat, &command))
             return true;
-        seat->input_at += taken;
-        add_to_line(ex, seat, try);
-        if (leader)
-            follow(ex, leader, try);
-        else
-            queue_to_send(ex, try);
+        if (!start_command(ex, seat, &command))
+            return false;
     }
     if (verdict == CUT_SHORT) {
         if (seat->first)
@@ -232,8 +283,15 @@ static inline bool write_socket(struct express *ex, struct seat *seat) {
     return true;
 }
 
-// A reply, or an `Unanswered` of express.py.
+// A reply, an `Unanswered` of express.py, or a list of those for the parts of an MGET.
 static inline PyObject *item_of(const struct try *try) {
+    if (try->state == UNFINISHED) {
+        PyObject *parts = PyList_New(0);
+        for (int left = try->parts; parts && left; left--)
+            if (!append_new(parts, item_of(try = try->next_in_line)))
+                Py_CLEAR(parts);
+        return parts;
+    }
     if (try->state == ANSWERED)
         return PyBytes_FromStringAndSize((const char *)try->data, try->size);
     if (try->leader)
@@ -251,7 +309,7 @@ static inline bool leave(struct express *ex, struct seat *seat) {
         memcpy(seat->unsent ? mempcpy(at, seat->unsent, seat->unsent_bytes) : at, ex->scratch, ready_bytes);
     }
     for (struct try *try = seat->first; items && try; try = try->next_in_line)
-        if (!append_new(items, item_of(try)))
+        if (!(try->head && try->head->state == UNFINISHED) && !append_new(items, item_of(try)))
             Py_CLEAR(items);
     const char *unread = seat->input ? (const char *)seat->input + seat->input_at : "";
     bool told = items && append_new(ex->leavers, Py_BuildValue("OOOy#", seat->back, replies, items, unread, (Py_ssize_t)unread_bytes(seat)));

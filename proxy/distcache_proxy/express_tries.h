@@ -4,23 +4,39 @@
 #include "express_state.h"
 
 // What is in flight is limited by weight, so that it fits the sockets' buffers at both ends. A datagram
-// weighs as a full one. A bundled request weighs its own bytes, or those of its answer if that is likely to be larger.
-enum { DATAGRAM_WEIGHT = MAX_DATAGRAM_BYTES, MAX_WEIGHT = 128 * DATAGRAM_WEIGHT };
+// weighs as a full one. A bundled request weighs its own bytes. Any weighs as its answer if that is likely to be larger.
+enum { DATAGRAM_WEIGHT = MAX_DATAGRAM_BYTES, MAX_WEIGHT = DATAGRAMS_IN_FLIGHT * DATAGRAM_WEIGHT };
 
-static inline struct try *spare_try(struct express *ex) {
-    return ex->free_tries ? ex->free_tries : ex->tries_used < MAX_TRIES ? &ex->tries[ex->tries_used] : NULL;
+// Whether there are enough for any command.
+static inline bool has_spare_tries(const struct express *ex) { return ex->tries_taken + MAX_LINE <= MAX_TRIES; }
+
+static inline struct try *take_try(struct express *ex) {
+    struct try *try = ex->free_tries;
+    if (try)
+        ex->free_tries = try->next_in_line;
+    else
+        try = &ex->tries[ex->tries_used++];
+    ex->tries_taken++;
+    memset(try, 0, offsetof(struct try, space));
+    try->data = try->space;
+    return try;
 }
 
-// Takes the one that `spare_try` gave.
-static inline void claim_try(struct express *ex) {
-    if (ex->free_tries)
-        ex->free_tries = ex->free_tries->next_in_line;
-    else
-        ex->tries_used++;
+// Makes `data` large enough, and may lose what it held. NULL means that an exception is set.
+static inline uint8_t *make_room(struct try *try, size_t size) {
+    uint8_t *data = size > TRY_BYTES ? malloc(size) : try->space;
+    if (!data)
+        return no_memory();
+    if (try->data != try->space)
+        free(try->data);
+    return try->data = data;
 }
 
 static inline void free_try(struct express *ex, struct try *try) {
     Py_CLEAR(try->reply);
+    make_room(try, 0);
+    free(try->answer.message);
+    ex->tries_taken--;
     try->state = FREE;
     try->next_in_line = ex->free_tries;
     ex->free_tries = try;
@@ -52,15 +68,15 @@ static inline void queue_to_send(struct express *ex, struct try *try) {
 }
 
 static inline uint8_t *add_message(struct express *ex, int op, const struct try *first, size_t body_bytes) {
-    if (ex->out.count == BATCH)
-        send_datagrams(ex->datagrams, &ex->out);
-    return add_request(&ex->out, op, first->request_id, first->key_id, body_bytes);
+    int offer = ex->takes_pieces && ex->now >= ex->shards[first->shard].alone_until ? offer_of(MAX_PIECES) : 0;
+    return add_request(ex->datagrams, &ex->out, op, first->request_id, first->key_id, offer, body_bytes);
 }
 
 static inline void add_alone(struct express *ex, struct try *try) {
     size_t pass_bytes = try->op == OP_EXECUTE ? PASS_BYTES : 0;
     uint8_t *at = add_message(ex, try->op, try, pass_bytes + try->size);
     memcpy(mempcpy(at, try->owner + AT_PASS_IN_OWNER, pass_bytes), try->data, try->size);
+    cut_last(ex->datagrams, &ex->out, 0);
 }
 
 // `first` is the first of its bundle, or itself.
@@ -105,7 +121,7 @@ static inline void send_bundles(struct express *ex, struct shard *shard) {
 }
 
 static inline bool may_bundle(struct express *ex, const struct try *try) {
-    if (ex->now < ex->shards[try->shard].alone_until)
+    if (ex->now < ex->shards[try->shard].alone_until || try->size > INLINE_VALUE_BYTES)
         return false;
     return try->op != OP_GET || (try->is_unlikely && may_bundle_get(&ex->sightings));
 }
@@ -134,13 +150,15 @@ static inline bool send_tries(struct express *ex) {
         int bytes = BUNDLED_REQUEST_BYTES + try->size;
         ex->first_to_send = try->next_to_send;
         try->next_to_send = NULL;
-        try->weight = DATAGRAM_WEIGHT;
         try->was_due = may_bundle(ex, try);
+        bool has_company = try->was_due && shard->first;
+        int own = has_company ? bytes : datagrams_for(PASS_BYTES + try->size) * DATAGRAM_WEIGHT;
+        int answer = try->was_due ? ex->bundled_weight : ex->alone_weight;
+        try->weight = own > answer ? own : answer;
         ex->due += try->was_due;
         if (!try->was_due) {
             send_alone(ex, try);
-        } else if (shard->first) {
-            try->weight = bytes > ex->answer_weight ? bytes : ex->answer_weight;
+        } else if (has_company) {
             shard->last = shard->last->next_to_send = try;
         } else {
             shard->first = shard->last = try;
@@ -163,29 +181,35 @@ static inline void settle(struct express *ex, struct try *try, enum state state)
         try->state = state;
         try->seat->is_stopped |= state == ODD;
         if (!--try->seat->unsettled)
-            try->seat->busy_keys = 0;
-        ex->counts[COUNT_EXPRESS_COMMANDS] += state == ANSWERED;
+            try->seat->busy_keys = try->seat->is_blocked = 0;
+        bool ends_command = state == ANSWERED && (!try->head || !--try->head->missing);
+        if (ends_command && try->head)
+            try->head->state = ANSWERED;
+        ex->counts[COUNT_EXPRESS_COMMANDS] += ends_command;
         enqueue(ex, TO_DELIVER, try->seat);
     }
 }
 
-static inline void answer_get(struct express *ex, struct try *leader, const struct value *value) {
+// False means, here and below, that an exception is set.
+static inline bool answer_get(struct express *ex, struct try *leader, const struct value *value) {
     bool is_hit = value->layer != LAYER_NONE;
     note_value(&ex->sightings, leader->key_id, value, leader->is_sample);
     ex->counts[value->layer]++;
     for (struct try *try = leader; try; try = try->follower) {
         const char *null = try->seat->protocol == 3 ? "_\r\n" : "$-1\r\n";
+        if (!make_room(try, value->size + FRAMING_BYTES))
+            return false;
         uint8_t *end = value->data ? put_string(try->data, value->data, value->size) : mempcpy(try->data, null, strlen(null));
         try->size = end - try->data;
         ex->counts[COUNT_EXPRESS_READS]++;
         ex->counts[COUNT_SHARED_HITS] += is_hit && try != leader;
     }
     settle(ex, leader, ANSWERED);
+    return true;
 }
 
-// Whether a shim's answer is plain. An error in RESP is not: the Python counts those.
-static inline bool answer_command(struct express *ex, struct try *try, int status, const uint8_t *payload, size_t size) {
-    if (status != STATUS_BYTES || !size || *payload == '-')
+static inline bool answer_command(struct express *ex, struct try *try, const uint8_t *payload, size_t size) {
+    if (!make_room(try, size))
         return false;
     memcpy(try->data, payload, try->size = size);
     ex->counts[LAYER_NONE]++;
@@ -193,7 +217,6 @@ static inline bool answer_command(struct express *ex, struct try *try, int statu
     return true;
 }
 
-// False means, here and below, that an exception is set.
 static inline bool give_up(struct express *ex, struct try *try, const uint8_t *reply, size_t size) {
     settle(ex, try, ODD);
     return !reply || (try->reply = PyBytes_FromStringAndSize((const char *)reply, size));
@@ -220,7 +243,10 @@ static inline struct try *flying_in_bundle(struct express *ex, const uint8_t *re
     return try && try->first_id == first_id && !memcmp(try->first_key_id, reply + AT_KEY_ID, ID_BYTES) ? try : NULL;
 }
 
-static inline void weigh_answer(struct express *ex, size_t weight) { ex->answer_weight += (weight - ex->answer_weight) / 64; }
+static inline void weigh_answer(struct express *ex, const struct try *try, size_t weight) {
+    float *usual = try->was_due ? &ex->bundled_weight : &ex->alone_weight;
+    *usual += (weight - *usual) / 64;
+}
 
 // Takes a reply to a FLYING try. `is_sound` says that it has this version, and a length that it may have.
 static inline bool take_answer(struct express *ex, struct try *try, const uint8_t *reply, size_t size, bool is_sound) {
@@ -228,12 +254,15 @@ static inline bool take_answer(struct express *ex, struct try *try, const uint8_
     struct value value;
     if (is_sound && try->op == OP_GET && plain_value(reply, size, &value)) {
         shard->has_answered |= value.layer == LAYER_NONE;
-        answer_get(ex, try, &value);
-        return true;
+        return answer_get(ex, try, &value);
     }
     bool is_result = is_sound && reply[AT_OP] == OP_RESULT && size >= AT_PAYLOAD;
-    if (is_result && try->op != OP_GET && answer_command(ex, try, reply[AT_STATUS], reply + AT_PAYLOAD, size - AT_PAYLOAD))
-        return shard->has_answered = true;
+    // An error in RESP is not plain: the Python counts those.
+    if (is_result && try->op != OP_GET && reply[AT_STATUS] == STATUS_BYTES && size > AT_PAYLOAD && reply[AT_PAYLOAD] != '-') {
+        shard->has_answered = true;
+        return answer_command(ex, try, reply + AT_PAYLOAD, size - AT_PAYLOAD);
+    }
+    ex->takes_pieces |= is_result && reply[AT_STATUS] == STATUS_USE_STREAM;
     return give_up(ex, try, reply, size);
 }
 
@@ -248,7 +277,7 @@ static inline bool take_bundled(struct express *ex, const uint8_t *reply, size_t
         if (!has_learned)
             learn_owner(ex, reply + AT_BODY);
         has_learned = true;
-        weigh_answer(ex, BUNDLED_ANSWER_BYTES + answer.size);
+        weigh_answer(ex, try, BUNDLED_ANSWER_BYTES + answer.size);
         if (!take_answer(ex, try, alone, put_reply_alone(alone, reply, &answer, try->op, try->key_id), true))
             return false;
     }
@@ -264,12 +293,24 @@ static inline bool take_reply(struct express *ex, const uint8_t *reply, size_t s
     struct try *try = flying(ex, read_number(reply + AT_REQUEST_ID, 8));
     if (!try || memcmp(try->key_id, reply + AT_KEY_ID, ID_BYTES))
         return true;
-    if (try->first_id != try->request_id)
-        weigh_answer(ex, DATAGRAM_WEIGHT);
+    if (reply[AT_OP] == OP_ANSWER_PIECE) {
+        if (!is_sound_piece(reply, size))
+            return true;
+        if (!try->answer.message)
+            weigh_answer(ex, try, reply[AT_COUNT] * DATAGRAM_WEIGHT);
+        if (!join(&try->answer, reply, size))
+            return true;
+        reply = try->answer.message;
+        size = try->answer.size;
+    } else if (try->first_id != try->request_id || !try->was_due) {
+        weigh_answer(ex, try, DATAGRAM_WEIGHT);
+    }
     if (is_sound && reply[AT_OP] == OP_RESULT && size >= AT_PAYLOAD) {
         learn_owner(ex, reply + AT_BODY);
-        if (refuses_bundles(reply, size)) {
+        bool refuses_bundles = refuses_op(reply, size, OP_BUNDLE);
+        if (refuses_bundles || refuses_op(reply, size, OP_PIECE))
             ex->shards[try->shard].alone_until = ex->now + ex->alone_s;
+        if (refuses_bundles) {
             for (int position = 0; position < BUNDLE_REQUESTS; position++)
                 if ((try = flying_in_bundle(ex, reply, position)))
                     add_alone(ex, try);

@@ -22,6 +22,7 @@ from distcache._owners import Owners
 from distcache_core import resp, wire
 from distcache_core.commands import NOT_IN_MEMCACHED, CommandTable
 from distcache_core.keys import ID_BYTES, TOKENS, token_of
+from distcache_core.scripts import Scripts
 from distcache_proxy.lane import FirstTry
 
 log = logging.getLogger(__name__)
@@ -76,6 +77,7 @@ class Fleet(BaseClient):
         self.tally = cast("list[int]", counts)
         """It begins with a count for each layer."""
         self.table: CommandTable | None = None
+        self.scripts = Scripts()
         self.version = b"7.0.0"
         """The stores' version of Redis."""
         self.trouble = "no shard has been asked yet"

@@ -38,6 +38,8 @@ class Tried(list[bytes]):
 
     first_try: FirstTry | None = None
     """With none it is a GET, which may as well begin anew."""
+    parts: list[bytes] | None = None
+    """An MGET's replies so far. Its arguments are only the keys whose reply is UNANSWERED."""
 
 
 Back = Callable[[bytes, list[bytes | Tried], bytes], None]

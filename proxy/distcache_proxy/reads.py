@@ -1,4 +1,4 @@
-"""The first try of the GETs that `Express` does not send: those of MGET, and of a `GetLane`.
+"""The first try of the GETs that `Express` does not send: those of a long MGET, and of a `GetLane`.
 
 Each key has one datagram. They go in rounds, with no task or timer of their own.
 

@@ -32,8 +32,6 @@ MAX_MERGED_BYTES = 64 << 20
 MAX_CURSOR_DIGITS = 20
 MARKS = 1 << 16
 SCAN_PAUSE_S = 0.2
-TAKEN_APART = frozenset([b"mget"])
-"""Even with one key, these do not go to a shard as they are."""
 REGROUP_PAUSES_S = (0.0, 0.05, 0.2, 0.5, 1.0)
 
 _CROSS_SHARD, _KEYS_MOVING = resp.error(CROSS_SHARD), resp.error(KEYS_MOVING)
@@ -76,7 +74,8 @@ class Router:
         if name == b"get":
             run = partial(self._get, keys[0], protocol, isinstance(arguments, Tried), first=first)
         elif name == b"mget":
-            run = partial(self._mget, keys, protocol)
+            parts = arguments.parts if isinstance(arguments, Tried) else None
+            run = partial(self._mget, keys, parts, protocol)
         elif len(keys) > 1 and _can_split(command):
             run = partial(self._split, plan, request)
         elif keys:
@@ -93,7 +92,7 @@ class Router:
             run = partial(self._anywhere, request)
         if self._front and command.writes:
             run = partial(self._front.write, [plan], run)
-        ordered = keys if keys and name not in SCRIPTS else None
+        ordered = keys if keys and self._is_confined(name, arguments) else None
         return Job(run, ordered, sum(map(len, arguments)))
 
     def transaction(self, plans: list[Plan], request: Commands, watched: list[bytes]) -> Job:
@@ -115,6 +114,13 @@ class Router:
             raise ResponseError(getattr(mark, "text", "the shim gave no mark for WATCH"))
         return mark
 
+    def _is_confined(self, name: bytes, arguments: list[bytes]) -> bool:
+        """Whether a command touches only the keys that it names."""
+        table = self._fleet.table
+        if name not in SCRIPTS or table is None:
+            return name not in SCRIPTS
+        return self._fleet.scripts.confined(name, arguments, table)
+
     async def _anywhere(self, request: Commands, turn: Turn) -> bytes:
         async with turn.streaming():
             return await self._fleet.relay_anywhere(request)
@@ -126,7 +132,10 @@ class Router:
             return resp.bulk(await self._front.get(key, retried, turn), protocol)
         return resp.bulk(await self._fleet.get(key, turn, first=first), protocol)
 
-    async def _mget(self, keys: list[bytes], protocol: int, turn: Turn) -> bytes:
+    async def _mget(
+        self, keys: list[bytes], parts: list[bytes] | None, protocol: int, turn: Turn
+    ) -> bytes:
+        """With `parts`, each key has had its first try, and belongs in one of their gaps."""
         replies: dict[bytes, bytes] = {}
         size = 0
 
@@ -142,6 +151,10 @@ class Router:
             self._check_size(size)
 
         distinct = list(dict.fromkeys(keys))
+        if parts:
+            await _all(map(read_alone, distinct))
+            missing = iter(keys)
+            return resp.array([part or replies[next(missing)] for part in parts])
         for start in range(0, len(distinct), BATCH_KEYS):
             batch = distinct[start : start + BATCH_KEYS]
             answered: asyncio.Future[list[bytes]] = asyncio.Future()

@@ -13,7 +13,7 @@ from distcache_proxy.front import Front
 from distcache_proxy.lane import GetLane, Lane
 from distcache_proxy.reads import Reads
 from distcache_proxy.report import Report
-from distcache_proxy.routing import TAKEN_APART, Router
+from distcache_proxy.routing import Router
 from distcache_proxy.settings import Settings
 
 if TYPE_CHECKING:
@@ -33,8 +33,7 @@ class Shared:
         front = settings.front_cache
         self.front = Front(front, fleet, self.reads) if front else None
         self.router = Router(fleet, self.reads, self.front)
-        withheld = {*own_commands, *TAKEN_APART}
-        self.express = Express(fleet, counts, withheld) if IS_BUILT and not front else None
+        self.express = Express(fleet, counts, own_commands) if IS_BUILT and not front else None
         self.lane: Lane = self.express or GetLane(self.router.ask, counts)
         self.report = Report(settings, board, fleet, self.front)
         self.connections: set[Connection] = set()

@@ -5,7 +5,6 @@
 // Python has named the invalidations, and the write is plain if they are all acknowledged at once.
 // Any other request, and any error or long reply of Redis, goes back to the Python. lane.py has the
 // other half.
-#include "datagrams.h"
 #include "key_ids.h"
 #include "resp.h"
 #include "requests.h"
@@ -14,9 +13,11 @@
 #include <poll.h>
 #include <sched.h>
 
-enum { SERVED = 1, TOKENS = 1 << 16, SPAN_BYTES = 4, STATUS_UNKNOWN = 8 };
+enum { SERVED = 1, TOKENS = 1 << 16, SPAN_BYTES = 4 };
 enum { WATCH_BUCKETS = 1 << 18, SMALL_PAYLOAD_BYTES = 16, MOST_REQUESTS = BATCH * BUNDLE_REQUESTS };
-enum { MOST_PAYLOAD_BYTES = INLINE_VALUE_BYTES - OWNER_BYTES };
+enum { MOST_BUNDLED_BYTES = INLINE_VALUE_BYTES - OWNER_BYTES };
+// Positions in a `Plain` of commands.py.
+enum { RULE_LEAST, RULE_MOST, RULE_WRITES, RULE_FORM };
 // After so many requests the Python gets its turn.
 enum { REQUESTS_PER_RUN = 512, READ_MARKS = 4096 };
 // An update has no more than its header if it invalidates. Its acknowledgement repeats the middle.
@@ -36,12 +37,13 @@ struct workspace {
     volatile uint64_t undisturbed;
     // These only grow. The last counts the receipts' payloads that are not small.
     uint64_t rounds, reads, writes, payload_bytes;
+    uint32_t marks;
     struct ids ids;
+    struct unfinished unfinished;
     struct inbox in;
     struct outbox out;
     struct invalidation invalidations[BATCH];
     struct request requests[MOST_REQUESTS], *taken[MOST_REQUESTS];
-    // An empty argument takes 4 bytes on the wire and 6 in RESP.
     uint8_t commands[BATCH * RECEIVE_BYTES * 2];
     uint8_t replies[1 << 20];
 };
@@ -50,7 +52,7 @@ struct lane {
     struct workspace *space;
     struct pollfd fds[FDS];
     // The Python's tables, and the lists in which it is told of reads, writes and invalidations.
-    PyObject *lock, *plain, *lines, *ready_invalidations, *oversized, *receipts, *loads, *recents[2];
+    PyObject *lock, *plain, *lines, *ready_invalidations, *oversized, *scripts, *receipts, *loads, *recents[2];
     PyObject *reads, *writes, *revoked;
     const uint8_t *states, *spans, *owner;
     uint64_t *last_writes;
@@ -59,7 +61,9 @@ struct lane {
     double started_at;
     int protocol;
 
-    int received, parsed, count, taken, answered, served, error, invalidations;
+    int received, parsed, count, taken, answered, served, error, invalidations, invalidations_sent;
+    // For each datagram that has finished a request in pieces, that request.
+    struct whole wholes[BATCH];
     size_t commands_size, replies_size, replies_at;
     // The datagram that the last message in the outbox answers, if that is a BUNDLED; or else -1.
     int open_bundle;
@@ -80,32 +84,37 @@ static PyObject *datagram_object(struct lane *lane, int index, const uint8_t *da
 }
 
 static bool hand_over(struct lane *lane, PyObject *list, const struct request *request) {
-    struct inbox *in = &lane->space->in;
     uint8_t alone[RECEIVE_BYTES];
     const uint8_t *message = request->position == ALONE ? request->message : alone;
-    size_t size = request->position == ALONE ? in->headers[request->datagram].msg_len : put_alone(alone, request);
+    size_t size = request->position == ALONE ? (size_t)(request->end - message) : put_alone(alone, request);
     return append_new(list, datagram_object(lane, request->datagram, message, size));
 }
 
-// Whether the Python's table of plain commands has this one, and of its op's kind.
-static int is_plain_command(struct lane *lane, const struct request *request) {
-    char name[32];
-    if (request->name.size > sizeof name)
+// Whether the Python's tables have this command as plain, and of its op's kind; or -1 with an exception set.
+static int is_plain_command(struct lane *lane, struct request *request) {
+    char upper[32];
+    struct argument name = request->words[0], script = request->words[1];
+    if (name.size > sizeof upper)
         return 0;
-    if (!lane->rule || !are_equal(request->name, lane->rule_name)) {
-        for (size_t at = 0; at < request->name.size; at++)
-            name[at] = request->name.data[at] - 32 * (request->name.data[at] >= 'a' && request->name.data[at] <= 'z');
-        PyObject *upper = PyBytes_FromStringAndSize(name, request->name.size);
-        lane->rule = upper ? PyDict_GetItemWithError(lane->plain, upper) : NULL;
-        lane->rule_name = request->name;
-        Py_XDECREF(upper);
+    if (!lane->rule || !are_equal(name, lane->rule_name)) {
+        for (size_t at = 0; at < name.size; at++)
+            upper[at] = name.data[at] - 32 * (name.data[at] >= 'a' && name.data[at] <= 'z');
+        PyObject *object = PyBytes_FromStringAndSize(upper, name.size);
+        lane->rule = object ? PyDict_GetItemWithError(lane->plain, object) : NULL;
+        lane->rule_name = name;
+        Py_XDECREF(object);
     }
     PyObject *rule = lane->rule;
     if (!rule)
         return PyErr_Occurred() ? -1 : 0;
-    long least = PyLong_AsLong(PyTuple_GetItem(rule, 0)), most = PyLong_AsLong(PyTuple_GetItem(rule, 1));
-    return least <= request->arguments && request->arguments <= most &&
-           (PyTuple_GetItem(rule, 2) == Py_True) == is_write(request);
+    long least = PyLong_AsLong(PyTuple_GetItem(rule, RULE_LEAST)), most = PyLong_AsLong(PyTuple_GetItem(rule, RULE_MOST));
+    long form = PyLong_AsLong(PyTuple_GetItem(rule, RULE_FORM));
+    if (request->arguments < least || request->arguments > most || (PyTuple_GetItem(rule, RULE_WRITES) == Py_True) != is_write(request))
+        return 0;
+    if (form != FORM_SCRIPT)
+        return form == FORM_KEY;
+    request->key = request->words[SCRIPT_KEY_AT];
+    return are_equal(request->words[SCRIPT_KEY_AT - 1], (struct argument){(const uint8_t *)"1", 1}) ? set_has(lane->scripts, script) : 0;
 }
 
 // Whether the request would be plain if no switch had its key; or -1 with an exception set.
@@ -156,6 +165,13 @@ static bool examine(struct lane *lane) {
     for (; lane->parsed < lane->received && space->undisturbed; lane->parsed++) {
         const uint8_t *message = space->in.data[lane->parsed];
         size_t size = space->in.headers[lane->parsed].msg_len;
+        // Or else a client could get an op past its leaf that only servers and switches may send.
+        if (message[AT_OP] == OP_PIECE && is_sound_piece(message, size) && may_be_plain(message[AT_WHOLE_OP])) {
+            struct whole whole = lane->wholes[lane->parsed] = take_piece(&space->unfinished, message, size);
+            if (!(message = whole.message))
+                continue;
+            size = whole.size;
+        }
         int found = find_requests(message, size, lane->parsed, space->requests + lane->count);
         if (!found && !append_new(lane->others, datagram_object(lane, lane->parsed, message, size)))
             return false;
@@ -174,8 +190,9 @@ static bool examine(struct lane *lane) {
 // the batch, so the Python sees the acknowledgements too. Needs no GIL.
 static void invalidate(struct lane *lane) {
     struct workspace *space = lane->space;
-    int fd = lane->fds[FD_DATAGRAMS].fd, missing = lane->invalidations;
-    struct invalidation *first = space->invalidations, *end = first + missing;
+    int fd = lane->fds[FD_DATAGRAMS].fd, missing = lane->invalidations - lane->invalidations_sent;
+    struct invalidation *first = space->invalidations + lane->invalidations_sent, *end = first + missing;
+    lane->invalidations_sent = lane->invalidations;
     for (struct invalidation *each = first; each < end; each++)
         sendto(fd, each->update, UPDATE_BYTES, MSG_DONTWAIT, (struct sockaddr *)&each->to, sizeof each->to);
     for (double until = monotonic() + ACKNOWLEDGEMENTS_S; missing && lane->received < BATCH && monotonic() < until;) {
@@ -207,7 +224,7 @@ static bool note_write(struct lane *lane, const struct request *request) {
     if (!*read_mark(lane, request) && !PyDict_Contains(lane->recents[0], id) && !PyDict_Contains(lane->recents[1], id) &&
         !PyDict_Contains(lane->lines, id))
         return true;
-    Py_ssize_t size = request->op == OP_COMMAND ? (Py_ssize_t)request->value_bytes : -1;
+    Py_ssize_t size = request->op == OP_COMMAND ? (Py_ssize_t)request->words[2].size : -1;
     return append_new(lane->writes, Py_BuildValue("Oy#n", id, request->key.data, (Py_ssize_t)request->key.size, size));
 }
 
@@ -215,7 +232,9 @@ static bool note_write(struct lane *lane, const struct request *request) {
 static bool admit(struct lane *lane) {
     struct workspace *space = lane->space;
     for (struct request *request = space->requests; request < space->requests + lane->count; request++) {
-        if (request->awaited || !space->undisturbed ||
+        // An empty argument takes 4 bytes on the wire and 6 in RESP.
+        size_t most_bytes = 2 * (request->end - request->body) + AT_BODY;
+        if (request->awaited || !space->undisturbed || lane->commands_size + most_bytes > sizeof space->commands ||
             (is_write(request) && PyDict_Contains(lane->receipts, request->receipt_name))) {
             if (!hand_over(lane, lane->others, request))
                 return false;
@@ -234,7 +253,9 @@ static bool admit(struct lane *lane) {
     return true;
 }
 
-static bool examine_and_admit(struct lane *lane) { return examine(lane) && (lane->invalidations || admit(lane)); }
+static bool must_invalidate(const struct lane *lane) { return lane->invalidations_sent < lane->invalidations; }
+
+static bool examine_and_admit(struct lane *lane) { return examine(lane) && (must_invalidate(lane) || admit(lane)); }
 
 static bool with_lock(struct lane *lane, bool step(struct lane *)) {
     PyObject *locked = PyObject_CallMethodObjArgs(lane->lock, NAME("acquire"), NULL), *type, *value, *trace;
@@ -252,21 +273,23 @@ static bool take_batch(struct lane *lane) {
     static const char unanswered[] = "the store has not answered";
     lane->stamp = PyLong_FromDouble((monotonic() - lane->started_at) * 1e6 + 1);
     lane->under_way = lane->stamp ? Py_BuildValue("Oiy", lane->stamp, STATUS_UNKNOWN, unanswered) : NULL;
-    if (!lane->under_way || !with_lock(lane, examine_and_admit))
-        return false;
-    if (!lane->invalidations)
-        return true;
-    Py_BEGIN_ALLOW_THREADS
-    invalidate(lane);
-    Py_END_ALLOW_THREADS
-    return with_lock(lane, admit);
+    while (lane->under_way && with_lock(lane, examine_and_admit)) {
+        if (!must_invalidate(lane))
+            return true;
+        Py_BEGIN_ALLOW_THREADS
+        invalidate(lane);
+        Py_END_ALLOW_THREADS
+    }
+    return false;
 }
 
 // The kind of the reply at `*at`. For a usual one, `*at` moves past it.
 static enum reply reply_to(struct lane *lane, const struct request *request, size_t *at, struct argument *value) {
+    size_t room = room_for_answer(request->message), limit = lane->max_value_bytes;
     if (is_relayed(request))
-        return next_whole_reply(lane->space->replies, lane->replies_size, at, MOST_PAYLOAD_BYTES, value);
-    return next_reply(lane->space->replies, lane->replies_size, at, is_write(request), value);
+        return next_whole_reply(lane->space->replies, lane->replies_size, at, room - OWNER_BYTES, value);
+    room = room <= limit ? room : limit > INLINE_VALUE_BYTES ? limit : INLINE_VALUE_BYTES;
+    return next_reply(lane->space->replies, lane->replies_size, at, is_write(request), room, value);
 }
 
 // Sends the commands, and reads until all replies are there or one is unusual. Needs no GIL.
@@ -328,7 +351,7 @@ static void answer(struct lane *lane, const struct request *request, int status,
     struct outbox *out = &lane->space->out;
     size_t size = BUNDLED_ANSWER_BYTES + payload.size;
     uint8_t *at;
-    if (request->position == ALONE || size > MOST_PAYLOAD_BYTES) {
+    if (request->position == ALONE || size > MOST_BUNDLED_BYTES) {
         at = add_reply(lane, request, request->op == OP_GET ? OP_VALUE : OP_RESULT, status, payload.size);
     } else {
         if (lane->open_bundle != request->datagram || out->sizes[out->count - 1] + size > MAX_DATAGRAM_BYTES)
@@ -343,6 +366,7 @@ static void answer(struct lane *lane, const struct request *request, int status,
     }
     if (payload.size)
         memcpy(at, payload.data, payload.size);
+    cut_last(lane->fds[FD_DATAGRAMS].fd, out, lane->incarnation + lane->space->marks++);
 }
 
 static bool add_load(struct lane *lane, const struct request *request) {
@@ -400,11 +424,15 @@ static void end_batch(struct lane *lane) {
         Py_CLEAR(request->id_object);
         Py_CLEAR(request->receipt_name);
     }
+    for (struct whole *whole = lane->wholes; whole < lane->wholes + lane->parsed; whole++) {
+        free(whole->message);
+        whole->message = NULL;
+    }
     Py_CLEAR(lane->stamp);
     Py_CLEAR(lane->under_way);
     Py_CLEAR(lane->receipt);
     lane->rule = NULL;
-    lane->parsed = lane->taken = lane->answered = lane->invalidations = 0;
+    lane->parsed = lane->taken = lane->answered = lane->invalidations = lane->invalidations_sent = 0;
     lane->commands_size = lane->replies_size = lane->replies_at = 0;
     lane->open_bundle = -1;
 }
@@ -455,9 +483,10 @@ static PyObject *run(PyObject *Py_UNUSED(module), PyObject *arguments) {
     PyObject *space, *states, *last_writes;
     Py_ssize_t owner_size;
     double until;
-    if (!PyArg_ParseTuple(arguments, "(OiiiOOOO!O!O!O!O!O!O!O!Kd)(iiO!O!O!KKy#y#n)d", &space, &lane.fds[FD_DATAGRAMS].fd,
+    if (!PyArg_ParseTuple(arguments, "(OiiiOOOO!O!O!O!O!O!O!O!O!Kd)(iiO!O!O!KKy#y#n)d", &space, &lane.fds[FD_DATAGRAMS].fd,
                           &lane.fds[FD_BELL].fd, &lane.fds[FD_STREAMS].fd, &lane.lock, &states, &last_writes,
                           &PyDict_Type, &lane.lines, &PyDict_Type, &lane.ready_invalidations, &PySet_Type, &lane.oversized,
+                          &PySet_Type, &lane.scripts,
                           &PyDict_Type, &lane.receipts, &PyList_Type, &lane.loads, &PyList_Type, &lane.reads,
                           &PyList_Type, &lane.writes, &PyList_Type, &lane.revoked, &lane.incarnation, &lane.started_at,
                           &lane.fds[FD_STORE].fd, &lane.protocol, &PyDict_Type, &lane.plain, &PyDict_Type, &lane.recents[0],

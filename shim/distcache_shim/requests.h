@@ -1,12 +1,13 @@
 // Finds the requests in a datagram, and turns each into RESP. Needs no GIL.
 #pragma once
 
+#include "pieces.h"
 #include "resp.h"
 
-enum { ALONE = -1, FORM_BYTES = 2, LENGTH_BYTES = 4, MOST_SET_ARGUMENTS = 6 };
+enum { ALONE = -1, FORM_BYTES = 2, LENGTH_BYTES = 4, MOST_SET_ARGUMENTS = 6, SCRIPT_KEY_AT = 3 };
 
 struct request {
-    // The datagram, its place in the inbox, and the request's place in it if it is a bundle.
+    // The message, the place in the inbox of its last datagram, and the request's place in it if it is a bundle.
     const uint8_t *message;
     int datagram, position, op;
     // The body is without the pass.
@@ -15,8 +16,7 @@ struct request {
     // From `read_command`. The name counts as an argument. A GET has only its key.
     const uint8_t *first_argument;
     long arguments;
-    struct argument name, key;
-    size_t value_bytes;
+    struct argument words[SCRIPT_KEY_AT + 1], key;
 
     // How many things stand in its way: acknowledgements, or that it is not plain.
     int awaited;
@@ -37,7 +37,7 @@ static inline uint64_t request_id_of(const struct request *request) {
 static inline int find_requests(const uint8_t *message, size_t size, int datagram, struct request *found) {
     int op = message[AT_OP], count = 0;
     size_t head_bytes = AT_BODY + (op == OP_BUNDLE || has_pass(op) ? PASS_BYTES : 0);
-    if (size < head_bytes || message[0] != WIRE_VERSION || message[AT_STATUS])
+    if (size < head_bytes || message[0] != WIRE_VERSION || message[AT_STATUS] % (1 << FLAG_BITS))
         return 0;
     const uint8_t *at = message + head_bytes, *end = message + size;
     if (op != OP_BUNDLE) {
@@ -54,11 +54,39 @@ static inline int find_requests(const uint8_t *message, size_t size, int datagra
     return count;
 }
 
+enum { MOST_UNFINISHED = 64 };
+
+// The requests of which pieces are missing, the oldest first.
+struct unfinished {
+    int count;
+    struct whole wholes[MOST_UNFINISHED];
+};
+
+static inline struct whole take_out(struct unfinished *list, struct whole *whole) {
+    struct whole taken = *whole;
+    memmove(whole, whole + 1, (list->wholes + --list->count - whole) * sizeof *whole);
+    return taken;
+}
+
+// Takes a sound piece. If that was its request's last, what it returns has a message.
+static inline struct whole take_piece(struct unfinished *list, const uint8_t *piece, size_t size) {
+    struct whole *whole = list->wholes + list->count, none = {0};
+    while (whole > list->wholes && memcmp(whole[-1].message + AT_REQUEST_ID, piece + AT_REQUEST_ID, AT_ATTEMPT - AT_REQUEST_ID))
+        whole--;
+    if (whole-- == list->wholes) {
+        if (list->count == MOST_UNFINISHED)
+            free(take_out(list, list->wholes).message);
+        *(whole = &list->wholes[list->count++]) = none;
+    }
+    return join(whole, piece, size) || !whole->message ? take_out(list, whole) : none;
+}
+
 // The datagram that a bundled request would be alone. Returns its size.
 static inline size_t put_alone(uint8_t *alone, const struct request *request) {
     memset(alone, 0, AT_BODY);
     alone[0] = WIRE_VERSION;
     alone[AT_OP] = request->op;
+    alone[AT_STATUS] = request->message[AT_STATUS];
     write_number(alone + AT_REQUEST_ID, 8, request_id_of(request));
     memcpy(alone + AT_KEY_ID, request->id, ID_BYTES);
     uint8_t *body = mempcpy(alone + AT_BODY, request->message + AT_BODY, is_write(request) ? PASS_BYTES : 0);
@@ -90,17 +118,17 @@ static inline bool read_command(struct request *request, size_t max_value_bytes)
             return false;
         struct argument argument = {at + LENGTH_BYTES, read_number(at, LENGTH_BYTES)};
         at = argument.data + argument.size;
-        if (request->arguments < 2)
-            *(request->arguments ? &request->key : &request->name) = argument;
-        else if (argument.size > max_value_bytes)
+        if (request->arguments >= 2 && argument.size > max_value_bytes)
             return false;
-        else if (request->arguments == 2)
-            request->value_bytes = argument.size;
+        if (request->arguments <= SCRIPT_KEY_AT)
+            request->words[request->arguments] = argument;
     }
     long count = request->arguments;
+    struct argument name = request->words[0];
+    request->key = request->words[1];
     if (is_relayed(request))
         return count >= 2 && read_number(request->body + FORM_BYTES, LENGTH_BYTES) == (uint64_t)count;
-    return count == 2 ? is_word(request->name, "DEL") : count > 2 && count <= MOST_SET_ARGUMENTS && is_word(request->name, "SET");
+    return count == 2 ? is_word(name, "DEL") : count > 2 && count <= MOST_SET_ARGUMENTS && is_word(name, "SET");
 }
 
 // For one that `read_command` has passed. Returns the end.

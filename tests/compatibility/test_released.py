@@ -101,8 +101,9 @@ def released_fabric(released, tmp_path, monkeypatch):
 
 
 def test_todays_proxy_and_client_work_on_released_shims(released, tmp_path):
-    """Those refuse the bundles in which both send what is due together."""
+    """Those refuse bundles and pieces, and send no pieces."""
     keys = [f"counter{number}" for number in range(60)]
+    (tmp_path / "fresh").mkdir()
     with (
         running_lab(**LAB, source=released) as lab,
         running_proxy(tmp_path, lab=lab) as proxy,
@@ -117,6 +118,14 @@ def test_todays_proxy_and_client_work_on_released_shims(released, tmp_path):
                 pipeline.incr(key)
             assert pipeline.execute() == [count + 1] * 60
         assert wire.figure("express_commands") > 0
+        with running_proxy(tmp_path / "fresh", lab=lab) as fresh, fresh.connect() as other:
+            other("SET", "large", 1)
+            for value in (b"a" * 3000, b"b" * 9000):
+                assert other("SET", "large", value) == b"+OK\r\n"
+                assert other("GET", "large") == b"$%d\r\n%b\r\n" % (len(value), value)
+        with client_library.Client(lab.client_file, timeout=30) as fresh:
+            for value in (b"1", b"a" * 3000, b"b" * 9000):
+                assert fresh.set("large", value) and fresh.get("large") == value
 
 
 def test_released_client_and_fabric_files_work_on_todays_lab(released, tmp_path):

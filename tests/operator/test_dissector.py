@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from distcache_core import bundles, wire
+from distcache_core import bundles, pieces, wire
 from distcache_core.keys import KeyHasher
 from distcache_core.wire import Op, Status
 from support.frames import udp_frame
@@ -138,6 +138,13 @@ def test_bundles_show_each_request_and_answer(dissect):
     assert (request["info"], request["key"]) == (['BUNDLE of 2: "INCR" "a" ...'], ["b"])
     assert (answer["info"], answer["position"]) == (['BUNDLED of 1: "hi"'], ["1"])
     assert "malformed" in cut
+
+
+def test_pieces_show_their_place_and_their_message(dissect):
+    sent = pieces.cut(wire.pack_request(Op.COMMAND, 1, bytes(16), 0) + bytes(2000))
+    answered = pieces.cut(wire.pack_request(Op.VALUE, 1, bytes(16), 0) + bytes(3000))
+    shown = [packet["info"] for packet in dissect(map(datagram, (sent[0], answered[2])))]
+    assert shown == [["PIECE 1 of 2 of COMMAND"], ["ANSWER_PIECE 3 of 3 of VALUE"]]
 
 
 def test_unknown_numbers_are_shown_and_no_length_breaks_it(dissect):

@@ -13,7 +13,7 @@ from distcache import _first_tries
 from distcache._base import new_tally
 from distcache._call import Command, Inspect, Read
 from distcache._owners import Owners
-from distcache_core import bundles, resp, wire
+from distcache_core import bundles, pieces, resp, wire
 from distcache_core.client_config import ClientConfig
 from distcache_core.errors import Error
 from distcache_core.keys import KeyHasher
@@ -24,6 +24,7 @@ from distcache_proxy.fleet import Fleet
 from distcache_proxy.lane import UNANSWERED
 from distcache_proxy.reads import Reads
 from support.express import run_in, teach
+from support.pieces import joined
 from support.proxy import packed
 from support.solo import loopback_address
 
@@ -74,7 +75,8 @@ class Responder:
     def replies_to(self, message):
         requests = bundles.unpack(message) if message[1] == Op.BUNDLE else [message]
         self.requests += requests
-        return [answer(request, self.form) for request in requests]
+        is_unfinished = message[1] == Op.PIECE and message[41] + 1 < message[42]
+        return [answer(request, self.form) for request in requests if not is_unfinished]
 
 
 @pytest.fixture
@@ -152,25 +154,30 @@ def test_clients_first_try_agrees_with_the_call(responder, tries, request_, form
         assert (PASSED_OVER if odd else result, tally) == by_the_call(responder.form, request_)
 
 
-def test_clients_first_try_is_the_calls_datagram(responder, tries):
+@pytest.mark.parametrize(
+    ("tries", "more"),
+    [("python", 0), ("c", pieces.MAX_BODY_BYTES - pieces.INLINE_BYTES)],
+    indirect=["tries"],
+)
+def test_clients_first_try_is_the_calls_datagram(responder, tries, more):
     longest = bytes(wire.MAX_INLINE_KEY_BYTES)
     keys = [b"", b"k", b"{a}b", b"{}a}", b"}{", b"x{a}{b}", bytes(110), bytes(111), longest, b"k"]
-    requests = [*keys, [b"SET", b"{a}b", b"", b"NX"], [b"SET", b"k", bytes(1328)]]
+    requests = [*keys, [b"SET", b"{a}b", b"", b"NX"], [b"SET", b"k", bytes(1328 + more)]]
     requests += [relayed(Op.INSPECT, b"TTL", b"t"), relayed(Op.EXECUTE, b"INCR", b"i"), b"last"]
     requests += [relayed(Op.EXECUTE, b"SET", b"k", bytes(1322))]
     # No answer is plain, so each request is handed back with its id.
     responder.form = 1, Op.RESULT, 0, 0, Status.BUSY, 80
     for too_long in (
         longest + b"x",
-        [b"SET", b"k", bytes(1329)],
-        relayed(Op.EXECUTE, b"SET", b"k", bytes(1323)),
+        [b"SET", b"k", bytes(1329 + more)],
+        relayed(Op.EXECUTE, b"SET", b"k", bytes(1323 + more)),
     ):
         responder.requests.clear()
         results, odd = tries[0]([*requests, too_long, b"never sent"], 2**63 - 3)
         ids = [request_id for _, request_id, _, _ in odd]
         assert sorted(ids) == list(range(2**63 - 3, 2**63 - 3 + len(requests)))
         sent = [call_for(*pair).message(0.0) for pair in zip(requests, ids, strict=True)]
-        assert len(results) == len(requests) and sorted(responder.requests) == sorted(sent)
+        assert len(results) == len(requests) and sorted(joined(responder.requests)) == sorted(sent)
 
 
 def test_key_ids_of_every_length_are_the_hashers(responder, tries):

@@ -9,6 +9,7 @@ from itertools import chain, count
 
 import pytest
 
+from distcache_core.wire import Op
 from distcache_proxy.connection import LEND_AFTER_RUNS
 from support.lab import eventually
 from support.proxy import packed, running_proxy
@@ -100,6 +101,29 @@ def test_plain_commands_are_answered_in_c_and_the_rest_in_their_places(wire):
     assert list(map(wire.figure, names)) == [commands + 21 + 2, errors + 1]
 
 
+def test_mget_and_scripts_are_answered_in_c_and_as_by_redis(solo, wire):
+    solo.redis.direct.rpush("list", 1)
+    step, stray = "return redis.call('INCR', KEYS[1])", "return redis.call('INCR', ARGV[1])"
+    digest = solo.redis.direct.script_load(step)
+    commands = [["DEL", "n"], ["EVAL", step, 1, "n"], ["EVALSHA", digest, 1, "n"]]
+    commands += [["EVAL", stray, 1, "other", "n"], ["MGET", "n", "none", "key", "n"]]
+    values = b"*4\r\n$1\r\n3\r\n$-1\r\n%b$1\r\n3\r\n" % VALUE
+    replies = [b":1\r\n", b":1\r\n", b":2\r\n", b":3\r\n", values]
+    wire("SET", "n", 0)
+
+    def all_go_through_c():
+        before = wire.figure("express_commands")
+        assert wire.pipeline(commands * 20) == replies * 20
+        return wire.figure("express_commands") == before + 100
+
+    eventually(all_go_through_c)
+    odd = wire.pipeline([["MGET", "n", "list", "large", "list"], ["INCR", "n"]])
+    assert odd == [b"*4\r\n$1\r\n3\r\n$-1\r\n$5000\r\n%b\r\n$-1\r\n" % bytes(5000), b":4\r\n"]
+    for size in (126, 127, 128, 129):
+        expected = b"*%d\r\n" % size + VALUE * size
+        assert wire.pipeline([["MGET", *["key"] * size]] * 3) == [expected] * 3
+
+
 def test_client_that_reads_nothing_until_it_has_sent_all_gets_every_reply(solo, wire):
     solo.redis.direct.mset({f"wide{number}": b"%04d" % number * 300 for number in range(50)})
     replies = [b"$1200\r\n%b\r\n" % (b"%04d" % number * 300) for number in range(50)]
@@ -141,7 +165,7 @@ def test_writes_are_applied_once_and_in_order_through_loss_repeats_and_delay(sol
     ):
         relay.fault_share = 0.05
         keys = list(chain.from_iterable(pool.map(push, range(8))))
-        assert relay.bundles > 20
+        assert relay.ops[Op.BUNDLE] > 20
     for key in keys:
         assert solo.redis.direct.lrange(key, 0, -1) == [b"%d" % at for at in range(60)]
 

@@ -10,7 +10,7 @@ from random import Random
 import pytest
 
 from distcache._call import Command, Inspect, Read
-from distcache_core import bundles, wire
+from distcache_core import bundles, pieces, wire
 from distcache_core.client_config import ClientConfig
 from distcache_core.wire import Op, Status
 from distcache_proxy import express
@@ -19,6 +19,7 @@ from distcache_proxy.fleet import Fleet
 from distcache_proxy.lane import FirstTry
 from distcache_proxy.parser import Parser
 from support.express import TABLE, run_in, teach
+from support.pieces import joined
 from support.proxy import packed
 from support.solo import loopback_address
 
@@ -45,7 +46,7 @@ class Rig:
         return run_in(self.lane, b"".join(packed(*command) for command in commands), protocol)
 
     async def sent(self):
-        """All that has been sent, once the loop has had its turns."""
+        """All messages that have been sent, once the loop has had its turns."""
         for _ in range(4):
             await asyncio.sleep(0)
         messages = []
@@ -53,7 +54,7 @@ class Rig:
             try:
                 message, self.peer = self.sock.recvfrom(2048)
             except BlockingIOError:
-                return messages
+                return joined(messages)
             assert len(message) <= wire.MAX_DATAGRAM_BYTES
             messages.append(message)
 
@@ -109,12 +110,15 @@ def on_a_rig(test):
 def random_input(random):
     commands = []
     for number in range(random.randint(1, 90)):
-        size = random.choice([0] * 30 + [400, *range(1215, 1340, 40), random.randint(1215, 1340)])
+        size = random.choice(
+            [0] * 30 + [400, 2700, *range(1215, 1340, 40), random.randint(1215, 1340)]
+        )
         key = random.choice([b"%d", b"{tag}%d", b"\r\n%d", b"{}%d"]) % number
         forms = [["GET", key], ["get", key + bytes(size)], ["hGet", key, ""], ["DEL", key]]
         forms += [["SET", key, bytes(size)], ["set", key, "*1\r\n", "EX", 5]]
         odd = [["GET"], ["GET", key, key], ["DEL", key, key], ["SET", key], ["SETX", key, 1]]
-        commands.append(random.choice(forms * 60 + odd))
+        odd += [["MGET"], *(["EVAL", "", count, key] for count in (0, 2, "01", "+1", "x"))]
+        commands.append(random.choice(forms * 150 + odd))
     data = bytearray(b"".join(packed(*command) for command in commands))
     if random.random() < 0.5:
         at = random.randrange(min(len(data), 200))
@@ -150,17 +154,17 @@ async def test_it_takes_only_what_the_parser_reads_and_sends_the_calls_datagrams
 
 
 @on_a_rig
-async def test_it_takes_all_that_fits_a_datagram(rig):
+async def test_it_takes_all_that_fits_its_datagrams(rig):
     longest = bytes(wire.MAX_INLINE_KEY_BYTES)
     for fits, too_long in (
         (["GET", longest], ["GET", longest + b"x"]),
-        (["SET", "k", bytes(1322)], ["SET", "k", bytes(1323)]),
+        (["SET", "k", bytes(21594)], ["SET", "k", bytes(21595)]),
     ):
         back = rig.run(fits, too_long)
         (request,) = await rig.sent()
         rig.answer(request)
         assert (await back)[1:] == ([], packed(*too_long))
-    assert len(request) == wire.MAX_DATAGRAM_BYTES
+    assert len(request) == wire.QUERY.size + pieces.MAX_BODY_BYTES
 
 
 @on_a_rig
@@ -172,6 +176,57 @@ async def test_command_waits_for_the_one_before_it_on_its_key(rig):
         for request in requests:
             rig.answer(request, b"1")
     assert await back == (OK * 2 + b"$1\r\n1\r\n" * 2 + OK, [], b"")
+
+
+@on_a_rig
+async def test_script_goes_alone_unless_it_is_known_to_keep_to_its_one_key(rig):
+    rig.fleet.scripts.plain.add(b"known")
+    for script, waves in (
+        (["EVAL", "known", 1, "b", "a"], [3]),
+        (["EVAL", "known", 1, "a"], [1, 2]),
+        (["EVAL", "known", 2, "b", "d"], [1, 1, 1]),
+        (["EVAL", "other", 1, "b"], [1, 1, 1]),
+        (["FCALL", "known", 1, "b"], [1, 1, 1]),
+    ):
+        back, key_ids = rig.run(["SET", "a", 1], script, ["SET", "c", 1]), []
+        for count in waves:
+            requests = alone(await rig.sent())
+            assert len(requests) == count
+            for request in requests:
+                key_ids.append(request[12:28])
+                rig.answer(request)
+        assert await back == (OK * 3, [], b"")
+        assert sorted(key_ids) == sorted(rig.fleet.id_of(k.encode()) for k in ("a", script[3], "c"))
+
+
+@on_a_rig
+async def test_mget_is_handed_back_whole_with_the_replies_that_it_has(rig):
+    back = rig.run(["GET", "z"], ["MGET", "a", "b", "a", "c", "b"], ["GET", "y"], ["DEL", "b"])
+    requests = {request[40:]: request for request in await rig.sent()}
+    assert sorted(requests) == [b"a", b"b", b"c", b"y", b"z"]
+    rig.send(rig.result(requests.pop(b"b"), Status.BUSY))
+    for key, request in requests.items():
+        rig.answer(request, key)
+    replies, (tried, last), unread = await back
+    a, c, y, z = (b"$1\r\n%c\r\n" % key for key in b"acyz")
+    assert (replies, last, unread) == (z, y, packed("DEL", "b"))
+    assert (tried, tried.parts) == ([b"MGET", b"b", b"b"], [a, b"", a, c, b""])
+
+
+@on_a_rig
+async def test_pieces_are_asked_for_once_needed_and_those_of_two_answers_never_mix(rig):
+    back = rig.run(["GET", "a"])
+    (request,) = await rig.sent()
+    rig.send(rig.result(request, Status.USE_STREAM, b""))
+    await back
+    back = rig.run(["GET", "a"])
+    (second,) = await rig.sent()
+    assert (request[29], second[29]) == (0, pieces.offer(pieces.MAX_PIECES))
+    head = wire.pack_reply(wire.unpack_query(second), Op.VALUE, Status.BYTES)
+    old, new = (pieces.cut(head + letter * 3000) for letter in (b"o", b"n"))
+    for message in (old[2], old[2], old[0][:-1], new[0], new[1], old[1], new[2], old[0]):
+        rig.send(message)
+    assert await back == (b"$3000\r\n%b\r\n" % (b"o" * 3000), [], b"")
 
 
 @on_a_rig

@@ -4,15 +4,18 @@ import signal
 import socket
 import time
 from contextlib import closing, contextmanager
+from functools import partial
+from itertools import count, islice
 from random import Random
 
 import pytest
 
-from distcache_core import bundles, wire
+from distcache_core import bundles, pieces, wire
 from distcache_core.keys import KeyHasher
 from distcache_core.wire import Op, Status
 from distcache_shim.shell import lane, server
 from support.lab import eventually
+from support.pieces import joined
 from support.solo import loopback_address, running_solo
 
 PLACE = wire.Place(ticket=7, entry=1, slot=2, arrays=1, home_port=8)
@@ -184,6 +187,90 @@ def test_answers_to_a_full_bundle_take_as_many_datagrams_as_they_need(tmp_path, 
         given.clear()
         answers = asker.ask_bundled([asker.get(2**63 + key[0], key) for key in values])
         assert [payload for _, _, payload in answers] == list(values.values()) and not given
+
+
+def run_in_pieces(asker):
+    answers, direct = [], asker.solo.redis.direct
+    sizes = 1320, 1321, 1360, 1361, 2663, 2664, 2704, 2705, 9999, 10_000, 21_632, 21_633
+    asked = [(size, most, op) for size in sizes for most in (1, 2, 16) for op in "vr"]
+    for number, (size, most, op) in enumerate(asked):
+        direct.set(key := b"%d" % number, Random(number).randbytes(size))
+        message = asker.relay(number, Op.INSPECT, 2, b"GET", key)
+        message = asker.get(number, key) if op == "v" else message
+        asker.sock.send(message[:29] + bytes([pieces.offer(most)]) + message[30:])
+        datagrams = [asker.sock.recv(2048)]
+        while not (whole := joined(datagrams)):
+            datagrams.append(asker.sock.recv(2048))
+        assert len(datagrams) <= most and max(map(len, datagrams)) <= wire.MAX_DATAGRAM_BYTES
+        answers.append((len(datagrams), comparable(whole[0])))
+    return answers
+
+
+def test_answers_in_pieces_are_those_of_the_python(tmp_path, monkeypatch):
+    with asking(tmp_path / "python", monkeypatch, in_c=False) as (asker, all_requests):
+        expected = run_in_pieces(asker)
+    with asking(tmp_path / "c", monkeypatch) as (asker, left_to_python):
+        assert run_in_pieces(asker) == expected
+    assert len(left_to_python) < 0.5 * len(all_requests)
+    assert {most for most, _ in expected} == {1, 2, 3, 8, 16}
+
+
+def test_request_in_pieces_is_done_once_whatever_comes_between_them(tmp_path, monkeypatch):
+    def answer_to(number, datagrams):
+        for datagram in datagrams:
+            asker.sock.send(datagram)
+        while wire.unpack_query(reply := asker.sock.recv(2048)).request_id != number:
+            continue
+        return reply
+
+    def is_done_in_c(numbers):
+        direct.delete("key")
+        number = next(numbers)
+        one = pieces.cut(asker.relay(number, Op.EXECUTE, 2, b"APPEND", b"key", b"x" * 3000))
+        for _ in range(2):
+            if answer_to(number, [one[2], one[0], one[0], other[0], one[1]])[29] != Status.BYTES:
+                return False
+        return direct.get("key") == b"x" * 3000
+
+    with asking(tmp_path, monkeypatch) as (asker, _):
+        direct = asker.solo.redis.direct
+        for number in range(1000, 1100):
+            other = pieces.cut(asker.command(number, b"SET", b"other", bytes(3000)))
+            asker.sock.send(other[0])
+        eventually(partial(is_done_in_c, count()))
+        assert not direct.exists("other")
+
+
+@pytest.mark.parametrize("in_c", [False, True])
+def test_pieces_that_are_not_put_together_are_sent_to_the_stream(tmp_path, monkeypatch, in_c):
+    with asking(tmp_path, monkeypatch, in_c) as (asker, _):
+        cut = pieces.cut(asker.command(1, b"SET", b"key", bytes(2000)))
+        if in_c:
+            cut = [piece[:40] + bytes([Op.FORWARD]) + piece[41:] for piece in cut]
+        assert [reply[29] for reply in asker.ask(cut)] == [Status.USE_STREAM] * 2
+
+
+def test_only_a_script_that_keeps_to_its_one_key_gets_past_the_python(tmp_path, monkeypatch):
+    confined, stray = b"return redis.call('INCR', KEYS[1])", b"return redis.call('INCR', 'x')"
+    with asking(tmp_path, monkeypatch) as (asker, given):
+        numbers, digest = count(1), asker.solo.redis.direct.script_load(confined).encode()
+        eventually(lambda: asker.ask([asker.relay(0, Op.INSPECT, 2, b"TTL", b"k")])[0][29] == 0)
+
+        def times_given(*command):
+            given.clear()
+            body = wire.pack_commands(wire.Commands([list(command)]))
+            for number in islice(numbers, 20):
+                head = wire.pack_request(Op.EXECUTE, number, asker.id_of(b"k"), 0)
+                asker.ask([head + asker.shown + body])
+            return len(given)
+
+        assert times_given(b"EVAL", confined, b"1", b"k") < 10
+        assert times_given(b"EVALSHA", digest, b"1", b"k") < 10
+        assert times_given(b"EVAL", confined, b"2", b"k", b"other") == 20
+        assert times_given(b"EVAL", confined, b"1", b"other") == 20
+        assert times_given(b"EVAL", stray, b"1", b"k") == 20
+        assert times_given(b"FCALL", digest, b"1", b"k") == 20
+        assert asker.solo.redis.direct.mget("k", "x", "other") == [b"60", b"20", None]
 
 
 def test_malformed_bundle_has_none_of_its_requests_done(tmp_path, monkeypatch):

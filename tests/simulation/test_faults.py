@@ -19,8 +19,8 @@ SEEDS = int(os.environ.get("DISTCACHE_SEEDS", "200"))
 SEEDS_PER_FAULT = 3
 
 # Only the proxy asks for the layout, and only moves and replicas make shims pass requests on.
-# Only the loops in C make bundles.
-_OTHERS = Op.LAYOUT, Op.FORWARD, Op.BUNDLE, Op.BUNDLED
+# Only the loops in C make bundles and ask for pieces.
+_OTHERS = Op.LAYOUT, Op.FORWARD, Op.BUNDLE, Op.BUNDLED, Op.PIECE, Op.ANSWER_PIECE
 _PACKETS = [*(op for op in Op if op not in _OTHERS), "control"]
 _MOVED = ["keys_moved_in", "held_for_moves", "passed_to_owners"]
 # What must have happened for a fault's test to mean anything.

@@ -4,8 +4,8 @@ import pytest
 
 from distcache_core import resp, wire
 from distcache_core.commands import CommandTable, Rejected
+from distcache_core.scripts import is_confined
 from distcache_core.wire import Commands, Op, Place, Status
-from distcache_shim.serving.scripts import is_confined
 from distcache_shim.stores.base import Changed, Changes, Executed, Fetch, Fetched, Relay
 from shim.test_requests import CLIENT, INCARNATION, SWITCH, Bench, id_of
 from support.proxy import Wire

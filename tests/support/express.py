@@ -5,12 +5,22 @@ import asyncio
 from distcache_core.commands import CommandTable
 from distcache_proxy.fleet import Shard
 
+_COUNTED = [
+    *(b"flags", [b"RW"], b"begin_search", [b"type", b"index", b"spec", [b"index", 2]]),
+    b"find_keys",
+    [b"type", b"keynum", b"spec", [b"keynumidx", 0, b"firstkey", 1, b"keystep", 1]],
+]
 TABLE = CommandTable(
     [
         [b"get", 2, [b"readonly"], 1, 1, 1],
         [b"hget", 3, [b"readonly"], 1, 1, 1],
         [b"set", -3, [b"write"], 1, 1, 1],
         [b"del", -2, [b"write"], 1, -1, 1],
+        [b"mget", -2, [b"readonly"], 1, -1, 1],
+        *(
+            [name, -3, [b"movablekeys"], 0, 0, 0, [], [], [_COUNTED]]
+            for name in (b"eval", b"fcall")
+        ),
     ]
 )
 

@@ -3,6 +3,7 @@
 import select
 import socket
 import threading
+from collections import Counter
 from dataclasses import replace
 from random import Random
 
@@ -15,7 +16,7 @@ class Relay:
     """Of the datagrams either way, `fault_share` each are lost, repeated, and held back."""
 
     def __init__(self, solo, folder):
-        self.fault_share, self.bundles = 0.0, 0
+        self.fault_share, self.ops = 0.0, Counter()
         self.config = folder / "relayed.json"
         address, self._shim = loopback_address(), (solo.address, wire.UDP_PORT)
         replace(ClientConfig.load(solo.config), service_address=address).write(self.config)
@@ -40,11 +41,11 @@ class Relay:
                 if sock is self._front:
                     if peer not in self._backs:
                         self._backs[peer] = socket.socket(type=socket.SOCK_DGRAM)
-                    self.bundles += message[1] == wire.Op.BUNDLE
                     step = self._backs[peer], message, self._shim
                 else:
                     client = next(each for each, back in self._backs.items() if back is sock)
                     step = self._front, message, client
+                self.ops[message[1]] += 1
                 fault = random.random() // self.fault_share if self.fault_share else None
                 steps = {0: [], 1: [step, step], 2: []}.get(fault, [step])
                 if fault == 2:

@@ -10,6 +10,8 @@
 
 // A kernel cuts a burst into at most 64 segments, of 64 KiB in all.
 enum { BATCH = 64, MAX_BURST_BYTES = 60000 };
+// The outbox has this much more room, for a last message that is yet to be cut into pieces.
+enum { UNCUT_BYTES = 1 << 15 };
 
 struct inbox {
     bool wants_peers;
@@ -27,7 +29,7 @@ struct outbox {
     uint16_t sizes[BATCH];
     // NULL on a connected socket.
     struct sockaddr_in *peers[BATCH];
-    uint8_t data[BATCH * MAX_DATAGRAM_BYTES];
+    uint8_t data[BATCH * MAX_DATAGRAM_BYTES + UNCUT_BYTES];
 };
 
 // Takes up to `most` of those that have come, into the places from `first` on. Returns how many.
@@ -53,9 +55,10 @@ static inline uint8_t *add_datagram(struct outbox *out, struct sockaddr_in *peer
     return message;
 }
 
-static inline bool are_alike(const struct outbox *out, int one, int other) {
-    const struct sockaddr_in *a = out->peers[one], *b = out->peers[other];
-    return out->sizes[one] == out->sizes[other] &&
+// Only a burst's last datagram may be shorter than its first.
+static inline bool may_follow(const struct outbox *out, int first, int next) {
+    const struct sockaddr_in *a = out->peers[first], *b = out->peers[next];
+    return out->sizes[next - 1] == out->sizes[first] && out->sizes[next] <= out->sizes[first] &&
            (a == b || (a->sin_port == b->sin_port && a->sin_addr.s_addr == b->sin_addr.s_addr));
 }
 
@@ -75,9 +78,9 @@ static inline void send_datagrams(int fd, struct outbox *out) {
         for (; next < out->count; bursts++) {
             int first = firsts[bursts] = next++;
             size_t size = out->sizes[first], total = size;
-            while (!out->cannot_segment && next < out->count && are_alike(out, first, next) &&
+            while (!out->cannot_segment && next < out->count && may_follow(out, first, next) &&
                    total + size <= MAX_BURST_BYTES)
-                next++, total += size;
+                total += out->sizes[next++];
             parts[bursts] = (struct iovec){data, total};
             data += total;
             struct msghdr *header = &headers[bursts].msg_hdr;

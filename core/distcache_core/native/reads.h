@@ -1,8 +1,8 @@
 // What the client's and the proxy's first tries share: a GET's plain answers, and which GETs may be bundled.
 #pragma once
 
-#include "datagrams.h"
 #include "key_ids.h"
+#include "pieces.h"
 
 // Key ids are hashes already. Their first two bytes are left out, since a hash tag fixes them.
 static inline uint32_t hash_of(const uint8_t *key_id) { return (uint32_t)read_number(key_id + 4, 4); }
@@ -34,10 +34,14 @@ static inline bool may_bundle_get(struct sightings *sightings) {
     return sightings->samples_miss && sightings->sample_every && ++sightings->unlikely_gets % sightings->sample_every;
 }
 
-// Returns where its body goes.
-static inline uint8_t *add_request(struct outbox *out, int op, uint64_t request_id, const uint8_t *id, size_t body_bytes) {
+// Returns where its body goes. `cut_last` must follow if that may be long.
+static inline uint8_t *add_request(int fd, struct outbox *out, int op, uint64_t request_id, const uint8_t *id, int offer,
+                                   size_t body_bytes) {
+    if (out->count == BATCH)
+        send_datagrams(fd, out);
     uint8_t *message = add_datagram(out, NULL, AT_BODY + body_bytes);
     message[AT_OP] = op;
+    message[AT_STATUS] = offer;
     write_number(message + AT_REQUEST_ID, 8, request_id);
     memcpy(message + AT_KEY_ID, id, ID_BYTES);
     return message + AT_BODY;
@@ -77,11 +81,11 @@ static inline void note_value(struct sightings *sightings, const uint8_t *key_id
 
 enum { AT_PAYLOAD = AT_BODY + OWNER_BYTES, AT_PASS_IN_OWNER = 8 };
 
-// Of a RESULT. Only its text tells this one from an ERROR for a bundle's first request.
-static inline bool refuses_bundles(const uint8_t *reply, size_t size) {
-    enum { ERROR = 3 };
-    static const char words[] = " does not know op 7;";
-    return reply[AT_STATUS] == ERROR && memmem(reply + AT_PAYLOAD, size - AT_PAYLOAD, words, sizeof words - 1);
+// Of a RESULT. Only its text tells this one from an ERROR for the request itself, or for a bundle's first.
+static inline bool refuses_op(const uint8_t *reply, size_t size, int op) {
+    char words[] = " does not know op ?;";
+    *strchr(words, '?') = '0' + op;
+    return reply[AT_STATUS] == STATUS_ERROR && memmem(reply + AT_PAYLOAD, size - AT_PAYLOAD, words, sizeof words - 1);
 }
 
 struct answer {

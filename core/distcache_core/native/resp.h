@@ -1,4 +1,4 @@
-// The little of the Redis protocol that plain requests need. Needs no GIL.
+// The little of the Redis protocol that plain requests need.
 #pragma once
 
 #include "wire.h"
@@ -8,12 +8,23 @@ struct argument {
     size_t size;
 };
 
-// The line that begins a RESP array or string, for a count under 10,000. Returns its end.
+// `Form` of commands.py.
+enum form { FORM_KEY, FORM_SCRIPT, FORM_FUNCTION, FORM_KEYS };
+
+// Needs the GIL. Returns -1 with an exception set if it fails.
+static inline int set_has(PyObject *set, struct argument argument) {
+    PyObject *object = PyBytes_FromStringAndSize((const char *)argument.data, argument.size);
+    int has = object ? PySet_Contains(set, object) : -1;
+    Py_XDECREF(object);
+    return has;
+}
+
+// The line that begins a RESP array or string, for a count under 100,000. Returns its end.
 static inline uint8_t *put_count(uint8_t *at, char kind, size_t count) {
     *at++ = kind;
-    for (size_t unit = 1000; unit; unit /= 10)
-        if (count >= unit || unit == 1)
-            *at++ = '0' + count / unit % 10;
+    at += 1 + (count >= 10) + (count >= 100) + (count >= 1000) + (count >= 10000);
+    for (uint8_t *digit = at; *--digit = '0' + count % 10, count /= 10;)
+        continue;
     *at++ = '\r';
     *at++ = '\n';
     return at;
@@ -32,9 +43,9 @@ static inline uint8_t *put_command(uint8_t *at, const struct argument *arguments
 
 enum reply { INCOMPLETE, UNUSUAL, VALUE, NIL, OK, ZERO, ONE };
 
-// The kind of the reply at `*at`. For a usual one, `*at` moves past it.
+// The kind of the reply at `*at`. For a usual one, `*at` moves past it. A value of over `most_bytes` is unusual.
 static inline enum reply next_reply(const uint8_t *replies, size_t replies_size, size_t *at, bool is_write,
-                                    struct argument *value) {
+                                    size_t most_bytes, struct argument *value) {
     static const struct {
         const char *text;
         bool is_write;
@@ -52,14 +63,14 @@ static inline enum reply next_reply(const uint8_t *replies, size_t replies_size,
             *at += line;
             return fixed[i].kind;
         }
-    if (is_write || *start != '$' || line < 4 || line > 7)
+    if (is_write || *start != '$' || line < 4 || line > 8)
         return UNUSUAL;
     for (const uint8_t *digit = start + 1; digit < line_end - 1; digit++) {
         if (*digit < '0' || *digit > '9')
             return UNUSUAL;
         size = 10 * size + (*digit - '0');
     }
-    if (size > INLINE_VALUE_BYTES)
+    if (size > most_bytes)
         return UNUSUAL;
     if (left < line + size + 2)
         return INCOMPLETE;

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from socket import inet_aton
 
-from distcache_core import wire
+from distcache_core import pieces, wire
 from distcache_core.keys import token_of
 from distcache_core.wire import Op, Query, Status
 from distcache_shim.effects import Address, Effects, Peer
@@ -13,9 +13,8 @@ from distcache_shim.serving.receipts import Receipts
 from distcache_shim.stores.base import Executed, Failed, Outcome, Refused
 
 MAX_REASON_BYTES = 512
-INLINE_VALUE_BYTES = wire.MAX_DATAGRAM_BYTES - wire.QUERY.size
 
-_RESULT = Op.RESULT
+_RESULT, _VALUE = Op.RESULT, Op.VALUE
 _FOREVER_US = (1 << 64) - 1
 
 
@@ -44,9 +43,14 @@ class Answers:
 
     def result(self, peer: Peer, query: Query, status: int, payload: bytes, now: float) -> None:
         owner = self.owner_block(self._ownership.span_of(token_of(query.key_id)), now)
-        if len(owner) + len(payload) > INLINE_VALUE_BYTES and not isinstance(peer, int):
+        if not fits(peer, query, len(owner) + len(payload)):
             status, payload = Status.USE_STREAM, b""
-        self._effects.send(peer, wire.pack_reply(query, _RESULT, status) + owner + payload)
+        self._send(peer, wire.pack_reply(query, _RESULT, status) + owner + payload)
+
+    def value(self, peer: Peer, query: Query, value: bytes | None) -> None:
+        """For a value that `fits`."""
+        status = Status.NIL if value is None else Status.BYTES
+        self._send(peer, wire.pack_reply(query, _VALUE, status) + (value or b""))
 
     def pass_on(
         self, message: bytes, client: Address, to: str, token: int = 0, digest: bytes = b""
@@ -65,6 +69,15 @@ class Answers:
         status = Status.STALE_PASS if query.op in (Op.COMMAND, Op.EXECUTE) else Status.USE_STREAM
         owner = wire.OWNER.pack(*wire.RANGE.unpack(wire.NO_SPAN), address, 0, 0, _FOREVER_US)
         self._effects.send(stream, wire.pack_reply(query, _RESULT, status) + owner)
+
+    def _send(self, peer: Peer, message: bytes) -> None:
+        for part in [message] if isinstance(peer, int) else pieces.cut(message):
+            self._effects.send(peer, part)
+
+
+def fits(peer: Peer, query: Query, body_bytes: int) -> bool:
+    """Whether an answer can go the way that its request came."""
+    return isinstance(peer, int) or body_bytes <= pieces.room_for_answer(query)
 
 
 def text(reason: str) -> bytes:

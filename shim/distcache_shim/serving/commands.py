@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import partial
 
-from distcache_core import wire
+from distcache_core import pieces, wire
 from distcache_core.commands import CommandTable, Rejected
 from distcache_core.keys import token_of
 from distcache_core.wire import Op, Query, Status
@@ -16,7 +16,7 @@ from distcache_shim.copies.coherence import Coherence
 from distcache_shim.effects import LONG_AGO, Address, Effects, OnOutcome, Peer
 from distcache_shim.moves.incoming import Incoming
 from distcache_shim.ownership import ARRIVING, Ownership
-from distcache_shim.serving.answers import INLINE_VALUE_BYTES, Answers, Refusal, describe, text
+from distcache_shim.serving.answers import Answers, Refusal, describe, text
 from distcache_shim.serving.gate import Gate
 from distcache_shim.serving.keyspace import Keyspace
 from distcache_shim.serving.receipts import Receipts, name_of
@@ -61,6 +61,7 @@ class Commands:
         self._answers = answers
         self._effects = effects
         self._redis = RedisCommands(coherence, effects, watches, ownership)
+        self.scripts = self._redis.scripts
         self._askers: dict[bytes, tuple[Peer, Query]] = {}
         """By its receipt's name, who last sent each write that is under way."""
         self._inspecting: set[tuple[Peer, int]] = set()
@@ -163,7 +164,7 @@ class Commands:
         recent = self._traffic.recents.touch(key_id, key)
         if value_bytes == UNKNOWN_SIZE:
             # The next read should not be sent to a stream to find it out.
-            value_bytes = min(recent.value_bytes, INLINE_VALUE_BYTES)
+            value_bytes = min(recent.value_bytes, pieces.INLINE_BYTES)
         recent.note_write(now, value_bytes)
 
     def _guard(self, request: wire.Commands, query: Query, now: float) -> Work:

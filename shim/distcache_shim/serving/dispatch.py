@@ -127,6 +127,8 @@ class Dispatch:
             self._commands.on_execute(query, message, peer, now)
         elif op == Op.LAYOUT:
             self._result(peer, query, Status.BYTES, self._ownership.layout, now)
+        elif op == Op.PIECE:
+            raise Refusal(Status.USE_STREAM)
         elif op == Op.LOCATE:
             self._gate.check_open(now)
             self._result(peer, query, Status.LOCATED, b"", now)
@@ -140,6 +142,8 @@ class Dispatch:
         if isinstance(peer, int):
             if not self._reads.keep_promise(query, peer, now):
                 self._answers.redirect(peer, query)
+        elif len(message) > wire.MAX_DATAGRAM_BYTES:
+            raise Refusal(Status.USE_STREAM)
         elif passed:
             raise Refusal(
                 Status.BUSY, f"the request reached {self._ownership.name}, not the key's server"

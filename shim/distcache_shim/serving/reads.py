@@ -5,16 +5,16 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import partial
 
-from distcache_core import wire
+from distcache_core import pieces, wire
 from distcache_core.keys import token_of
-from distcache_core.wire import Op, Query, Status
+from distcache_core.wire import Query, Status
 from distcache_shim.copies.coherence import Coherence, size_of, value_of
 from distcache_shim.effects import Address, Effects, OnOutcome, Peer
 from distcache_shim.moves.incoming import Incoming
 from distcache_shim.ownership import ARRIVING, FOREIGN, Ownership
 from distcache_shim.replicas.held_values import Replicas
 from distcache_shim.replicas.popular_keys import Popular
-from distcache_shim.serving.answers import INLINE_VALUE_BYTES, Answers, Refusal, describe, text
+from distcache_shim.serving.answers import Answers, Refusal, describe, fits, text
 from distcache_shim.serving.gate import Gate
 from distcache_shim.stores.base import Failed, Fetch, Fetched, Outcome
 from distcache_shim.traffic import GENERATION_KEYS, Recent, Sighting, Traffic
@@ -22,9 +22,6 @@ from distcache_shim.traffic import GENERATION_KEYS, Recent, Sighting, Traffic
 PASSING_COST = 0.2
 """What passing a read on to a replica counts for in a server's load, if answering it would have
 taken a stream. Otherwise it counts in full: one datagram comes and one goes, either way."""
-
-# Looking a member up in its enum costs as much as a call, and these are needed for every request.
-_VALUE, _BYTES = Op.VALUE, Status.BYTES
 
 
 class Reads:
@@ -41,7 +38,7 @@ class Reads:
         effects: Effects,
     ) -> None:
         self.oversized: set[bytes] = set()
-        """Ids of keys whose value was last found too long for a datagram."""
+        """Ids of keys whose value was last found too long for its reader's datagrams."""
         self._ownership = ownership
         self._incoming = incoming
         self._gate = gate
@@ -65,7 +62,7 @@ class Reads:
         # A key too long for a datagram is first seen in the try that comes over a stream.
         recent.first_tries += not query.attempt or isinstance(peer, int)
         if recent.value_bytes > wire.MAX_CACHED_BYTES and not isinstance(peer, int):
-            takes_stream = recent.value_bytes > INLINE_VALUE_BYTES
+            takes_stream = not fits(peer, query, recent.value_bytes)
             if self._popular.reads_per_s and not passed:
                 if query.attempt:
                     self._popular.note_retry(query.request_id, now)
@@ -94,8 +91,8 @@ class Reads:
             return
         self._traffic.note_load("reads", token)
         self._traffic.events["replica_reads"] += 1
-        if len(value) <= INLINE_VALUE_BYTES:
-            self._effects.send(client, wire.pack_reply(query, _VALUE, _BYTES) + value)
+        if fits(client, query, len(value)):
+            self._answers.value(client, query, value)
         else:
             self._replicas.promise(query.request_id, query.key_id, digest)
             self._answers.result(client, query, Status.USE_STREAM, b"", now)
@@ -103,7 +100,7 @@ class Reads:
     def keep_promise(self, query: Query, stream: int, now: float) -> bool:
         """Answers a read that `on_salted` has asked to come over a stream, if it is one."""
         if value := self._replicas.redeem(query.request_id, query.key_id, now):
-            self._effects.send(stream, wire.pack_reply(query, _VALUE, _BYTES) + value)
+            self._answers.value(stream, query, value)
         return bool(value)
 
     def book(self, answered: Sequence[Sighting], now: float) -> None:
@@ -129,7 +126,7 @@ class Reads:
         answer = partial(self._answer, peer, query, recent.key, outcome, now)
         if not isinstance(outcome, Failed):
             recent.value_bytes, coherence = size_of(outcome), self._coherence
-            if recent.value_bytes <= INLINE_VALUE_BYTES:
+            if recent.value_bytes <= pieces.room_for_answer(query):
                 self.oversized.discard(query.key_id)
             else:
                 if len(self.oversized) >= GENERATION_KEYS:
@@ -150,12 +147,10 @@ class Reads:
             if outcome.value is None:
                 # If the store evicted the key, a copy that an earlier shim leased still has it.
                 self._gate.check_open(now)
-                self._effects.send(peer, wire.pack_reply(query, _VALUE, Status.NIL))
-                return
-            if len(outcome.value) > INLINE_VALUE_BYTES:
+            elif len(outcome.value) > pieces.INLINE_BYTES:
                 self._gate.check_value(outcome.value)
-                if not isinstance(peer, int):
+                if not fits(peer, query, len(outcome.value)):
                     raise Refusal(Status.USE_STREAM)
-            self._effects.send(peer, wire.pack_reply(query, _VALUE, _BYTES) + outcome.value)
+            self._answers.value(peer, query, outcome.value)
         except Refusal as refusal:
             self._answers.result(peer, query, refusal.status, text(refusal.reason), now)

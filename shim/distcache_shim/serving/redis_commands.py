@@ -9,11 +9,11 @@ from dataclasses import dataclass, field
 
 from distcache_core import resp, wire
 from distcache_core.commands import CROSS_SHARD, SCRIPTS, CommandTable, Rejected
+from distcache_core.scripts import Scripts
 from distcache_shim.copies.coherence import Coherence
 from distcache_shim.effects import Effects, OnOutcome
 from distcache_shim.ownership import Ownership
 from distcache_shim.serving.gate import FOREIGN_SEED, over_limit
-from distcache_shim.serving.scripts import Scripts
 from distcache_shim.serving.watches import Watches
 from distcache_shim.stores.base import Executed, Outcome, Relay
 
@@ -54,7 +54,7 @@ class RedisCommands:
         self._watches = watches
         self._id_of = ownership.id_of
         self._owns = ownership.owns
-        self._scripts = Scripts()
+        self.scripts = Scripts()
 
     def check(
         self, request: wire.Commands, routed_by: bytes, table: CommandTable, max_value_bytes: int
@@ -73,9 +73,9 @@ class RedisCommands:
                 if len(argument) > max_value_bytes and argument not in keys:
                     raise Rejected(over_limit(len(argument), max_value_bytes))
             if command.name in SCRIPTS:
-                unbounded = unbounded and not self._scripts.confined(command.name, arguments, table)
+                unbounded = unbounded and not self.scripts.confined(command.name, arguments, table)
             elif command.name == b"script|load":
-                self._scripts.learn(arguments[2], table)
+                self.scripts.learn(arguments[2], table)
             key_ids = [self._claim(work, key) for key in keys]
             if command.writes:
                 work.writes = True

@@ -54,7 +54,8 @@ class Lane:
         self._tables = (
             *(self._workspace, *descriptors, lock),
             *(shim.ownership.states, shim.watches.table),
-            *(shim.coherence.lines, shim.coherence.invalidations, shim.reads.oversized),
+            *(shim.coherence.lines, shim.coherence.invalidations),
+            *(shim.reads.oversized, shim.commands.scripts.plain),
             *(shim.receipts.by_name, shim.traffic.loads, self._reads, self._writes, self._revoked),
             *(shim.answers.incarnation, shim.receipts.started_at),
         )

@@ -61,7 +61,7 @@ class ShimServer:
         """Whether the controllers' leader has lately found a map's version to be the newest."""
         self.show_life: Callable[[], object] = bool
         """Is called while a turn that takes long still gets somewhere."""
-        self._is_closed = False
+        self._is_closed = self._is_deferring = False
         self._name = name
         self._address = self._wanted_address = store
         self._store = open_store(store, SHIM_NAMES + name)
@@ -170,10 +170,11 @@ class ShimServer:
             is_idle = not (effects.operations or effects.messages)
             wait_s = max(self._wake_at - now, 0) if is_idle else 0
             # The lane's commands must not overtake any that the logic has asked for.
-            by_lane = (
-                is_idle and lane and lane.prepare(self._store.descriptor(effects.pinned_to), now)
-            )
-        others = self._run_lane(lane) if lane and by_lane else None
+            by_lane = lane and lane.prepare(self._store.descriptor(effects.pinned_to), now)
+        others = self._run_lane(lane) if lane and by_lane and is_idle else None
+        # Datagrams cost the Python ten times as much, so they wait for the lane, for one turn.
+        self._is_deferring = bool(by_lane and not is_idle and not self._is_deferring)
+        others = [] if self._is_deferring else others
         ready = self._epoll.poll(wait_s if others is None else 0, len(self._handlers))
         with self._lock:
             if lane:

@@ -15,6 +15,7 @@ from distcache_core.commands import Arguments, CommandTable
 
 MAX_SCRIPT_BYTES = 16 << 10
 MAX_VERDICTS = 4096
+MAX_PLAIN = 256
 
 _TOKEN = re.compile(
     rb"""--\[(=*)\[.*?\]\1\] | --[^\r\n]* | \[(=*)\[.*?\]\2\]
@@ -35,6 +36,8 @@ class Scripts:
     """Remembers the confined scripts by their SHA-1, for EVALSHA."""
 
     def __init__(self) -> None:
+        self.plain: set[bytes] = set()
+        """The sources and digests by which confined scripts have been run, for the loops in C."""
         self._verdicts: OrderedDict[bytes, bool] = OrderedDict()
 
     def learn(self, source: bytes, table: CommandTable) -> bool:
@@ -47,8 +50,14 @@ class Scripts:
 
     def confined(self, name: bytes, arguments: Arguments, table: CommandTable) -> bool:
         if name in (b"eval", b"eval_ro"):
-            return self.learn(arguments[1], table)
-        return name in (b"evalsha", b"evalsha_ro") and self._recall(arguments[1][:41].lower())
+            is_so = self.learn(arguments[1], table)
+        else:
+            is_so = name.startswith(b"evalsha") and self._recall(arguments[1][:41].lower())
+        if is_so:
+            if len(self.plain) >= MAX_PLAIN:
+                self.plain.clear()
+            self.plain.add(arguments[1])
+        return is_so
 
     def _recall(self, digest: bytes) -> bool:
         if digest in self._verdicts:
