@@ -6,7 +6,7 @@ from distcache_core import wire
 from distcache_core.shim_api import Audit, Inquiry, Placement
 from distcache_core.wire import Op, Place, Status
 from distcache_shim.copies.coherence import COPY_LEASE_S
-from distcache_shim.stores.base import Changes, Failed
+from distcache_shim.stores.base import Changes, Failed, Fetch
 from shim.test_requests import SWITCH, Bench, id_of
 
 SHARED = Place(3 << wire.TICKET_SERIAL_BITS | 1, 3, 0, 0, 8)
@@ -206,3 +206,13 @@ def test_a_store_that_evicts_is_shown_every_cached_key_in_turn():
     bench.shim.coherence.freshness.store_evicts = True
     bench.run(17)
     assert {k for each in bench.asked if isinstance(each, Changes) for k in each.touch} == {*KEYS}
+
+
+def test_keys_that_have_been_given_up_are_not_read_again_while_a_silent_switch_has_copies():
+    bench = Switched()
+    bench.loses, done = lambda update: True, []
+    bench.shim.coherence.give_up(lambda key_id: True, lambda: done.append(bench.now), bench.now)
+    bench.asked.clear()
+    bench.run(4)
+    assert done and bench.shim.coherence.lines
+    assert not any(isinstance(each, Fetch) for each in bench.asked)

@@ -323,7 +323,8 @@ class Coherence:
                 self._forget(line)
                 return
             wake_at = line.followed_until
-        if not (line.blocked or line.fetching or key_id in self._holds or None in self._holds):
+        is_held = line.given_up or key_id in self._holds or None in self._holds
+        if not (line.blocked or line.fetching or is_held):
             fetch_at = max(line.fetch_at, self._first_lease_at)
             if may_fetch and fetch_at <= now:
                 self._fetch(line, now)
