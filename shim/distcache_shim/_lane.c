@@ -52,14 +52,15 @@ struct lane {
     struct workspace *space;
     struct pollfd fds[FDS];
     // The Python's tables, and the lists in which it is told of reads, writes and invalidations.
-    PyObject *lock, *plain, *lines, *ready_invalidations, *oversized, *scripts, *receipts, *loads, *recents[2];
+    PyObject *lock, *plain, *lines, *ready_invalidations, *oversized, *scripts, *receipts, *recents[2];
     PyObject *reads, *writes, *revoked;
     const uint8_t *states, *spans, *owner;
     uint64_t *last_writes;
+    double *loads;
     Py_ssize_t spans_size, max_value_bytes;
     unsigned long long incarnation, horizon_us, write_number;
     double started_at;
-    int protocol;
+    int protocol, has_replicas;
 
     int received, parsed, count, taken, answered, served, error, invalidations, invalidations_sent;
     // For each datagram that has finished a request in pieces, that request.
@@ -369,21 +370,18 @@ static void answer(struct lane *lane, const struct request *request, int status,
     cut_last(lane->fds[FD_DATAGRAMS].fd, out, lane->incarnation + lane->space->marks++);
 }
 
-static bool add_load(struct lane *lane, const struct request *request) {
-    Py_ssize_t token = read_number(request->id, 2);
-    PyObject *before = PyList_GetItem(lane->loads, token), *after = before ? PyFloat_FromDouble(PyFloat_AsDouble(before) + 1) : NULL;
-    return after && PyList_SetItem(lane->loads, token, after) == 0;
-}
+static void add_load(struct lane *lane, const struct request *request) { lane->loads[read_number(request->id, 2)]++; }
 
 static bool book(struct lane *lane, const struct request *request, int status, struct argument payload) {
-    if (!add_load(lane, request))
-        return false;
+    add_load(lane, request);
     if (!is_write(request)) {
         lane->space->reads++;
+        // No switch has counted a bundled read, so no agent will ask about it.
+        if (request->op != OP_GET || (request->position != ALONE && !lane->has_replicas))
+            return true;
         *read_mark(lane, request) = true;
         int is_first_try = !request->message[AT_ATTEMPT];
-        return request->op != OP_GET ||
-               append_new(lane->reads, Py_BuildValue("Oy#ni", request->id_object, request->key.data,
+        return append_new(lane->reads, Py_BuildValue("Oy#ni", request->id_object, request->key.data,
                                                      (Py_ssize_t)request->key.size, (Py_ssize_t)payload.size, is_first_try));
     }
     lane->space->payload_bytes += payload.size > SMALL_PAYLOAD_BYTES ? payload.size : 0;
@@ -480,34 +478,41 @@ static bool serve(struct lane *lane, double until) {
 
 static PyObject *run(PyObject *Py_UNUSED(module), PyObject *arguments) {
     struct lane lane = {0};
-    PyObject *space, *states, *last_writes;
+    PyObject *space, *states, *last_writes, *loads;
     Py_ssize_t owner_size;
     double until;
-    if (!PyArg_ParseTuple(arguments, "(OiiiOOOO!O!O!O!O!O!O!O!O!Kd)(iiO!O!O!KKy#y#n)d", &space, &lane.fds[FD_DATAGRAMS].fd,
+    if (!PyArg_ParseTuple(arguments, "(OiiiOOOO!O!O!O!O!OO!O!O!Kd)(iiO!O!O!KKy#y#np)d", &space, &lane.fds[FD_DATAGRAMS].fd,
                           &lane.fds[FD_BELL].fd, &lane.fds[FD_STREAMS].fd, &lane.lock, &states, &last_writes,
                           &PyDict_Type, &lane.lines, &PyDict_Type, &lane.ready_invalidations, &PySet_Type, &lane.oversized,
                           &PySet_Type, &lane.scripts,
-                          &PyDict_Type, &lane.receipts, &PyList_Type, &lane.loads, &PyList_Type, &lane.reads,
+                          &PyDict_Type, &lane.receipts, &loads, &PyList_Type, &lane.reads,
                           &PyList_Type, &lane.writes, &PyList_Type, &lane.revoked, &lane.incarnation, &lane.started_at,
                           &lane.fds[FD_STORE].fd, &lane.protocol, &PyDict_Type, &lane.plain, &PyDict_Type, &lane.recents[0],
                           &PyDict_Type, &lane.recents[1], &lane.write_number, &lane.horizon_us, &lane.owner, &owner_size,
-                          &lane.spans, &lane.spans_size, &lane.max_value_bytes, &until) ||
+                          &lane.spans, &lane.spans_size, &lane.max_value_bytes, &lane.has_replicas, &until) ||
         !(lane.space = workspace_of(space, sizeof *lane.space)) || !(lane.states = workspace_of(states, TOKENS)) ||
         !(lane.last_writes = workspace_of(last_writes, WATCH_BUCKETS * sizeof *lane.last_writes)))
         return NULL;
     if (owner_size != OWNER_BYTES || lane.spans_size % SPAN_BYTES)
         return PyErr_Format(PyExc_ValueError, "the owner block or the spans have a wrong length");
+    Py_buffer counts;
+    if (PyObject_GetBuffer(loads, &counts, PyBUF_WRITABLE) < 0)
+        return NULL;
+    lane.loads = counts.buf;
     lane.space->in.wants_peers = true;
     for (int i = 0; i < FDS; i++)
         lane.fds[i].events = POLLIN;
     PyObject *unanswered = PyList_New(0), *result = NULL;
-    bool sound = unanswered && (lane.others = PyList_New(0)) && serve(&lane, until);
-    for (int i = lane.answered; sound && i < lane.taken; i++)
-        sound = add_load(&lane, lane.space->taken[i]) && hand_over(&lane, unanswered, lane.space->taken[i]);
+    bool sound = unanswered && counts.len == TOKENS * sizeof *lane.loads && (lane.others = PyList_New(0)) && serve(&lane, until);
+    for (int i = lane.answered; sound && i < lane.taken; i++) {
+        add_load(&lane, lane.space->taken[i]);
+        sound = hand_over(&lane, unanswered, lane.space->taken[i]);
+    }
     if (sound)
         result = Py_BuildValue("OOy#i", lane.others, unanswered, lane.space->replies + lane.replies_at,
                                (Py_ssize_t)(lane.replies_size - lane.replies_at), lane.error);
     end_batch(&lane);
+    PyBuffer_Release(&counts);
     Py_XDECREF(lane.others);
     Py_XDECREF(unanswered);
     return result;

@@ -6,6 +6,7 @@ Switches report only ids, so the names are needed to cache anything. No I/O and 
 from __future__ import annotations
 
 import math
+from array import array
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -91,7 +92,7 @@ class Recents:
 
 
 class Traffic:
-    def __init__(self, loads: list[float]) -> None:
+    def __init__(self, loads: array[float]) -> None:
         self.loads = loads
         """The cost of all requests so far, by token."""
         self.events: Counter[str] = Counter()

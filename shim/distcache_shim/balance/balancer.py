@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from array import array
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -60,7 +61,7 @@ class Balancer:
     def __init__(
         self, name: str, fabric_map: FabricMap, effects: Effects, random: Random, now: float
     ) -> None:
-        self.counts = [0.0] * TOKENS
+        self.counts = array("d", [0.0]) * TOKENS
         """The cost of all requests so far, by token. Only the caller writes it, and only adds."""
         self.handlers: dict[Method[Any, Any], Callable[[Any, str, float], Any]] = {
             ASK_LOAD: self._tell_load,

@@ -30,7 +30,7 @@ class Meter:
     """
 
     def __init__(
-        self, counts: list[float], tokens: Spans, period_s: float, begin_at: float
+        self, counts: array[float], tokens: Spans, period_s: float, begin_at: float
     ) -> None:
         self._counts = counts
         self._tokens = tokens

@@ -78,6 +78,7 @@ class Lane:
             shim.answers.owner_block(wire.NO_SPAN, now),
             shim.ownership.own_spans,
             shim.gate.max_value_bytes,
+            bool(shim.popular.reads_per_s),
         )
         return True
 
