@@ -1,8 +1,9 @@
 """Decides how many keys a switch may take in, and how hot they must be. No I/O and no clock.
 
 Making a copy costs about as much as ten reads that miss in a batch. The agent spends on that only
-half of what its hits save and a fiftieth of what its misses cost. When more keys are reported than
-that pays for, the threshold rises.
+half of what its hits save and a fiftieth of what its misses cost. The less credit it has, the
+hotter a key must be. So a cache that gains nothing falls silent, and still takes a key that
+overloads its server.
 
 Costs are in units of one insertion. They are ratios, which hold on slow machines and fast ones.
 """
@@ -19,12 +20,17 @@ PERIOD_S = 1.0
 
 READ_COST, ROUND_COST = 0.04, 0.6
 """A miss costs the first, and a share of its shim's round with the store."""
-REPORT_COST, ESTIMATE_COST, EVICTION_COST = 0.05, 1.0, 1.0
+ROUNDS_REMEMBERED = 4
+REPORT_COST, ESTIMATE_COST, EVICTION_COST, WRITE_COST = 0.05, 1.0, 1.0, 1.0
+CALL_COST = 10.0
+"""A call on a shim or on the driver, however little it carries."""
 HIT_SHARE, MISS_SHARE = 0.5, 0.02
 SPARING_HIT_SHARE = 0.02
 """At a spine, whose hits would mostly have been a leaf's, and in a cache that is full."""
 CREDIT_PER_S = 20.0
-FIRST_CREDIT, AMPLE_CREDIT, MOST_CREDIT = 512.0, 1024.0, 4096.0
+FIRST_CREDIT, AMPLE_CREDIT, MOST_DEBT = 128.0, 1024.0, 384.0
+LEAST_SHARE, CREDIT_PER_HALVING = 1 / 1024, 100.0
+"""With no credit, a key must draw this share of the switch's misses."""
 TOLERATED_WASTE = 64
 """Reports in a period that may lead to no copy, beside one for each copy and each 200 misses."""
 
@@ -46,6 +52,7 @@ class Admission:
         self.window_began_at = now
         self._totals: tuple[int, int] | None = None
         self._window_misses = self._misses = self._inserted = self._wasted = 0
+        self._last_misses = self._pending = self._rounds_noted = 0
         self._raised_to, self._was_raised = 0, False
 
     @property
@@ -54,7 +61,24 @@ class Admission:
         # The last of an old hot set took many seconds to find, and a new one's should not.
         if self.hit_share.has_slumped or (self._seeks_lukewarm and self.credit >= AMPLE_CREDIT):
             threshold = (threshold + 1) // 2 if threshold > 2 else threshold
-        return min(max(threshold, self._raised_to), MAX_THRESHOLD)
+        return min(max(threshold, self._raised_to, self._affordable), MAX_THRESHOLD)
+
+    @property
+    def read_cost(self) -> float:
+        """That of a miss, at its shim."""
+        return READ_COST + ROUND_COST / self.reads_per_round
+
+    @property
+    def _affordable(self) -> int:
+        """A power of two, since each new threshold takes a call."""
+        misses = max(self._window_misses + self._misses, self._last_misses)
+        halvings = max(self.credit - self._pending, -MOST_DEBT) / CREDIT_PER_HALVING
+        return 1 << int(misses * LEAST_SHARE * 0.5**halvings).bit_length() >> 1
+
+    @property
+    def _share_of_savings(self) -> float:
+        is_sparing = not self.is_leaf or (self.is_full and not self.hit_share.has_slumped)
+        return SPARING_HIT_SHARE if is_sparing else HIT_SHARE
 
     @property
     def _seeks_lukewarm(self) -> bool:
@@ -73,23 +97,37 @@ class Admission:
         self._misses += misses
         if self.hit_share.update(requests, hits, now) and self.hit_share.has_slumped:
             self._window_misses = WINDOW_MISSES
-        is_sparing = not self.is_leaf or (self.is_full and not self.hit_share.has_slumped)
-        saved = new_hits * (SPARING_HIT_SHARE if is_sparing else HIT_SHARE)
-        saved += misses * MISS_SHARE * self.is_leaf
-        self.spend(-saved * (READ_COST + self.is_leaf * ROUND_COST / self.reads_per_round))
+        saved = new_hits * self._share_of_savings + misses * MISS_SHARE * self.is_leaf
+        self.spend(-saved * (self.read_cost if self.is_leaf else READ_COST))
+
+    def note_round(self, reads: float) -> None:
+        """Takes a shim's word on how many requests share its rounds with the store."""
+        self._rounds_noted = min(self._rounds_noted + 1, ROUNDS_REMEMBERED)
+        self.reads_per_round += (max(reads, 1) - self.reads_per_round) / self._rounds_noted
+
+    def note_writes(self, count: float) -> None:
+        """Those to cached keys, which take back what the hits have saved."""
+        self.spend(count * WRITE_COST * self._share_of_savings)
 
     def spend(self, cost: float) -> None:
-        self.credit = min(max(self.credit - cost, -FIRST_CREDIT), MOST_CREDIT)
+        """A hot set that has paid well may be replaced whole."""
+        most = max(2 * self.tuning.cache_entries, 2 * AMPLE_CREDIT)
+        self.credit = min(max(self.credit - cost, -MOST_DEBT), most)
+
+    def start_afresh(self) -> None:
+        self.credit, self.hit_share = FIRST_CREDIT, HitShare()
 
     def takes_report(self, pending: int) -> bool:
         """`pending` keys have been taken, and not paid for yet."""
         self.spend(REPORT_COST)
-        if not (is_taken := self.credit >= pending + 1):
+        self._pending = pending
+        if not (is_taken := self.credit + MOST_DEBT >= pending + 1):
             self.note_outcome(0, 1)
         return is_taken
 
     def note_outcome(self, inserted: int, wasted: int) -> None:
         self.spend(inserted)
+        self._pending = max(self._pending - inserted - wasted, 0)
         self._inserted += inserted
         self._wasted += wasted
         if self._wasted > self._tolerated_waste() and not self._was_raised:
@@ -103,7 +141,8 @@ class Admission:
         elif not self._was_raised and 2 * self._wasted < self._tolerated_waste():
             self._raised_to = 0 if idle else self._raised_to * 3 // 4
         self._window_misses += self._misses
-        self._misses = self._inserted = self._wasted = 0
+        self._last_misses = self._misses
+        self._misses = self._inserted = self._wasted = self._pending = 0
         self._was_raised = False
         is_long = self._window_misses >= WINDOW_MISSES or self.window_s(now) >= LONGEST_WINDOW_S
         if is_over := idle or is_long or not self._seeks_lukewarm:

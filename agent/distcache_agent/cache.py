@@ -13,15 +13,17 @@ from itertools import islice
 from random import Random
 
 from distcache_agent.admission import (
+    CALL_COST,
     ESTIMATE_COST,
     EVICTION_COST,
     PERIOD_S,
     Admission,
     least_likely,
 )
-from distcache_agent.cache_tables import MAX_THRESHOLD, CacheTables
+from distcache_agent.cache_tables import MAX_THRESHOLD, SKETCH_ROWS, CacheTables
 from distcache_agent.census import Census, traffic_of
 from distcache_agent.policy import HOTTER_BY, Policy, Resident
+from distcache_agent.refusals import Refusals
 from distcache_agent.shared_leases import SharedLeases
 from distcache_agent.wiring import Wiring
 from distcache_core.controller_api import Traffic
@@ -77,6 +79,7 @@ class Cache:
         self.threshold = 0
         self.traffic = Traffic(0.0, 0.0)
         self._leases = SharedLeases(tables, self.policy)
+        self._refusals = Refusals()
         self._tables = tables
         self._wiring = wiring
         self._now = now
@@ -109,6 +112,10 @@ class Cache:
         return self._wiring.map.fabric.tuning
 
     def use_wiring(self, wiring: Wiring) -> None:
+        if not wiring.map.cache_enabled or wiring.map.fabric.tuning != self._tuning:
+            self._refusals = Refusals()
+        if wiring.map.cache_enabled and not self._wiring.map.cache_enabled:
+            self.admission.start_afresh()
         self._wiring = wiring
         self.policy.tuning = self.admission.tuning = self._tuning
         self.admission.is_leaf = is_leaf = wiring.switch.role == "storage_leaf"
@@ -145,8 +152,10 @@ class Cache:
         self._reports += len(reported)
         pending = sum(len(shim.wanted) + len(shim.asked) for shim in self._shims.values())
         pending += len(self._undecided)
+        self.admission.spend(CALL_COST / 2)
         for key_id in reported:
-            if key_id not in self.policy.residents and self.admission.takes_report(pending):
+            is_known = key_id in self.policy.residents or self._refusals.holds(key_id, now)
+            if not is_known and self.admission.takes_report(pending):
                 pending += 1
                 if self.policy.full:
                     self._undecided[key_id] = None
@@ -196,6 +205,7 @@ class Cache:
                 is_prompt = waited_s > 2 * LAST_GATHER_S or self.admission.hit_share.has_slumped
                 most_s = 2 * FIRST_GATHER_S if is_prompt else LAST_GATHER_S
                 shim.asked_at, shim.gather_s = self._now, min(2 * shim.gather_s, most_s)
+                self.admission.spend(CALL_COST)
                 self._call(server, Inquiry(tuple(shim.asked)))
         calls, self._calls = self._calls, []
         return calls
@@ -229,7 +239,10 @@ class Cache:
         self._leases.keep_only(server, held)
         self._flush()
         shim.ended += {*held} - {place.ticket for place in self._leases.of(server)}
-        admission.reads_per_round += (max(offer.reads_per_round, 1) - admission.reads_per_round) / 4
+        admission.note_round(offer.reads_per_round)
+        # The key's other switch answers about as many reads.
+        has_other = policy.behind_spines or not admission.is_leaf
+        policy.read_worth = admission.read_cost * (1 + has_other)
         undecided, admitted = len(self._undecided), self._admit(server, offer, asked, now)
         admission.spend(EVICTION_COST * len(policy.evicted))
         self._flush()
@@ -243,6 +256,7 @@ class Cache:
         decided = len(asked) - (len(self._undecided) - undecided)
         admission.note_outcome(len(shim.placed), decided - len(shim.placed))
         if shim.placed:
+            admission.spend(2 * CALL_COST)
             self.census.welcome(shim.placed)
             leases, places = self._leases.of(server), ((r.key_id, r.place) for r in shim.placed)
             new = tuple(place for place in leases if place.ticket not in held)
@@ -260,7 +274,7 @@ class Cache:
             if key_id not in asked or key_id in policy.residents or not ports:
                 continue
             rate = least_rate if measured is None else measured
-            if policy.is_write_heavy(rate, facts.writes_per_s):
+            if is_write_heavy := policy.is_write_heavy(rate, facts.writes_per_s):
                 policy.events["rejected_write_heavy"] += measured is not None
                 resident = None
             else:
@@ -272,6 +286,8 @@ class Cache:
                 admitted.append(resident)
             elif measured is None and facts.fits:
                 self._undecided[key_id] = None
+            elif is_write_heavy or not facts.fits:
+                self._refusals.add(key_id, now)
         return admitted
 
     def _on_holdings(self, server: str, holdings: Holdings) -> None:
@@ -286,12 +302,15 @@ class Cache:
                 policy.evict(ours[ticket], "released")
         for resident in shim.written:
             resident.writes_per_s = 0.0
-        shim.written = [ours[ticket] for ticket in holdings.writes_per_s if ticket in ours]
+        most_written = sorted(holdings.writes_per_s, key=lambda t: -holdings.writes_per_s[t])
+        shim.written = [ours[ticket] for ticket in most_written if ticket in ours]
         for resident in shim.written:
             resident.writes_per_s = holdings.writes_per_s[resident.place.ticket]
             is_fresh = resident.measured and self._now - resident.counted_at < 2 * PERIOD_S
             if is_fresh and policy.has_turned_write_heavy(resident):
                 policy.evict(resident, "write_heavy")
+                self._refusals.add(resident.key_id, self._now)
+        self.admission.note_writes(PERIOD_S * sum(holdings.writes_per_s.values()))
 
     def _count(self, idle: bool, requests_per_s: float, now: float) -> None:
         requests, hits = (
@@ -300,12 +319,7 @@ class Cache:
         self._period_totals, residents = self._totals, self.policy.residents
         spread = map(bytes.fromhex, self._wiring.map.extra_copies)
         watched = [residents[key_id] for key_id in spread if key_id in residents]
-        # A key that is written seldom costs too little to be worth counting.
-        written = [
-            resident
-            for shim in self._shims.values()
-            for resident in islice((r for r in shim.written if r.writes_per_s >= 1), MAX_WRITTEN)
-        ]
+        written = [r for shim in self._shims.values() for r in shim.written[:MAX_WRITTEN]]
         # The first totals may be those of the switch's whole life.
         hit_share, requests = hits / max(requests, 1), min(requests, round(2 * requests_per_s))
         requests, is_hasty = 0 if idle else max(requests, 1), self.admission.hit_share.has_slumped
@@ -316,7 +330,8 @@ class Cache:
         """In a long window, a key that has only just turned hot shows by its latest misses."""
         undecided = list(islice(self._undecided, ESTIMATES_PER_PASS))
         self._undecided.clear()
-        self.admission.spend(ESTIMATE_COST * len(undecided))
+        calls = bool(undecided) * SKETCH_ROWS * self._wiring.switch.pipes
+        self.admission.spend(ESTIMATE_COST * len(undecided) + CALL_COST * calls)
         before, window_s = self._estimates, self.admission.window_s(now)
         self._estimates = self._tables.misses(undecided) if undecided else {}
         for key_id, misses in self._estimates.items():

@@ -7,6 +7,7 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass
 from random import Random
 
+from distcache_agent.admission import EVICTION_COST, WRITE_COST
 from distcache_agent.slots import Room, Slots, arrays_needed
 from distcache_core.fabric import Tuning, pipe_of
 from distcache_core.wire import MAX_CACHED_BYTES, TICKET_SERIAL_BITS, Place
@@ -17,6 +18,8 @@ RATE_MEMORY_S = 1.0
 RANKED_FOR = 8
 """Keys are ranked anew once one in so many has been measured, so that sorting follows the work."""
 COUNTER_MODULUS = 1 << 32
+MOST_SURPLUS, LEAST_SURPLUS = 4.0, -1 - EVICTION_COST
+"""A key goes when its writes have cost more than it would to take it out and in again."""
 
 
 @dataclass(slots=True, eq=False)
@@ -33,6 +36,8 @@ class Resident:
     """The entry's counter when it was last read; None if it was found and not read yet."""
     measured: bool = False
     writes_per_s: float = 0.0
+    surplus: float = 0.0
+    """What its reads have lately saved, less what its writes have cost."""
 
     @property
     def room(self) -> Room:
@@ -58,6 +63,8 @@ class Policy:
         self.tuning = tuning
         self.behind_spines = False
         """Whether spines may answer some of its keys' reads, unseen."""
+        self.read_worth = 1.0
+        """What each read that it counts saves, in the units of `Admission`."""
         self.residents: dict[bytes, Resident] = {}
         self.by_server: dict[str, dict[int, Resident]] = defaultdict(dict)
         """Then by ticket."""
@@ -92,13 +99,15 @@ class Policy:
         return True
 
     def is_write_heavy(self, reads_per_s: float, writes_per_s: float) -> bool:
-        return writes_per_s > self.tuning.max_write_share * (reads_per_s + writes_per_s)
+        is_dear = writes_per_s * WRITE_COST > reads_per_s * self.read_worth
+        return is_dear or self._is_over_share(reads_per_s, writes_per_s)
 
     def has_turned_write_heavy(self, resident: Resident) -> bool:
         """A leaf counts its reads twice. It would else drop a read-mostly key because a spine
         answers most of them, and the rest would fall on the key's server."""
         reads_per_s = resident.reads_per_s * (2 if self.behind_spines else 1)
-        return self.is_write_heavy(reads_per_s, resident.writes_per_s)
+        is_dear = resident.surplus < LEAST_SURPLUS
+        return is_dear or self._is_over_share(reads_per_s, resident.writes_per_s)
 
     def admit(
         self,
@@ -164,6 +173,8 @@ class Policy:
         if resident.count is not None and elapsed_s > 0:
             if reads := (count - resident.count) % COUNTER_MODULUS:
                 resident.last_read_at = now
+            cost = resident.writes_per_s * min(elapsed_s, 2 * RATE_MEMORY_S) * WRITE_COST
+            resident.surplus = min(resident.surplus + reads * self.read_worth - cost, MOST_SURPLUS)
             weight = 1 - math.exp(-elapsed_s / RATE_MEMORY_S)
             rate = before + weight * (reads / elapsed_s - before)
             # A key that is read now and then is not cold for having been passed over once.
@@ -190,6 +201,9 @@ class Policy:
             among = (r for r in self.residents.values() if pipe in (None, r.shelf[0]))
             ranked = self._by_warmth[pipe] = sorted(among, key=lambda r: -r.reads_per_s)
         return ranked[-1] if ranked else None
+
+    def _is_over_share(self, reads_per_s: float, writes_per_s: float) -> bool:
+        return writes_per_s > self.tuning.max_write_share * (reads_per_s + writes_per_s)
 
     def _settle(self, resident: Resident) -> None:
         self.residents[resident.key_id] = resident

@@ -2,7 +2,7 @@
 
 import pytest
 
-from distcache_agent.admission import FIRST_CREDIT, READ_COST, ROUND_COST, Admission
+from distcache_agent.admission import FIRST_CREDIT, MOST_DEBT, READ_COST, ROUND_COST, Admission
 
 
 def insertions(requests, hit_share, seconds=20, **facts):
@@ -15,7 +15,7 @@ def insertions(requests, hit_share, seconds=20, **facts):
             admission.note_outcome(1, 0)
             inserted += 1
         admission.end_period(False, second)
-    return inserted - FIRST_CREDIT
+    return inserted - FIRST_CREDIT - MOST_DEBT
 
 
 @pytest.mark.parametrize("reads_per_round", [1, 8, 64])
@@ -37,3 +37,14 @@ def test_reports_that_lead_to_nothing_raise_the_threshold_until_they_stop():
         admission.end_period(False, second)
         thresholds.append(admission.threshold)
     assert thresholds[0] < thresholds[1] < thresholds[2] and thresholds[-1] == 3
+
+
+@pytest.mark.parametrize(("misses", "least", "most"), [(100, 3, 3), (30_000, 100, 600)])
+def test_in_debt_only_a_key_with_a_large_share_of_the_misses_is_reported(misses, least, most):
+    admission = Admission(0.0)
+    admission.note_counts(0, 0, 0.0)
+    admission.note_counts(misses, 0, 1.0)
+    admission.spend(10_000)
+    assert least <= admission.threshold <= most
+    admission.spend(-900)
+    assert admission.threshold == 3

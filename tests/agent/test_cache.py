@@ -7,8 +7,9 @@ from random import Random
 import pytest
 
 from distcache_agent import cache as cache_module
-from distcache_agent.admission import FIRST_CREDIT
+from distcache_agent.admission import FIRST_CREDIT, MOST_DEBT
 from distcache_agent.agent import Agent
+from distcache_agent.refusals import LAST_PAUSE_S
 from distcache_core.shim_api import Holdings, Inquiry, KeyFacts, Offer, Placement, Taken
 from distcache_core.wire import TICKET_SERIAL_BITS, Op, Update
 from packets.rig import MAP, id_of, injected_rig, keys_of
@@ -21,6 +22,7 @@ class Scene:
         self.rig, self.map, self.now = rig, MAP, 0.0
         self.sizes, self.writes, self.held = {}, {}, {}
         self.reachable, self.keeping_is_free, self.leases = True, True, []
+        self.reads_per_round, self.asked = 1, []
 
     def second(self, reads):
         """A second of traffic, with all the calls that come of it. Returns what is then cached."""
@@ -41,8 +43,9 @@ class Scene:
     def answer(self, request):
         if isinstance(request, Inquiry):
             ids = request.key_ids
+            self.asked += ids
             facts = (KeyFacts(i, self.sizes.get(i, 20), self.writes.get(i, 0)) for i in ids)
-            return Offer(1, tuple(facts), tuple(self.leases))
+            return Offer(1, tuple(facts), tuple(self.leases), self.reads_per_round)
         if isinstance(request, Placement):
             self.held |= dict(request.places)
             self.leases += [place.ticket for place in request.new_leases]
@@ -94,6 +97,27 @@ def test_key_that_turns_write_heavy_goes_at_the_next_audit(scene):
     scene.writes[id_of(OURS[0])] = 50
     scene.second({OURS[0]: 50})
     assert scene.second({OURS[0]: 50}) == set()
+
+
+@pytest.mark.parametrize(("reads_per_round", "pays"), [(1, True), (64, False)])
+def test_key_with_a_fifth_of_writes_is_cached_only_where_misses_are_dear(
+    scene, reads_per_round, pays
+):
+    scene.reads_per_round, scene.writes[id_of(OURS[0])] = reads_per_round, 20
+    scene.second({OURS[1]: 80})
+    scene.writes[id_of(OURS[1])] = 20
+    for _ in range(4):
+        cached = scene.second(dict.fromkeys(OURS[:2], 80))
+    assert cached == (set(OURS[:2]) if pays else set())
+
+
+def test_refused_key_is_asked_about_ever_less_often_and_goes_in_once_it_fits(scene):
+    scene.sizes[id_of(OURS[0])] = 129
+    for _ in range(30):
+        scene.second({OURS[0]: 5})
+    assert 3 <= len(scene.asked) <= 6
+    scene.sizes.clear()
+    assert any(scene.second({OURS[0]: 5}) for _ in range(int(LAST_PAUSE_S) + 1))
 
 
 def test_full_cache_follows_a_new_hot_set_within_two_periods(scene):
@@ -200,7 +224,7 @@ def test_older_map_is_not_acted_on(scene):
 
 def test_flood_of_reports_gets_few_copies_and_a_higher_threshold_until_it_is_over(scene):
     keys = list(islice(keys_of("server0", "spine0"), 1000))
-    assert 400 < len(scene.second(dict.fromkeys(keys, 3))) <= FIRST_CREDIT
+    assert 400 < len(scene.second(dict.fromkeys(keys, 3))) <= FIRST_CREDIT + MOST_DEBT
     assert scene.rig.agent.cache.threshold > 3
     scene.second({})
     assert scene.rig.agent.cache.threshold == 3
