@@ -1,7 +1,7 @@
 """Decides how many keys a switch may take in, and how hot they must be. No I/O and no clock.
 
 Making a copy costs about as much as ten reads that miss in a batch. The agent spends on that only
-half of what its hits save and a fiftieth of what its misses cost. The less credit it has, the
+what its hits save, and a fiftieth of what its misses cost. The less credit it has, the
 hotter a key must be. So a cache that gains nothing falls silent, and still takes a key that
 overloads its server.
 
@@ -24,12 +24,13 @@ ROUNDS_REMEMBERED = 4
 REPORT_COST, ESTIMATE_COST, EVICTION_COST, WRITE_COST = 0.05, 1.0, 1.0, 1.0
 CALL_COST = 10.0
 """A call on a shim or on the driver, however little it carries."""
-HIT_SHARE, MISS_SHARE = 0.5, 0.02
+HIT_SHARE, MISS_SHARE = 1.0, 0.02
 SPARING_HIT_SHARE = 0.02
-"""At a spine, whose hits would mostly have been a leaf's, and in a cache that is full."""
-CREDIT_PER_S = 20.0
+"""At a spine, whose hits would mostly have been a leaf's, in a cache that is full, and while hot
+sets are fleeting."""
+CREDIT_PER_S = 10.0
 FIRST_CREDIT, AMPLE_CREDIT, MOST_DEBT = 128.0, 1024.0, 384.0
-LEAST_SHARE, CREDIT_PER_HALVING = 1 / 1024, 100.0
+LEAST_SHARE, CREDIT_PER_HALVING = 1 / 256, 80.0
 """With no credit, a key must draw this share of the switch's misses."""
 TOLERATED_WASTE = 64
 """Reports in a period that may lead to no copy, beside one for each copy and each 200 misses."""
@@ -43,6 +44,8 @@ class Admission:
     def __init__(self, now: float) -> None:
         self.tuning = Tuning()
         self.is_leaf = True
+        self.reads_per_hit = 1
+        """2 if the key's other switch answers about as many reads."""
         self.is_full = False
         self.keeping_is_free = True
         """Whether a copy costs its shim nothing while it is not written."""
@@ -71,14 +74,14 @@ class Admission:
     @property
     def _affordable(self) -> int:
         """A power of two, since each new threshold takes a call."""
-        misses = max(self._window_misses + self._misses, self._last_misses)
-        halvings = max(self.credit - self._pending, -MOST_DEBT) / CREDIT_PER_HALVING
-        return 1 << int(misses * LEAST_SHARE * 0.5**halvings).bit_length() >> 1
+        misses = max(self._window_misses + self._last_misses, self._misses)
+        halvings = (self.credit - self._pending) / CREDIT_PER_HALVING
+        return 1 << int(misses * LEAST_SHARE * 0.5 ** max(halvings, -3)).bit_length() >> 1
 
     @property
     def _share_of_savings(self) -> float:
         is_sparing = not self.is_leaf or (self.is_full and not self.hit_share.has_slumped)
-        return SPARING_HIT_SHARE if is_sparing else HIT_SHARE
+        return SPARING_HIT_SHARE if is_sparing or self.hit_share.is_fleeting else HIT_SHARE
 
     @property
     def _seeks_lukewarm(self) -> bool:
@@ -97,8 +100,11 @@ class Admission:
         self._misses += misses
         if self.hit_share.update(requests, hits, now) and self.hit_share.has_slumped:
             self._window_misses = WINDOW_MISSES
-        saved = new_hits * self._share_of_savings + misses * MISS_SHARE * self.is_leaf
-        self.spend(-saved * (self.read_cost if self.is_leaf else READ_COST))
+        if self.hit_share.is_fleeting:
+            self.credit = min(self.credit, FIRST_CREDIT)
+        saved = new_hits * self.reads_per_hit * self._share_of_savings
+        saved += misses * MISS_SHARE * self.is_leaf
+        self.spend(-saved * self.read_cost)
 
     def note_round(self, reads: float) -> None:
         """Takes a shim's word on how many requests share its rounds with the store."""

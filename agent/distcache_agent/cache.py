@@ -41,7 +41,9 @@ FIRST_GATHER_S, LAST_GATHER_S = 0.1, 1.0
 """Calls are dear, so while keys keep coming a shim is asked ever less often, or about many."""
 MANY_KEYS = 256
 AUDIT_PERIODS_S = 1.0, 2.0, 8.0
-"""While a shim's copies change, while they do not, and while the switch has no traffic."""
+"""While a shim's copies change, while they do not, and while they are hardly read."""
+DORMANT_HIT_SHARE, DORMANT_REQUESTS = 0.002, 1000
+"""Copies that answer so little of a period's many requests need no more care than at rest."""
 SILENT_SHIM_S = 30.0
 """The entries of a shim that does not answer for this long are taken out."""
 
@@ -120,6 +122,7 @@ class Cache:
         self.policy.tuning = self.admission.tuning = self._tuning
         self.admission.is_leaf = is_leaf = wiring.switch.role == "storage_leaf"
         self.policy.behind_spines = is_leaf and bool(wiring.map.spines_in_service())
+        self.admission.reads_per_hit = 1 + bool(wiring.map.spines_in_service())
         for resident in list(self.policy.residents.values()):
             moved = resident.server != wiring.map.server_of(resident.key_id)
             if moved or resident.place.home_port not in self._home_ports(resident.key_id):
@@ -174,7 +177,7 @@ class Cache:
         self._now, admission, shims = now, self.admission, self._shims.values()
         admission.keeping_is_free = all(shim.keeping_is_free for shim in shims)
         self.census.keeping_is_free = admission.keeping_is_free
-        self._count(idle, requests_per_s, now)
+        is_dormant = self._count(idle, requests_per_s, now)
         self._estimate(now)
         self._has_counted |= not idle
         admission.is_full = self.policy.full
@@ -186,7 +189,7 @@ class Cache:
             self._tables.reset_detector(misses_too=False)
         self._set_threshold()
         self._flush()
-        self._plan_audits(idle, now)
+        self._plan_audits(is_dormant, now)
         return (
             f"Caching {len(self.policy.residents)} of at most {self.policy.capacity} keys; "
             f"{reports} were reported hot, and the threshold is {self.threshold} misses."
@@ -240,9 +243,7 @@ class Cache:
         self._flush()
         shim.ended += {*held} - {place.ticket for place in self._leases.of(server)}
         admission.note_round(offer.reads_per_round)
-        # The key's other switch answers about as many reads.
-        has_other = policy.behind_spines or not admission.is_leaf
-        policy.read_worth = admission.read_cost * (1 + has_other)
+        policy.read_worth = admission.read_cost * admission.reads_per_hit
         undecided, admitted = len(self._undecided), self._admit(server, offer, asked, now)
         admission.spend(EVICTION_COST * len(policy.evicted))
         self._flush()
@@ -312,7 +313,8 @@ class Cache:
                 self._refusals.add(resident.key_id, self._now)
         self.admission.note_writes(PERIOD_S * sum(holdings.writes_per_s.values()))
 
-    def _count(self, idle: bool, requests_per_s: float, now: float) -> None:
+    def _count(self, idle: bool, requests_per_s: float, now: float) -> bool:
+        """Returns whether the copies have hardly been read."""
         requests, hits = (
             max(a - b, 0) for a, b in zip(self._totals, self._period_totals, strict=True)
         )
@@ -322,9 +324,13 @@ class Cache:
         written = [r for shim in self._shims.values() for r in shim.written[:MAX_WRITTEN]]
         # The first totals may be those of the switch's whole life.
         hit_share, requests = hits / max(requests, 1), min(requests, round(2 * requests_per_s))
-        requests, is_hasty = 0 if idle else max(requests, 1), self.admission.hit_share.has_slumped
+        is_hasty = self.admission.hit_share.has_slumped
+        is_unread = requests >= DORMANT_REQUESTS and hit_share < DORMANT_HIT_SHARE
+        is_dormant = idle or (is_unread and not (is_hasty or self.policy.full))
+        requests = 0 if is_dormant else max(requests, 1)
         hot = self.census.take(requests, hit_share, is_hasty, watched + written, now)
         self.traffic = traffic_of(requests_per_s, hit_share * requests_per_s, hot + watched)
+        return is_dormant
 
     def _estimate(self, now: float) -> None:
         """In a long window, a key that has only just turned hot shows by its latest misses."""
@@ -338,15 +344,15 @@ class Cache:
             latest = least_likely(misses - before.get(key_id, misses)) / PERIOD_S
             self._want(key_id, max(least_likely(misses) / window_s, latest), now)
 
-    def _plan_audits(self, idle: bool, now: float) -> None:
-        eventful_s, settled_s, idle_s = AUDIT_PERIODS_S
+    def _plan_audits(self, is_dormant: bool, now: float) -> None:
+        eventful_s, settled_s, dormant_s = AUDIT_PERIODS_S
         for server, shim in self._shims.items():
             residents = self.policy.by_server[server]
             if now - shim.answered_at > SILENT_SHIM_S and not shim.is_settled:
                 for resident in list(residents.values()):
                     self.policy.evict(resident, "shim_silent")
             is_quiet = shim.is_settled and not (shim.ended or self.admission.hit_share.has_slumped)
-            period_s = eventful_s if not is_quiet else idle_s if idle else settled_s
+            period_s = eventful_s if not is_quiet else dormant_s if is_dormant else settled_s
             if (residents or shim.ended) and now - shim.audited_at >= period_s - PERIOD_S / 2:
                 shim.is_audit_due, shim.audited_at = True, now
         self._flush()

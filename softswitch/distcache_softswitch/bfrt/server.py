@@ -25,8 +25,8 @@ _WORKERS = 2 * MAX_CLIENTS + 8
 _QUEUED_DIGEST_LISTS = 256
 _DIGEST_WAIT_S = 0.5
 # A digest that follows a lull leaves at once. The next gather for this long, since a message costs
-# both ends as much as a hundred records. The device's queue then holds 80,000 a second.
-_DIGEST_FLUSH_S = 0.05
+# both ends as much as a hundred records. The device's queue then holds 20,000 a second.
+_DIGEST_FLUSH_S = 0.2
 
 
 def _serialize(message: Message | bytes) -> bytes:
