@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections import OrderedDict
 from collections.abc import Callable, Iterable
+from itertools import islice
 
 from distcache_core.wire import Query, Status
 
 MAX_RECEIPTS = 1 << 17
+FORGOTTEN_TOGETHER = 1 / 64
+"""As a share of all. There may be that much more than the most."""
 MAX_PAYLOAD_BYTES = 32 << 20
 SMALL_PAYLOAD_BYTES = 16
 """These do not count, and nor does the text of an outcome that is not known."""
@@ -29,7 +31,7 @@ class Receipts:
         self.horizon_us = 0
         """Every command taken after this time is still here."""
         self.started_at = started_at
-        self.by_name: OrderedDict[bytes, Receipt] = OrderedDict()
+        self.by_name: dict[bytes, Receipt] = {}
         """The lane adds its own."""
         self._payload_bytes = 0
 
@@ -80,13 +82,17 @@ class Receipts:
     def trim(self, added_bytes: int = 0) -> None:
         self._payload_bytes += added_bytes
         by_name = self.by_name
+        if len(by_name) > MAX_RECEIPTS * (1 + FORGOTTEN_TOGETHER):
+            self._forget(len(by_name) - MAX_RECEIPTS)
         # The last one stays whatever its size: its client is about to fetch it over a stream.
-        while len(by_name) > (MAX_RECEIPTS if self._payload_bytes <= MAX_PAYLOAD_BYTES else 1):
-            _, (taken_us, status, payload) = by_name.popitem(False)
-            if len(payload) > SMALL_PAYLOAD_BYTES:
-                self._payload_bytes -= _weight(status, payload)
-            if taken_us > self.horizon_us:
-                self.horizon_us = taken_us
+        while self._payload_bytes > MAX_PAYLOAD_BYTES and len(by_name) > 1:
+            self._forget(max(int(len(by_name) * FORGOTTEN_TOGETHER), 1))
+
+    def _forget(self, count: int) -> None:
+        oldest = list(map(self.by_name.pop, list(islice(self.by_name, count))))
+        self.horizon_us = max(self.horizon_us, max(oldest)[0])
+        if self._payload_bytes:
+            self._payload_bytes -= sum([_weight(status, payload) for _, status, payload in oldest])
 
 
 def _weight(status: int, payload: bytes) -> int:
