@@ -2,7 +2,7 @@
 
 A script on a moving hash tag first waits for the source to list and send that tag's keys, which
 takes several times as long as the script. With only a small part of the tokens moving at a time,
-few calls wait. Each portion costs a scan of both stores and a save, so other moves stay whole.
+few calls wait. Each portion costs a save and a few maps, so other moves stay whole.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from distcache_controller.heard import Shims
 from distcache_core.fabric_file.limits import OWNER_PREFIXES
 from distcache_core.fabric_map import FabricMap, Move
 
-PORTIONS = 32
+PORTIONS = 128
 """A portion has about one in so many of the two servers' tokens."""
 LEAST_KEYS = 10_000
 

@@ -400,7 +400,7 @@ def test_a_store_gets_a_new_address_only_on_the_operators_word():
 
 @pytest.mark.parametrize("target", ["server0", "server1"])
 @pytest.mark.parametrize(
-    ("keys", "scripts", "moves"), [(10**6, True, 8), (40_000, True, 2), (10**6, False, 1)]
+    ("keys", "scripts", "moves"), [(10**6, True, 32), (40_000, True, 2), (10**6, False, 1)]
 )
 def test_a_large_move_goes_in_portions_while_its_source_runs_scripts(target, keys, scripts, moves):
     world = running(2)

@@ -25,7 +25,7 @@ from support.proxy import running_proxy
 
 LIST_MIB = 300
 MANY_KEYS = 1_000_000
-MOVE_TIMEOUT_S = 900
+MOVE_TIMEOUT_S = 1800
 RATE = Tuning().move_keys_per_s
 BASELINE_S = 30
 WINDOW_S = 15

@@ -515,7 +515,7 @@ def test_move_in_portions_misses_no_key_that_is_made_between_them(make, mishap, 
 @pytest.mark.parametrize("runs_scripts", [False, True])
 def test_move_leaves_a_source_that_runs_scripts_most_of_its_time(make, runs_scripts):
     fleet, errand_s = make(move_keys_per_s=1_000_000), 0.05
-    fleet.db(SOURCE).mset({b"{user%d}:visits" % number: 1 for number in range(3000)})
+    fleet.db(SOURCE).mset({b"{user%d}:visits" % number: 1 for number in range(4000)})
     if runs_scripts:
         assert (
             fleet.ask(b"EVAL", b"return redis.call('GET', KEYS[1] .. 'x')", b"1", b"k", key=b"k")
@@ -523,13 +523,23 @@ def test_move_leaves_a_source_that_runs_scripts_most_of_its_time(make, runs_scri
         )
         fleet.run(0.3)
     fleet.slow = lambda job: errand_s * isinstance(job, Export)
-    fleet.begin_move()
+    move = Move(0, TOKENS * 3 // 4 - 1, SOURCE, TARGET, checked=True)
+    rest = Move(move.last + 1, TOKENS - 1, SOURCE, TARGET)
+    begun = tokens.begin(replace(fleet.map, planned=(rest,)), [move], fleet.map.version + 1)
+    fleet.publish(ranges=begun.ranges, moves=begun.moves, planned=(rest,))
     fleet.reach("copying")
     began = fleet.now
     fleet.reach("saving")
+    copying_s = fleet.now - began
+    fleet.reach("done")
+    fleet.publish(moves=(), planned=(replace(rest, checked=True),))
+    ended, outgoing = fleet.now, fleet.logics[SOURCE].outgoing
+    fleet.run(60, lambda: outgoing.preparations[0].progress.done)
+    assert outgoing.preparations[0].progress.done
     busy_s = errand_s * sum(isinstance(job, Export) for job in fleet.errands)
     assert busy_s > 0.5
-    share = busy_s / (fleet.now - began)
+    assert (fleet.now - ended >= ended - began) == runs_scripts
+    share = busy_s / (copying_s + fleet.now - ended)
     assert share < 0.25 if runs_scripts else share > 0.75
 
 

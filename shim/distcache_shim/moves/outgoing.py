@@ -25,7 +25,7 @@ from distcache_core.peer_api import (
     Release,
 )
 from distcache_core.rpc import Denied, Empty, Refused, Unavailable
-from distcache_shim.effects import NEVER
+from distcache_shim.effects import LONG_AGO, NEVER
 from distcache_shim.moves.large_keys import Shelf
 from distcache_shim.moves.site import INTRODUCE_AFTER_S, Site
 from distcache_shim.moves.tasks import Steps, Task
@@ -37,6 +37,9 @@ TAG_WALK_KEYS = 10_000
 """The keys that a step for one hash tag goes over. The store picks that tag's out by itself."""
 FOLLOW_S = 0.1
 INDEX_PAUSE_S = 0.005
+LONGEST_BREAK_S = 120.0
+"""While scripts run, each move is followed by a break as long as it was. So on any machine they
+are served at full speed for half of the time."""
 KEEP_INDEX_S = 10.0
 """Between two portions of a move there are a few maps in which neither is under way or checked."""
 
@@ -51,7 +54,9 @@ class _Source:
     """One move. While it is only planned, the keys are listed by their hash tags."""
 
     def __init__(self, move: Move, site: Site, open_at: float, now: float) -> None:
+        """It begins, or is reported as prepared, no earlier than `open_at`."""
         self.move = move
+        self.made_at = now
         self.handover: Handover | None = None
         """Without the receipts. It is there once the keys will never change again."""
         self.released_to = ""
@@ -70,8 +75,10 @@ class _Source:
     def _prepare(self, task: Task) -> Steps[None]:
         while True:
             began, share = task.now, (yield from self._index(task))
-            steps = self.progress.steps + (share < 1)
-            self.progress = replace(self.progress, done=share == 1, steps=steps)
+            done = share == 1 and task.now >= self._open_at
+            self.progress = replace(
+                self.progress, done=done, steps=self.progress.steps + (not done)
+            )
             if self._site.runs_scripts:
                 yield from task.rest(began)
             yield from task.sleep(FOLLOW_S if share == 1 else INDEX_PAUSE_S)
@@ -118,6 +125,7 @@ class Outgoing:
         self._sources: list[_Source] = []
         self._has_index = False
         self._drop_index_at = NEVER
+        self._break_until = LONG_AGO
 
     @property
     def wake_at(self) -> float:
@@ -134,11 +142,15 @@ class Outgoing:
     def use_map(self, now: float) -> None:
         """Call it after `Ownership` has the map, and so takes no more requests for the tokens."""
         site, before = self._site, {s.move.number or s.move: s for s in self._sources}
-        self._sources = []
+        self._sources, numbers = [], {0, *(move.number for move in site.map.moves)}
+        for ended in [source for source in before.values() if source.move.number not in numbers]:
+            if site.runs_scripts and site.has_more_to_give:
+                self._break_until = now + min(now - ended.made_at, LONGEST_BREAK_S)
         for move in (*site.map.moves, *site.map.planned):
             if move.source == site.name and (move.number or move.checked):
                 known = before.pop(move.number or move, None)
-                self._sources.append(known or _Source(move, site, self._open_at, now))
+                open_at = self._open_at if move.number else self._break_until
+                self._sources.append(known or _Source(move, site, open_at, now))
         for source in before.values():
             for task in source.tasks:
                 task.cancel()

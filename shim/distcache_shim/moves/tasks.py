@@ -17,7 +17,7 @@ FIRST_RETRY_S = 0.01
 LAST_RETRY_S = 0.2
 FIRST_TIMEOUT_S = 3.0
 LAST_TIMEOUT_S = 64.0
-REST_PER_WORK = 4
+REST_PER_WORK = 1.5
 LONGEST_REST_S = 0.5
 """Work that took longer than this rest pays for has waited for a store, not for a processor."""
 
