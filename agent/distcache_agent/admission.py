@@ -3,7 +3,7 @@
 Making a copy costs about as much as ten reads that miss in a batch. The agent spends on that only
 what its hits save, and a fiftieth of what its misses cost. The less credit it has, the
 hotter a key must be. So a cache that gains nothing falls silent, and still takes a key that
-overloads its server.
+draws a large share of the misses.
 
 Costs are in units of one insertion. They are ratios, which hold on slow machines and fast ones.
 """
@@ -32,6 +32,8 @@ CREDIT_PER_S = 10.0
 FIRST_CREDIT, AMPLE_CREDIT, MOST_DEBT = 128.0, 1024.0, 384.0
 LEAST_SHARE, CREDIT_PER_HALVING = 1 / 256, 80.0
 """With no credit, a key must draw this share of the switch's misses."""
+SURE_REPORTS = 8
+"""So many keys at a time are taken whatever the credit. The threshold sees that they are hot."""
 TOLERATED_WASTE = 64
 """Reports in a period that may lead to no copy, beside one for each copy and each 200 misses."""
 
@@ -127,7 +129,7 @@ class Admission:
         """`pending` keys have been taken, and not paid for yet."""
         self.spend(REPORT_COST)
         self._pending = pending
-        if not (is_taken := self.credit + MOST_DEBT >= pending + 1):
+        if not (is_taken := pending < SURE_REPORTS or self.credit + MOST_DEBT >= pending + 1):
             self.note_outcome(0, 1)
         return is_taken
 

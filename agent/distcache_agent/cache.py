@@ -33,6 +33,7 @@ from distcache_core.shim_api import MAX_BATCH, Audit, Holdings, Inquiry, Offer, 
 __all__ = ["PERIOD_S", "Answer", "Cache", "Request"]
 
 ESTIMATES_PER_PASS = 1024
+SHORT_WINDOW_S = 2.5
 MAX_WANTED = 8192
 MAX_ENDED = 1 << 16
 MAX_WRITTEN = 1024
@@ -91,6 +92,8 @@ class Cache:
         """Reported keys whose rate must be known before they can be admitted."""
         self._estimates: dict[bytes, int] = {}
         """The misses of the last period's undecided keys, unless a new window has begun."""
+        self._unsure: set[bytes] = set()
+        """Those of them whose rate is only a mean over a long window."""
         self._reports = 0
         self._has_counted = False
         """Whether the sketch may have counted anything in this window."""
@@ -155,10 +158,10 @@ class Cache:
         self._reports += len(reported)
         pending = sum(len(shim.wanted) + len(shim.asked) for shim in self._shims.values())
         pending += len(self._undecided)
-        self.admission.spend(CALL_COST / 2)
+        reported = [key_id for key_id in reported if not self._refusals.holds(key_id, now)]
+        self.admission.spend(CALL_COST / 2 * bool(reported))
         for key_id in reported:
-            is_known = key_id in self.policy.residents or self._refusals.holds(key_id, now)
-            if not is_known and self.admission.takes_report(pending):
+            if key_id not in self.policy.residents and self.admission.takes_report(pending):
                 pending += 1
                 if self.policy.full:
                     self._undecided[key_id] = None
@@ -285,7 +288,7 @@ class Cache:
             if resident:
                 resident.writes_per_s = facts.writes_per_s
                 admitted.append(resident)
-            elif measured is None and facts.fits:
+            elif facts.fits and (measured is None or (is_write_heavy and key_id in self._unsure)):
                 self._undecided[key_id] = None
             elif is_write_heavy or not facts.fits:
                 self._refusals.add(key_id, now)
@@ -340,6 +343,7 @@ class Cache:
         self.admission.spend(ESTIMATE_COST * len(undecided) + CALL_COST * calls)
         before, window_s = self._estimates, self.admission.window_s(now)
         self._estimates = self._tables.misses(undecided) if undecided else {}
+        self._unsure = self._estimates.keys() - before if window_s > SHORT_WINDOW_S else set()
         for key_id, misses in self._estimates.items():
             latest = least_likely(misses - before.get(key_id, misses)) / PERIOD_S
             self._want(key_id, max(least_likely(misses) / window_s, latest), now)

@@ -19,7 +19,8 @@ RANKED_FOR = 8
 """Keys are ranked anew once one in so many has been measured, so that sorting follows the work."""
 COUNTER_MODULUS = 1 << 32
 MOST_SURPLUS, LEAST_SURPLUS = 4.0, -1 - EVICTION_COST
-"""A key goes when its writes have cost more than it would to take it out and in again."""
+"""A key goes when its writes have cost more than it would to take it out and in again. Both
+bounds are wider by a second's writes, since reads may come in bursts."""
 
 
 @dataclass(slots=True, eq=False)
@@ -100,14 +101,14 @@ class Policy:
 
     def is_write_heavy(self, reads_per_s: float, writes_per_s: float) -> bool:
         is_dear = writes_per_s * WRITE_COST > reads_per_s * self.read_worth
-        return is_dear or self._is_over_share(reads_per_s, writes_per_s)
+        return self._is_too_much(is_dear, reads_per_s, writes_per_s)
 
     def has_turned_write_heavy(self, resident: Resident) -> bool:
         """A leaf counts its reads twice. It would else drop a read-mostly key because a spine
         answers most of them, and the rest would fall on the key's server."""
         reads_per_s = resident.reads_per_s * (2 if self.behind_spines else 1)
-        is_dear = resident.surplus < LEAST_SURPLUS
-        return is_dear or self._is_over_share(reads_per_s, resident.writes_per_s)
+        is_dear = resident.surplus < LEAST_SURPLUS - resident.writes_per_s * WRITE_COST
+        return self._is_too_much(is_dear, reads_per_s, resident.writes_per_s)
 
     def admit(
         self,
@@ -174,7 +175,8 @@ class Policy:
             if reads := (count - resident.count) % COUNTER_MODULUS:
                 resident.last_read_at = now
             cost = resident.writes_per_s * min(elapsed_s, 2 * RATE_MEMORY_S) * WRITE_COST
-            resident.surplus = min(resident.surplus + reads * self.read_worth - cost, MOST_SURPLUS)
+            surplus = resident.surplus + reads * self.read_worth - cost
+            resident.surplus = min(surplus, MOST_SURPLUS + resident.writes_per_s * WRITE_COST)
             weight = 1 - math.exp(-elapsed_s / RATE_MEMORY_S)
             rate = before + weight * (reads / elapsed_s - before)
             # A key that is read now and then is not cold for having been passed over once.
@@ -202,8 +204,11 @@ class Policy:
             ranked = self._by_warmth[pipe] = sorted(among, key=lambda r: -r.reads_per_s)
         return ranked[-1] if ranked else None
 
-    def _is_over_share(self, reads_per_s: float, writes_per_s: float) -> bool:
-        return writes_per_s > self.tuning.max_write_share * (reads_per_s + writes_per_s)
+    def _is_too_much(self, is_dear: bool, reads_per_s: float, writes_per_s: float) -> bool:
+        """An operator who has raised the share wants such keys cached, whatever they cost."""
+        share = self.tuning.max_write_share
+        is_dear &= share <= Tuning.max_write_share
+        return is_dear or writes_per_s > share * (reads_per_s + writes_per_s)
 
     def _settle(self, resident: Resident) -> None:
         self.residents[resident.key_id] = resident

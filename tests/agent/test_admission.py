@@ -2,7 +2,14 @@
 
 import pytest
 
-from distcache_agent.admission import FIRST_CREDIT, MOST_DEBT, READ_COST, ROUND_COST, Admission
+from distcache_agent.admission import (
+    FIRST_CREDIT,
+    MOST_DEBT,
+    READ_COST,
+    ROUND_COST,
+    SURE_REPORTS,
+    Admission,
+)
 
 
 def insertions(requests, hit_share, seconds=20, **facts):
@@ -11,7 +18,7 @@ def insertions(requests, hit_share, seconds=20, **facts):
     vars(admission).update(facts)
     for second in range(seconds + 1):
         admission.note_counts(second * requests, round(second * requests * hit_share), second)
-        while admission.takes_report(0):
+        while admission.takes_report(SURE_REPORTS):
             admission.note_outcome(1, 0)
             inserted += 1
         admission.end_period(False, second)

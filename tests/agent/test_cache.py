@@ -111,6 +111,26 @@ def test_key_with_a_fifth_of_writes_is_cached_only_where_misses_are_dear(
     assert cached == (set(OURS[:2]) if pays else set())
 
 
+def test_raised_write_share_is_honoured_whatever_it_costs(scene):
+    scene.tune(max_write_share=0.4)
+    scene.reads_per_round, scene.writes[id_of(OURS[0])] = 64, 20
+    assert [scene.second({OURS[0]: 80}) for _ in range(4)][-1] == {OURS[0]}
+
+
+def test_hot_key_goes_in_however_deep_the_debt(scene):
+    scene.rig.agent.cache.admission.spend(10_000)
+    assert scene.second({OURS[0]: 50}) == {OURS[0]}
+
+
+def test_key_that_turns_hot_late_in_a_long_window_is_not_taken_for_write_heavy():
+    with injected_rig("leaf0", "user") as rig:
+        scene = Scene(rig)
+        for _ in range(20):
+            scene.second({OURS[1]: 1})
+        scene.reads_per_round, scene.writes[id_of(OURS[0])] = 8, 10
+        assert OURS[0] in [scene.second({OURS[0]: 200}) for _ in range(3)][-1]
+
+
 def test_refused_key_is_asked_about_ever_less_often_and_goes_in_once_it_fits(scene):
     scene.sizes[id_of(OURS[0])] = 129
     for _ in range(30):
