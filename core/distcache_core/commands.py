@@ -19,6 +19,8 @@ from distcache_core.wire import MAX_ARGUMENTS
 
 OLDEST_REDIS = (7, 0)
 """Before it, the table tells neither which commands block nor all of their keys."""
+MAX_TABLE_BYTES = 1 << 20
+"""The reply to COMMAND may be this large, however small the fabric's values are."""
 SCRIPTS = frozenset((b"eval", b"eval_ro", b"evalsha", b"evalsha_ro", b"fcall", b"fcall_ro"))
 CROSS_SHARD = (
     "CROSSSLOT the keys lie on more than one shard. Give them one {hash tag} to keep them together"
@@ -167,7 +169,7 @@ class Form(IntEnum):
     """It touches the key in its second argument alone."""
     SCRIPT = 1
     """A script's source or digest, the number of keys, and the keys. It is plain if there is one,
-    and `Scripts.plain` has the script."""
+    and `Scripts.judged` has the script as confined."""
     FUNCTION = 2
     """The same with a function's name, and never plain."""
     KEYS = 3

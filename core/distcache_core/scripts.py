@@ -12,11 +12,13 @@ from collections import OrderedDict
 from hashlib import sha1
 
 from distcache_core.commands import Arguments, CommandTable
+from distcache_core.pieces import MAX_BODY_BYTES
 
 MAX_SCRIPT_BYTES = 16 << 10
 MAX_VERDICTS = 4096
-MAX_PLAIN = 256
+MAX_JUDGED_BYTES = 4 << 20
 
+_DIGEST = re.compile(rb"[0-9a-fA-F]{40}")
 _TOKEN = re.compile(
     rb"""--\[(=*)\[.*?\]\1\] | --[^\r\n]* | \[(=*)\[.*?\]\2\]
     | "(?:\\.|[^"\\])*" | '(?:\\.|[^'\\])*' | \w+ | \S""",
@@ -36,8 +38,9 @@ class Scripts:
     """Remembers the confined scripts by their SHA-1, for EVALSHA."""
 
     def __init__(self) -> None:
-        self.plain: set[bytes] = set()
-        """The sources and digests by which confined scripts have been run, for the loops in C."""
+        self.judged: dict[bytes, bool] = {}
+        """For the loops in C: by source and by digest, whether each recent script is confined."""
+        self._judged_bytes = 0
         self._verdicts: OrderedDict[bytes, bool] = OrderedDict()
 
     def learn(self, source: bytes, table: CommandTable) -> bool:
@@ -46,18 +49,25 @@ class Scripts:
             self._verdicts[digest] = is_confined(source, table)
             if len(self._verdicts) > MAX_VERDICTS:
                 self._verdicts.popitem(last=False)
-        return self._recall(digest)
+        verdict = self._note(digest, self._recall(digest))
+        # A source that looks like a digest must not speak for the script that has it.
+        return verdict if _DIGEST.fullmatch(source) else self._note(source, verdict)
 
     def confined(self, name: bytes, arguments: Arguments, table: CommandTable) -> bool:
+        script = arguments[1]
         if name in (b"eval", b"eval_ro"):
-            is_so = self.learn(arguments[1], table)
-        else:
-            is_so = name.startswith(b"evalsha") and self._recall(arguments[1][:41].lower())
-        if is_so:
-            if len(self.plain) >= MAX_PLAIN:
-                self.plain.clear()
-            self.plain.add(arguments[1])
-        return is_so
+            return self.learn(script, table)
+        is_digest = name.startswith(b"evalsha") and bool(_DIGEST.fullmatch(script))
+        return is_digest and self._note(script, self._recall(script.lower()))
+
+    def _note(self, script: bytes, verdict: bool) -> bool:
+        if len(script) <= MAX_BODY_BYTES:
+            if len(self.judged) >= MAX_VERDICTS or self._judged_bytes >= MAX_JUDGED_BYTES:
+                self.judged.clear()
+                self._judged_bytes = 0
+            self._judged_bytes += len(script) * (script not in self.judged)
+            self.judged[script] = verdict
+        return verdict
 
     def _recall(self, digest: bytes) -> bool:
         if digest in self._verdicts:

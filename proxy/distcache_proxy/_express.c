@@ -32,7 +32,7 @@ static PyObject *create(PyObject *Py_UNUSED(module), PyObject *arguments) {
         return no_memory();
     struct sightings *rule = &ex->sightings;
     if (PyArg_ParseTuple(arguments, "iiy#OO!w*O!Kd(diii)(diii)", &ex->epoll, &ex->datagrams, &seed, &seed_bytes, &ex->find_owner,
-                         &PySet_Type, &ex->scripts, &ex->counts_buffer, &PyList_Type, &ex->leavers, &first_id, &ex->late_s, &ex->alone_s,
+                         &PyDict_Type, &ex->scripts, &ex->counts_buffer, &PyList_Type, &ex->leavers, &first_id, &ex->late_s, &ex->alone_s,
                          &rule->sample_every, &rule->sample_gets, &rule->most_sample_hits, &ex->gather_s,
                          &ex->gather_least, &ex->gather_per_shard, &ex->gather_most)) {
         if (ex->counts_buffer.len < COUNTS * (Py_ssize_t)sizeof *ex->counts)
@@ -182,7 +182,11 @@ static PyObject *held_bytes(PyObject *Py_UNUSED(module), PyObject *arguments) {
     int fd;
     if (!PyArg_ParseTuple(arguments, "O&i", state_of, &ex, &fd))
         return NULL;
-    return PyLong_FromSize_t(lent(ex, fd) ? unread_bytes(lent(ex, fd)) : 0);
+    struct seat *seat = lent(ex, fd);
+    size_t size = seat ? unread_bytes(seat) : 0;
+    for (const struct try *try = seat ? seat->first : NULL; try; try = try->next_in_line)
+        size += try->data == try->space ? 0 : try->size;
+    return PyLong_FromSize_t(size);
 }
 
 static bool can_start(struct express *ex) { return ex->queue_first[TO_START] && has_spare_tries(ex); }

@@ -12,7 +12,7 @@ def create(
     datagrams: int,
     seed: bytes,
     find_owner: Callable[[bytes], bytes | None],
-    scripts: set[bytes],
+    scripts: dict[bytes, bool],
     counts: memoryview,
     leavers: list[Leaver],
     first_id: int,

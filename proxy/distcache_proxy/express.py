@@ -3,8 +3,9 @@
 A command is plain if `CommandTable.plain` has it and it fits 16 datagrams. The loop reads such
 commands, sends each once, and puts the replies in order. Of one connection's commands on one key
 only one is under way at a time, so no loss or delay can reorder them. A script that may touch any
-key is under way alone. An MGET is a GET for each key. GETs of one key that wait to be sent together
-share a datagram, and what is due for one shard goes in bundles.
+key is under way alone, and no EVALSHA is beside an EVAL, which may load it. An MGET is a GET for
+each key. GETs of one key that wait to be sent together share a datagram, and what is due for one
+shard goes in bundles.
 
 A connection's *seat* in the loop stops at a command that is not plain, or at a try that is late or
 gets anything but a plain answer. Once its other tries are settled it is handed back, and such a try
@@ -76,9 +77,17 @@ class Express:
         self._epoll.register(self._sock, select.EPOLLIN)
         self._leavers: list[Leaver] = []
         self._state = _express.create(
-            *(self._epoll.fileno(), self._sock.fileno(), fleet.seed, self._owner_block),
-            *(fleet.scripts.plain, counts, self._leavers, next(request_ids()), FIRST_RETRY_S),
-            *(BundlingRule(), GATHERING),
+            self._epoll.fileno(),
+            self._sock.fileno(),
+            fleet.seed,
+            self._owner_block,
+            fleet.scripts.judged,
+            counts,
+            self._leavers,
+            next(request_ids()),
+            FIRST_RETRY_S,
+            BundlingRule(),
+            GATHERING,
         )
         self._table: CommandTable | None = None
         self._names: set[bytes] = set()

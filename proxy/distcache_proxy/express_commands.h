@@ -9,7 +9,8 @@ enum { FORM_BYTES = 2, LENGTH_BYTES = 4, SCRIPT_KEY_AT = 3 };
 enum verdict { PLAIN, CUT_SHORT, NOT_PLAIN };
 
 struct command {
-    uint8_t op, form;
+    // The last is an `enum naming` for a script, and else 0.
+    uint8_t op, form, naming;
     // Whether it may touch other keys than it names.
     bool is_unbounded;
     // The arguments, as far as there is room; the keys among them; and for each key its id.
@@ -17,6 +18,8 @@ struct command {
     struct argument words[MAX_LINE], *keys;
     int key_count;
     uint8_t ids[MAX_LINE][ID_BYTES];
+    // For each key of a GET, the try whose datagram it may share.
+    struct try *leaders[MAX_LINE];
     size_t input_bytes, body_bytes;
     uint8_t body[MAX_BODY_BYTES - PASS_BYTES];
 };
@@ -100,6 +103,7 @@ static inline enum verdict read_command(struct express *ex, const uint8_t *input
                 return NOT_PLAIN;
             command->op = plain->op;
             command->form = plain->form;
+            command->naming = plain->form != FORM_SCRIPT ? 0 : memcmp(plain->name, "EVALSHA", 7) ? BY_SOURCE : BY_DIGEST;
         }
         if (index < MAX_LINE)
             command->words[index] = (struct argument){at, size};

@@ -99,12 +99,14 @@ static inline bool is_under_way(const struct seat *seat, const uint8_t *key_id, 
     return false;
 }
 
-static inline bool must_wait(struct express *ex, const struct seat *seat, const struct command *command) {
-    if (seat->is_blocked || (command->is_unbounded && seat->unsettled))
+static inline bool must_wait(struct express *ex, const struct seat *seat, struct command *command) {
+    if (seat->is_blocked || (command->is_unbounded && seat->unsettled) || (command->naming && seat->namings & ~command->naming))
         return true;
-    for (int i = 0; i < command->key_count; i++)
-        if (is_under_way(seat, command->ids[i], command->op == OP_GET ? leader_for(ex, command->ids[i]) : NULL))
+    for (int i = 0; i < command->key_count; i++) {
+        command->leaders[i] = command->op == OP_GET ? leader_for(ex, command->ids[i]) : NULL;
+        if (is_under_way(seat, command->ids[i], command->leaders[i]))
             return true;
+    }
     return false;
 }
 
@@ -133,10 +135,10 @@ static inline int prepare(struct express *ex, const uint8_t *input, size_t size,
             return NOT_PLAIN;
     }
     if (command->form == FORM_SCRIPT && !command->is_unbounded) {
-        int is_confined = set_has(ex->scripts, command->words[1]);
-        if (is_confined < 0)
-            return -1;
-        command->is_unbounded = !is_confined;
+        PyObject *is_confined = verdict_on(ex->scripts, command->words[1]);
+        if (!is_confined)
+            return PyErr_Occurred() ? -1 : NOT_PLAIN;
+        command->is_unbounded = is_confined != Py_True;
     }
     if (command->op == OP_GET)
         return PLAIN;
@@ -159,13 +161,13 @@ static inline struct try *add_to_line(struct express *ex, struct seat *seat) {
 
 static inline int tries_for(const struct command *command) { return command->key_count + (command->form == FORM_KEYS); }
 
-// The earlier part of an MGET that reads the same key, or else the GET that is about to.
-static inline struct try *leader_of(struct express *ex, struct try *try) {
+// The earlier part of an MGET that reads the same key, if there is one.
+static inline struct try *earlier_part(struct try *try) {
     bool may_repeat = try->head && try->seat->busy_keys & bit_of(try->key_id);
     for (struct try *part = may_repeat ? try->head->next_in_line : try; part != try; part = part->next_in_line)
         if (!memcmp(part->key_id, try->key_id, ID_BYTES))
-            return part->leader ? part->leader : part;
-    return leader_for(ex, try->key_id);
+            return part;
+    return NULL;
 }
 
 static inline bool start_command(struct express *ex, struct seat *seat, const struct command *command) {
@@ -186,7 +188,7 @@ static inline bool start_command(struct express *ex, struct seat *seat, const st
         try->op = command->op;
         try->head = head;
         try->shard = shard_number(ex, try->key_id);
-        struct try *leader = try->op == OP_GET ? leader_of(ex, try) : NULL;
+        struct try *leader = command->leaders[i] ? command->leaders[i] : earlier_part(try);
         if (leader)
             follow(ex, leader, try);
         else
@@ -195,6 +197,7 @@ static inline bool start_command(struct express *ex, struct seat *seat, const st
         seat->busy_keys |= bit_of(try->key_id);
     }
     seat->is_blocked = command->is_unbounded;
+    seat->namings |= command->naming;
     seat->input_at += command->input_bytes;
     ex->counts[COUNT_COMMANDS]++;
     return true;

@@ -44,6 +44,8 @@ struct try {
     uint8_t *data, space[TRY_BYTES];
 };
 
+enum naming { BY_SOURCE = 1, BY_DIGEST = 2 };
+
 enum queue { TO_START, TO_DELIVER, QUEUES };
 
 // One connection, for as long as the loop runs its commands.
@@ -62,6 +64,8 @@ struct seat {
     uint64_t busy_keys;
     // Whether its unsettled try is a script that may touch any key.
     bool is_blocked;
+    // How the scripts among them are named.
+    uint8_t namings;
     uint8_t *input, *unsent;
     size_t input_at, input_bytes, input_room, unsent_bytes;
     PyObject *back;
@@ -85,7 +89,7 @@ struct plain {
 
 struct express {
     int epoll, datagrams;
-    // `scripts` is `Scripts.plain`.
+    // `scripts` is `Scripts.judged`.
     PyObject *find_owner, *scripts;
     Py_buffer counts_buffer;
     int64_t *counts;

@@ -180,8 +180,10 @@ static inline void settle(struct express *ex, struct try *try, enum state state)
     for (; try; try = try->follower) {
         try->state = state;
         try->seat->is_stopped |= state == ODD;
-        if (!--try->seat->unsettled)
-            try->seat->busy_keys = try->seat->is_blocked = 0;
+        if (!--try->seat->unsettled) {
+            try->seat->busy_keys = try->seat->namings = 0;
+            try->seat->is_blocked = false;
+        }
         bool ends_command = state == ANSWERED && (!try->head || !--try->head->missing);
         if (ends_command && try->head)
             try->head->state = ANSWERED;
@@ -317,7 +319,10 @@ static inline bool take_reply(struct express *ex, const uint8_t *reply, size_t s
             return true;
         }
     }
-    return take_answer(ex, try, reply, size, is_sound);
+    bool is_taken = take_answer(ex, try, reply, size, is_sound);
+    free(try->answer.message);
+    try->answer.message = NULL;
+    return is_taken;
 }
 
 // Returns how many datagrams have come, or -1 with an exception set.

@@ -20,7 +20,7 @@ from distcache._base import BaseClient, ConfigPath
 from distcache._call import FIRST_RETRY_S, Call, Command, Inspect, Read
 from distcache._owners import Owners
 from distcache_core import resp, wire
-from distcache_core.commands import NOT_IN_MEMCACHED, CommandTable
+from distcache_core.commands import MAX_TABLE_BYTES, NOT_IN_MEMCACHED, CommandTable
 from distcache_core.keys import ID_BYTES, TOKENS, token_of
 from distcache_core.scripts import Scripts
 from distcache_proxy.lane import FirstTry
@@ -270,7 +270,8 @@ class Fleet(BaseClient):
         return monotonic() + self._timeout_s
 
     def _new_channel(self) -> AsyncChannel:
-        return AsyncChannel(self._open_socket(), self._max_frame_bytes, self.tally)
+        most_bytes = max(self._max_frame_bytes, wire.max_frame_bytes(MAX_TABLE_BYTES))
+        return AsyncChannel(self._open_socket(), most_bytes, self.tally)
 
 
 def _id_at(token: int) -> bytes:

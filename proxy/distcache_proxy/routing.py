@@ -70,6 +70,7 @@ class Router:
         command, keys, _ = plan
         name, request = command.name, Commands([arguments], protocol)
         run: Callable[[Turn], Awaitable[bytes]]
+        self._judge_script(name, arguments)
         first = arguments.first_try if isinstance(arguments, Tried) else None
         if name == b"get":
             run = partial(self._get, keys[0], protocol, isinstance(arguments, Tried), first=first)
@@ -92,7 +93,7 @@ class Router:
             run = partial(self._anywhere, request)
         if self._front and command.writes:
             run = partial(self._front.write, [plan], run)
-        ordered = keys if keys and self._is_confined(name, arguments) else None
+        ordered = keys if keys and name not in SCRIPTS else None
         return Job(run, ordered, sum(map(len, arguments)))
 
     def transaction(self, plans: list[Plan], request: Commands, watched: list[bytes]) -> Job:
@@ -114,12 +115,12 @@ class Router:
             raise ResponseError(getattr(mark, "text", "the shim gave no mark for WATCH"))
         return mark
 
-    def _is_confined(self, name: bytes, arguments: list[bytes]) -> bool:
-        """Whether a command touches only the keys that it names."""
-        table = self._fleet.table
-        if name not in SCRIPTS or table is None:
-            return name not in SCRIPTS
-        return self._fleet.scripts.confined(name, arguments, table)
+    def _judge_script(self, name: bytes, arguments: list[bytes]) -> None:
+        """`Express` takes a script only once it has been judged."""
+        if (table := self._fleet.table) and name in SCRIPTS:
+            self._fleet.scripts.confined(name, arguments, table)
+        elif table and name == b"script|load":
+            self._fleet.scripts.learn(arguments[2], table)
 
     async def _anywhere(self, request: Commands, turn: Turn) -> bytes:
         async with turn.streaming():

@@ -115,7 +115,9 @@ static int is_plain_command(struct lane *lane, struct request *request) {
     if (form != FORM_SCRIPT)
         return form == FORM_KEY;
     request->key = request->words[SCRIPT_KEY_AT];
-    return are_equal(request->words[SCRIPT_KEY_AT - 1], (struct argument){(const uint8_t *)"1", 1}) ? set_has(lane->scripts, script) : 0;
+    if (!are_equal(request->words[SCRIPT_KEY_AT - 1], (struct argument){(const uint8_t *)"1", 1}))
+        return 0;
+    return verdict_on(lane->scripts, script) == Py_True ? 1 : PyErr_Occurred() ? -1 : 0;
 }
 
 // Whether the request would be plain if no switch had its key; or -1 with an exception set.
@@ -166,8 +168,7 @@ static bool examine(struct lane *lane) {
     for (; lane->parsed < lane->received && space->undisturbed; lane->parsed++) {
         const uint8_t *message = space->in.data[lane->parsed];
         size_t size = space->in.headers[lane->parsed].msg_len;
-        // Or else a client could get an op past its leaf that only servers and switches may send.
-        if (message[AT_OP] == OP_PIECE && is_sound_piece(message, size) && may_be_plain(message[AT_WHOLE_OP])) {
+        if (is_piece_of_request(message, size)) {
             struct whole whole = lane->wholes[lane->parsed] = take_piece(&space->unfinished, message, size);
             if (!(message = whole.message))
                 continue;
@@ -484,7 +485,7 @@ static PyObject *run(PyObject *Py_UNUSED(module), PyObject *arguments) {
     if (!PyArg_ParseTuple(arguments, "(OiiiOOOO!O!O!O!O!OO!O!O!Kd)(iiO!O!O!KKy#y#np)d", &space, &lane.fds[FD_DATAGRAMS].fd,
                           &lane.fds[FD_BELL].fd, &lane.fds[FD_STREAMS].fd, &lane.lock, &states, &last_writes,
                           &PyDict_Type, &lane.lines, &PyDict_Type, &lane.ready_invalidations, &PySet_Type, &lane.oversized,
-                          &PySet_Type, &lane.scripts,
+                          &PyDict_Type, &lane.scripts,
                           &PyDict_Type, &lane.receipts, &loads, &PyList_Type, &lane.reads,
                           &PyList_Type, &lane.writes, &PyList_Type, &lane.revoked, &lane.incarnation, &lane.started_at,
                           &lane.fds[FD_STORE].fd, &lane.protocol, &PyDict_Type, &lane.plain, &PyDict_Type, &lane.recents[0],
@@ -529,7 +530,27 @@ static PyObject *use_seed(PyObject *Py_UNUSED(module), PyObject *arguments) {
     Py_RETURN_NONE;
 }
 
-static PyMethodDef functions[] = {{"run", run, METH_VARARGS, NULL}, {"use_seed", use_seed, METH_VARARGS, NULL}, {0}};
+static PyObject *join_piece(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    PyObject *array;
+    struct workspace *space;
+    const uint8_t *piece;
+    Py_ssize_t size;
+    if (!PyArg_ParseTuple(arguments, "Oy#", &array, &piece, &size) || !(space = workspace_of(array, sizeof *space)))
+        return NULL;
+    if (!is_piece_of_request(piece, size))
+        return PyBytes_FromString("");
+    struct whole whole = take_piece(&space->unfinished, piece, size);
+    PyObject *request = Py_BuildValue("y#", whole.message, (Py_ssize_t)whole.size);
+    free(whole.message);
+    return request;
+}
+
+static PyMethodDef functions[] = {
+    {"run", run, METH_VARARGS, NULL},
+    {"use_seed", use_seed, METH_VARARGS, NULL},
+    {"join", join_piece, METH_VARARGS, NULL},
+    {0},
+};
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_lane", .m_methods = functions};
 
 PyMODINIT_FUNC PyInit__lane(void) { return create_module(&definition, sizeof(struct workspace)); }

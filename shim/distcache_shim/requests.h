@@ -54,6 +54,11 @@ static inline int find_requests(const uint8_t *message, size_t size, int datagra
     return count;
 }
 
+// Only a client's own ops, or else it could get one past its leaf that only servers and switches may send.
+static inline bool is_piece_of_request(const uint8_t *datagram, size_t size) {
+    return is_sound_piece(datagram, size) && datagram[AT_OP] == OP_PIECE && may_be_plain(datagram[AT_WHOLE_OP]);
+}
+
 enum { MOST_UNFINISHED = 64 };
 
 // The requests of which pieces are missing, the oldest first.

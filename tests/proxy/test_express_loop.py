@@ -180,7 +180,7 @@ async def test_command_waits_for_the_one_before_it_on_its_key(rig):
 
 @on_a_rig
 async def test_script_goes_alone_unless_it_is_known_to_keep_to_its_one_key(rig):
-    rig.fleet.scripts.plain.add(b"known")
+    rig.fleet.scripts.judged |= {b"known": True, b"other": False}
     for script, waves in (
         (["EVAL", "known", 1, "b", "a"], [3]),
         (["EVAL", "known", 1, "a"], [1, 2]),
@@ -197,6 +197,20 @@ async def test_script_goes_alone_unless_it_is_known_to_keep_to_its_one_key(rig):
                 rig.answer(request)
         assert await back == (OK * 3, [], b"")
         assert sorted(key_ids) == sorted(rig.fleet.id_of(k.encode()) for k in ("a", script[3], "c"))
+
+
+@on_a_rig
+async def test_evalsha_never_goes_beside_an_eval_and_a_new_script_is_left_to_be_judged(rig):
+    rig.fleet.scripts.judged |= {b"source": True, b"digest": True}
+    forms = [["EVAL", "source"]] * 2 + [["EVALSHA", "digest"]] * 3 + [["EVAL", "source"]]
+    new = ["EVAL", "new", 1, "k"]
+    back = rig.run(*([*form, 1, number] for number, form in enumerate(forms)), new)
+    for count in (2, 3, 1):
+        requests = alone(await rig.sent())
+        assert len(requests) == count
+        for request in requests:
+            rig.answer(request)
+    assert await back == (OK * 6, [], packed(*new))
 
 
 @on_a_rig

@@ -12,6 +12,7 @@ from distcache_core.pieces import MAX_BODY_BYTES
 from distcache_core.wire import Op
 from support.proxy import running_proxy
 from support.relay import Relay
+from support.solo import running_solo
 
 SIZES = 0, 1300, 1361, 2439, 5000, MAX_BODY_BYTES - 100, MAX_BODY_BYTES, MAX_BODY_BYTES + 1
 
@@ -41,3 +42,13 @@ def test_values_are_whole_and_current(solo, tmp_path, fault_share):
         list(pool.map(work, range(4)))
     assert relay.ops[Op.PIECE] > 200 and relay.ops[Op.ANSWER_PIECE] > 200
     assert solo.shim.status().events["writes"] == before + 4 * 15 * 6
+
+
+def test_proxy_serves_a_fabric_whose_values_are_smaller_than_the_command_table(tmp_path):
+    with (
+        running_solo(tmp_path, max_value_bytes=2000) as solo,
+        running_proxy(tmp_path, "--config", solo.config) as proxy,
+        proxy.connect() as wire,
+    ):
+        assert wire("SET", "key", bytes(2000)) == b"+OK\r\n"
+        assert b"max_value_bytes" in wire("SET", "key", bytes(2001))

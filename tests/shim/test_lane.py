@@ -241,13 +241,24 @@ def test_request_in_pieces_is_done_once_whatever_comes_between_them(tmp_path, mo
         assert not direct.exists("other")
 
 
-@pytest.mark.parametrize("in_c", [False, True])
-def test_pieces_that_are_not_put_together_are_sent_to_the_stream(tmp_path, monkeypatch, in_c):
-    with asking(tmp_path, monkeypatch, in_c) as (asker, _):
+def test_shim_without_the_loop_refuses_pieces_as_the_first_release_does(tmp_path, monkeypatch):
+    with asking(tmp_path, monkeypatch, in_c=False) as (asker, _):
+        replies = asker.ask(pieces.cut(asker.command(1, b"SET", b"key", bytes(2000))))
+        assert all(b" does not know op 8;" in reply for reply in replies)
+
+
+def test_pieces_are_put_together_while_the_loop_cannot_run_but_only_into_requests(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr(lane.Lane, "prepare", lambda *_: False)
+    with asking(tmp_path, monkeypatch) as (asker, _):
         cut = pieces.cut(asker.command(1, b"SET", b"key", bytes(2000)))
-        if in_c:
-            cut = [piece[:40] + bytes([Op.FORWARD]) + piece[41:] for piece in cut]
-        assert [reply[29] for reply in asker.ask(cut)] == [Status.USE_STREAM] * 2
+        for piece in cut:
+            asker.sock.send(piece[:40] + bytes([Op.FORWARD]) + piece[41:])
+        asker.sock.send(cut[0])
+        assert asker.ask(cut[1:])[0][29] == Status.BYTES
+        assert asker.solo.redis.direct.get("key") == bytes(2000)
+        assert asker.solo.shim.status().events["malformed"] == 2
 
 
 def test_only_a_script_that_keeps_to_its_one_key_gets_past_the_python(tmp_path, monkeypatch):
@@ -270,7 +281,10 @@ def test_only_a_script_that_keeps_to_its_one_key_gets_past_the_python(tmp_path, 
         assert times_given(b"EVAL", confined, b"1", b"other") == 20
         assert times_given(b"EVAL", stray, b"1", b"k") == 20
         assert times_given(b"FCALL", digest, b"1", b"k") == 20
-        assert asker.solo.redis.direct.mget("k", "x", "other") == [b"60", b"20", None]
+        strays_digest = asker.solo.redis.direct.script_load(stray).encode()
+        times_given(b"EVAL", strays_digest, b"1", b"k")
+        assert times_given(b"EVALSHA", strays_digest, b"1", b"k") == 20
+        assert asker.solo.redis.direct.mget("k", "x", "other") == [b"60", b"40", None]
 
 
 def test_malformed_bundle_has_none_of_its_requests_done(tmp_path, monkeypatch):

@@ -19,7 +19,7 @@ TABLE = CommandTable(
         [b"mget", -2, [b"readonly"], 1, -1, 1],
         *(
             [name, -3, [b"movablekeys"], 0, 0, 0, [], [], [_COUNTED]]
-            for name in (b"eval", b"fcall")
+            for name in (b"eval", b"evalsha", b"fcall")
         ),
     ]
 )

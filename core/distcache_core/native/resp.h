@@ -11,12 +11,12 @@ struct argument {
 // `Form` of commands.py.
 enum form { FORM_KEY, FORM_SCRIPT, FORM_FUNCTION, FORM_KEYS };
 
-// Needs the GIL. Returns -1 with an exception set if it fails.
-static inline int set_has(PyObject *set, struct argument argument) {
-    PyObject *object = PyBytes_FromStringAndSize((const char *)argument.data, argument.size);
-    int has = object ? PySet_Contains(set, object) : -1;
-    Py_XDECREF(object);
-    return has;
+// A script's entry in `Scripts.judged`, borrowed; or NULL, perhaps with an exception set. Needs the GIL.
+static inline PyObject *verdict_on(PyObject *judged, struct argument script) {
+    PyObject *name = PyBytes_FromStringAndSize((const char *)script.data, script.size);
+    PyObject *verdict = name ? PyDict_GetItemWithError(judged, name) : NULL;
+    Py_XDECREF(name);
+    return verdict;
 }
 
 // The line that begins a RESP array or string, for a count under 100,000. Returns its end.

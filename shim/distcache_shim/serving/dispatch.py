@@ -127,8 +127,6 @@ class Dispatch:
             self._commands.on_execute(query, message, peer, now)
         elif op == Op.LAYOUT:
             self._result(peer, query, Status.BYTES, self._ownership.layout, now)
-        elif op == Op.PIECE:
-            raise Refusal(Status.USE_STREAM)
         elif op == Op.LOCATE:
             self._gate.check_open(now)
             self._result(peer, query, Status.LOCATED, b"", now)

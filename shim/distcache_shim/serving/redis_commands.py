@@ -8,7 +8,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from distcache_core import resp, wire
-from distcache_core.commands import CROSS_SHARD, SCRIPTS, CommandTable, Rejected
+from distcache_core.commands import CROSS_SHARD, MAX_TABLE_BYTES, SCRIPTS, CommandTable, Rejected
 from distcache_core.scripts import Scripts
 from distcache_shim.copies.coherence import Coherence
 from distcache_shim.effects import Effects, OnOutcome
@@ -76,6 +76,8 @@ class RedisCommands:
                 unbounded = unbounded and not self.scripts.confined(command.name, arguments, table)
             elif command.name == b"script|load":
                 self.scripts.learn(arguments[2], table)
+            elif command.name == b"command":
+                work.max_reply_bytes = max(work.max_reply_bytes, MAX_TABLE_BYTES)
             key_ids = [self._claim(work, key) for key in keys]
             if command.writes:
                 work.writes = True

@@ -55,7 +55,7 @@ class Lane:
             *(self._workspace, *descriptors, lock),
             *(shim.ownership.states, shim.watches.table),
             *(shim.coherence.lines, shim.coherence.invalidations),
-            *(shim.reads.oversized, shim.commands.scripts.plain),
+            *(shim.reads.oversized, shim.commands.scripts.judged),
             *(shim.receipts.by_name, shim.traffic.loads, self._reads, self._writes, self._revoked),
             *(shim.answers.incarnation, shim.receipts.started_at),
         )
@@ -84,6 +84,11 @@ class Lane:
 
     def run(self, until: float) -> Left:
         return tuple.__new__(Left, _lane.run(self._tables, self._terms, until))
+
+    def join(self, piece: bytes) -> bytes | None:
+        """For a piece that the loop has not taken. Returns its request, once that is whole; which
+        is empty if the piece is malformed."""
+        return _lane.join(self._workspace, piece)
 
     def settle(self) -> None:
         """Stops the loop from taking more, and does for what it took all that `Dispatch` would."""

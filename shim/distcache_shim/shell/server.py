@@ -44,6 +44,8 @@ CHORE_PERIOD_S = 0.5
 SO_RCVBUFFORCE = 33
 IP_FREEBIND = 15
 
+_PIECE = bytes([wire.Op.PIECE])
+
 
 class ShimServer:
     """One thread turns the loop. Control calls come on others, and share the logic by a lock."""
@@ -304,7 +306,10 @@ class ShimServer:
             # The clock is read after the receipt: an acknowledgement's time must not be early.
             now, on_message = monotonic(), self._logic.dispatch.on_message
             for message, peer in datagrams:
-                on_message(message, peer, now)
+                is_piece = message[1:2] == _PIECE
+                whole = self._lane.join(message) if is_piece and self._lane else message
+                if whole is not None:
+                    on_message(whole, peer, now)
 
     @contextlib.contextmanager
     def _locked(self) -> Iterator[None]:
