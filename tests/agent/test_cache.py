@@ -106,7 +106,7 @@ def test_key_with_a_fifth_of_writes_is_cached_only_where_misses_are_dear(
     scene.reads_per_round, scene.writes[id_of(OURS[0])] = reads_per_round, 20
     scene.second({OURS[1]: 80})
     scene.writes[id_of(OURS[1])] = 20
-    for _ in range(4):
+    for _ in range(6):
         cached = scene.second(dict.fromkeys(OURS[:2], 80))
     assert cached == (set(OURS[:2]) if pays else set())
 
