@@ -64,8 +64,8 @@ class Policy:
         self.tuning = tuning
         self.behind_spines = False
         """Whether spines may answer some of its keys' reads, unseen."""
-        self.read_worth = 1.0
-        """What each read that it counts saves, in the units of `Admission`."""
+        self.read_worth = 0.0
+        """What each read that it counts saves, in the units of `Admission`; 0 until it is known."""
         self.residents: dict[bytes, Resident] = {}
         self.by_server: dict[str, dict[int, Resident]] = defaultdict(dict)
         """Then by ticket."""
@@ -175,6 +175,7 @@ class Policy:
             if reads := (count - resident.count) % COUNTER_MODULUS:
                 resident.last_read_at = now
             cost = resident.writes_per_s * min(elapsed_s, 2 * RATE_MEMORY_S) * WRITE_COST
+            cost *= bool(self.read_worth)
             surplus = resident.surplus + reads * self.read_worth - cost
             resident.surplus = min(surplus, MOST_SURPLUS + resident.writes_per_s * WRITE_COST)
             weight = 1 - math.exp(-elapsed_s / RATE_MEMORY_S)
@@ -207,7 +208,7 @@ class Policy:
     def _is_too_much(self, is_dear: bool, reads_per_s: float, writes_per_s: float) -> bool:
         """An operator who has raised the share wants such keys cached, whatever they cost."""
         share = self.tuning.max_write_share
-        is_dear &= share <= Tuning.max_write_share
+        is_dear &= bool(self.read_worth) and share <= Tuning.max_write_share
         return is_dear or writes_per_s > share * (reads_per_s + writes_per_s)
 
     def _settle(self, resident: Resident) -> None:

@@ -155,7 +155,9 @@ class Router:
         if parts:
             await _all(map(read_alone, distinct))
             missing = iter(keys)
-            return resp.array([part or replies[next(missing)] for part in parts])
+            parts = [part or replies[next(missing)] for part in parts]
+            self._check_size(sum(map(len, parts)))
+            return resp.array(parts)
         for start in range(0, len(distinct), BATCH_KEYS):
             batch = distinct[start : start + BATCH_KEYS]
             answered: asyncio.Future[list[bytes]] = asyncio.Future()
