@@ -16,7 +16,7 @@ from simulation.faults import FAULTS
 from simulation.run import simulate, summarise
 
 SEEDS = int(os.environ.get("DISTCACHE_SEEDS", "200"))
-SEEDS_PER_FAULT = 3
+SEEDS_PER_FAULT, MOST_SEEDS_PER_FAULT = 3, 150
 
 # Only the proxy asks for the layout, and only moves and replicas make shims pass requests on.
 # Only the loops in C make bundles and ask for pieces.
@@ -72,7 +72,7 @@ def test_survives(fault):
     """Runs a few seeds, and more until all that the fault is about has happened."""
     seen = Counter()
     wanted = [*EVIDENCE[fault], ("answered", Layer.SPINE), ("answered", Layer.LEAF)]
-    for seed in range(50):
+    for seed in range(MOST_SEEDS_PER_FAULT):
         verdict = simulate(seed, [fault])
         assert not verdict.violation, f"seed {seed}: {verdict.violation}"
         assert verdict.recovered, f"seed {seed}: service did not return"
