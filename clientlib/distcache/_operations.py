@@ -21,6 +21,8 @@ class Request(NamedTuple):
     body: list[bytes] | Commands | None = None
     """None for a GET."""
     writes: bool = False
+    is_view: bool = False
+    """Whether it is a command whose reply switches may hold."""
 
 
 @dataclass(slots=True)

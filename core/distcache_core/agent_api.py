@@ -17,6 +17,7 @@ class AgentStatus:
     requests: int = 0
     """Requests that the switch's cache was asked, since the program was loaded."""
     hits: int = 0
+    """Both count a read of a long value once, as far as its entries' counters tell."""
     requests_per_s: float = 0.0
     drops: dict[str, int] = field(default_factory=dict)
     """Packets that the program dropped, by reason."""
@@ -42,6 +43,8 @@ class CacheEntry:
     """By this the key's shim knows the copy."""
     pipe: int
     reads_per_s: float
+    parts: int = 1
+    """How many entries it takes."""
 
 
 @dataclass(frozen=True)

@@ -218,6 +218,27 @@ class CommandTable:
                 continue
         return found
 
+    @cached_property
+    def viewable(self) -> frozenset[bytes]:
+        """Of `plain`, those whose reply changes only with their key, so that switches may hold it.
+
+        GET's is held as the key's value.
+        """
+        commands = {name: self.commands[name.lower()] for name in self.plain}
+        return frozenset(
+            name
+            for name, command in commands.items()
+            if b"readonly" in command.flags
+            and not (command.writes or command.name in SCRIPTS or b"module" in command.flags)
+            and b"nondeterministic_output" not in command.tips
+            and not (name in (b"GET", b"MGET", b"TOUCH") or name.endswith(b"TTL"))
+        )
+
+    def is_viewable(self, arguments: Arguments) -> bool:
+        if (name := arguments[0][:_SHOWN_BYTES].upper()) not in self.viewable:
+            return False
+        return self.plain[name].least <= len(arguments) <= self.plain[name].most
+
     def find(self, arguments: Arguments) -> Command:
         """Raises Redis's own errors for an unknown command and a wrong argument count."""
         command = self.commands.get(arguments[0][:_SHOWN_BYTES].lower())

@@ -251,7 +251,7 @@ class Etcd:
 @dataclass(frozen=True)
 class Tuning:
     cache_entries: int = 10000
-    """The most keys that one switch caches."""
+    """The most entries that one switch has. A long value takes up to nine."""
     hot_threshold: int = 3
     """Misses of one key, in one pipe and one second, at which the switch reports it. Unless it is
     raised, a storage leaf counts for up to a minute."""
@@ -289,6 +289,8 @@ class Tuning:
     replicate_above: int = 0
     """The reads a second for each of which a key too large for the switches gets one more server
     that answers them. 0 turns that off."""
+    max_cached_bytes: int = 1024
+    """The longest value, or reply to a command, that switches answer with."""
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ MAX_NAME_BYTES = 256
 
 @dataclass(frozen=True)
 class Inquiry:
-    """A switch has found these keys hot."""
+    """A switch has found these keys hot. To agents, a view is a key like any other."""
 
     key_ids: tuple[bytes, ...]
 
@@ -23,12 +23,17 @@ class Inquiry:
 class KeyFacts:
     key_id: bytes
     value_bytes: int
-    """The size at the last read: 0 for no value, and over 128 for anything a switch cannot hold."""
+    """The size at the last read: 0 for no value, and over 128 for anything that is not to be
+    cached in one entry."""
     writes_per_s: float
+    part_bytes: tuple[int, ...] = ()
+    """For a view that may be cached in several entries, the size of each."""
+    reads: int | None = None
+    """How often such a view has lately been read, unless it has a copy somewhere."""
 
     @property
     def fits(self) -> bool:
-        return self.value_bytes <= MAX_CACHED_BYTES
+        return self.value_bytes <= MAX_CACHED_BYTES or bool(self.part_bytes)
 
 
 @dataclass(frozen=True)
@@ -54,6 +59,8 @@ class Placement:
     """The tickets of the shared leases that the places' tickets name by their numbers."""
     new_leases: tuple[Place, ...] = ()
     """The entries of those that the shim is to take up."""
+    further_parts: dict[int, tuple[Place, ...]] = field(default_factory=dict)
+    """By the ticket of a view's first part, the entries for its others."""
 
 
 @dataclass(frozen=True)
@@ -156,10 +163,19 @@ class KeyState:
     """The start of the key, or None if the shim was not lately asked for it."""
     key_bytes: int = 0
     value_bytes: int = 0
-    """As in `KeyFacts`."""
+    """The size of its value, or of a view's answer; `views.UNFIT_BYTES` for an error."""
     writes_per_s: float = 0.0
     kept_out_s: float = 0.0
     copies: tuple[CopyState, ...] = ()
+    """Of a view in parts, those of the first."""
+    command: tuple[bytes, ...] = ()
+    """For a command's view, its name and the start of its arguments behind the key."""
+    protocol: int = 0
+    """For a command's view, its version of RESP."""
+    view_ids: tuple[bytes, ...] = ()
+    """For a key, those of its views that have copies."""
+    is_crowded_out: bool = False
+    """Whether it is a view of a key that has as many as it may."""
 
 
 @dataclass(frozen=True)

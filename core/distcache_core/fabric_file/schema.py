@@ -7,9 +7,11 @@ from dataclasses import MISSING, dataclass, fields
 from typing import Any, get_args
 
 from distcache_core import fabric as model
+from distcache_core import views
 from distcache_core.fabric_file import limits, values
 from distcache_core.fabric_file.mistakes import Report, closest, quote, suggest
 from distcache_core.fabric_file.tree import Mapping, Node, Scalar, Sequence
+from distcache_core.wire import MAX_CACHED_BYTES
 
 Path = tuple[str | int, ...]
 
@@ -172,6 +174,7 @@ TUNING = Record(
         "locality_size": values.integer(2, 64),
         "server_capacity": values.integer(0, 1_000_000_000),
         "replicate_above": values.integer(0, 1_000_000_000),
+        "max_cached_bytes": values.integer(MAX_CACHED_BYTES, views.MAX_VALUE_BYTES),
     },
 )
 FABRIC = Record(
