@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from datetime import timedelta
 from operator import countOf
 
 from distcache._errors import DataError
+from distcache_core import wire
 from distcache_core.keys import MAX_KEY_BYTES
 
 Encodable = bytes | bytearray | memoryview | str | int | float
 Expiry = int | timedelta
+
+_MAX_AMOUNT_BYTES = 32
+_HEADERS_BYTES = 256
+"""More than a message ever has before its command's arguments."""
 
 
 def encode(item: Encodable, what: str) -> bytes:
@@ -42,9 +47,50 @@ def encode_keys(keys: Encodable | Iterable[Encodable], more: Iterable[Encodable]
         and sum(map(len, keys)) <= MAX_KEY_BYTES
     ):
         return keys
-    if isinstance(keys, Encodable) or not isinstance(keys, Iterable):
-        keys = [keys]
-    return [encode_key(key) for key in (*keys, *more)]
+    return [encode_key(key) for key in listed(keys, more)]
+
+
+def listed(first: Encodable | Iterable[Encodable], more: Iterable[Encodable]) -> list[Encodable]:
+    """One item or several, and then some more."""
+    if isinstance(first, Encodable) or not isinstance(first, Iterable):
+        return [first, *more]
+    return [*first, *more]
+
+
+def encode_amount(amount: int) -> bytes:
+    encoded = encode(amount, "counter's amount")
+    if len(encoded) > _MAX_AMOUNT_BYTES:
+        raise DataError("a counter's amount must fit 64 bits")
+    return encoded
+
+
+def keyed_command(
+    verb: bytes, key: Encodable, operands: Sequence[Encodable], what: str, max_value_bytes: int
+) -> list[bytes]:
+    """A command on one key that needs an operand or more. An error calls each of them `what`."""
+    if not operands:
+        raise DataError(f"{verb.decode().lower()} needs at least one {what}")
+    command = [verb, encode_key(key)]
+    for operand in operands:
+        command.append(encoded := encode(operand, what))
+        if len(encoded) > max_value_bytes:
+            raise _over_limit(what, len(encoded), max_value_bytes)
+    # A shim drops a longer message unanswered, which would leave a write's outcome unknown.
+    size = sum(map(len, command)) + wire.LENGTH.size * len(command)
+    most = wire.max_frame_bytes(max_value_bytes) - _HEADERS_BYTES
+    if size > most or len(command) > wire.MAX_ARGUMENTS:
+        raise DataError(
+            f"this {verb.decode().lower()} has {len(command)} arguments in {size} bytes. A call "
+            f"may have {wire.MAX_ARGUMENTS}, and {most} bytes at this fabric's max_value_bytes. "
+            "Split it into several"
+        )
+    return command
+
+
+def _over_limit(what: str, size: int, max_value_bytes: int) -> DataError:
+    return DataError(
+        f"a {what} of {size} bytes is over this fabric's max_value_bytes, {max_value_bytes}"
+    )
 
 
 def set_command(
@@ -52,10 +98,7 @@ def set_command(
 ) -> list[bytes]:
     encoded = value if type(value) is bytes else encode(value, "value")
     if len(encoded) > max_value_bytes:
-        raise DataError(
-            f"a value of {len(encoded)} bytes is over this fabric's max_value_bytes, "
-            f"{max_value_bytes}"
-        )
+        raise _over_limit("value", len(encoded), max_value_bytes)
     command = [b"SET", encode_key(key), encoded]
     if ex is not None and px is not None:
         raise DataError("give ex or px, not both")

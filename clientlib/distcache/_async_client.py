@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Awaitable, Callable, Iterable, Sequence
-from typing import Self, TypeVar, cast
+from collections.abc import Awaitable, Callable, Coroutine, Iterable, Sequence
+from functools import wraps
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar, cast
 
+from distcache import _collections as collections
 from distcache import _operations as operations
 from distcache._arguments import Encodable, Expiry, encode_key, encode_keys
 from distcache._async_channel import AsyncChannel
@@ -25,9 +27,22 @@ from distcache_core.errors import Error
 
 _T = TypeVar("_T")
 _R = TypeVar("_R")
+_P = ParamSpec("_P")
 
 HITS_IN_A_ROW = 64
 """After so many hits in the front cache, a task lets the others run."""
+
+
+def _method(
+    build: Callable[Concatenate[int, _P], Operation[_T]],
+) -> Callable[Concatenate[AsyncClient, _P], Coroutine[Any, Any, _T]]:
+    """The method that runs one of the operations on hashes and sets."""
+
+    @wraps(build)
+    async def method(self: AsyncClient, /, *args: _P.args, **kwargs: _P.kwargs) -> _T:
+        return await self._do(build(self._config.max_value_bytes, *args, **kwargs))
+
+    return method
 
 
 class AsyncClient(BaseClient):
@@ -113,6 +128,24 @@ class AsyncClient(BaseClient):
     async def ttl(self, name: Encodable) -> int:
         """The seconds that the key has left, -1 if it never expires, or -2 if it is missing."""
         return await self._do(operations.ttl(name))
+
+    hget = _method(collections.hget)
+    hmget = _method(collections.hmget)
+    hgetall = _method(collections.hgetall)
+    hexists = _method(collections.hexists)
+    hlen = _method(collections.hlen)
+    hkeys = _method(collections.hkeys)
+    hvals = _method(collections.hvals)
+    hset = _method(collections.hset)
+    hsetnx = _method(collections.hsetnx)
+    hdel = _method(collections.hdel)
+    hincrby = _method(collections.hincrby)
+    sismember = _method(collections.sismember)
+    smismember = _method(collections.smismember)
+    smembers = _method(collections.smembers)
+    scard = _method(collections.scard)
+    sadd = _method(collections.sadd)
+    srem = _method(collections.srem)
 
     def pipeline(self) -> AsyncPipeline:
         """Collects operations to send side by side. It is not a transaction."""

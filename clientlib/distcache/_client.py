@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import wraps
 from itertools import chain
 from time import monotonic
-from typing import Any, Self, TypeVar, cast
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar, cast
 
+from distcache import _collections as collections
 from distcache import _operations as operations
 from distcache._arguments import Encodable, Expiry, encode_key, encode_keys
 from distcache._base import (
@@ -27,6 +29,19 @@ from distcache_core.errors import Error
 from distcache_core.wire import Commands, Op, pack_commands
 
 _T = TypeVar("_T")
+_P = ParamSpec("_P")
+
+
+def _method(
+    build: Callable[Concatenate[int, _P], Operation[_T]],
+) -> Callable[Concatenate[Client, _P], _T]:
+    """The method that runs one of the operations on hashes and sets."""
+
+    @wraps(build)
+    def method(self: Client, /, *args: _P.args, **kwargs: _P.kwargs) -> _T:
+        return self._do(build(self._config.max_value_bytes, *args, **kwargs))
+
+    return method
 
 
 class Client(BaseClient):
@@ -111,6 +126,24 @@ class Client(BaseClient):
     def ttl(self, name: Encodable) -> int:
         """The seconds that the key has left, -1 if it never expires, or -2 if it is missing."""
         return self._do(operations.ttl(name))
+
+    hget = _method(collections.hget)
+    hmget = _method(collections.hmget)
+    hgetall = _method(collections.hgetall)
+    hexists = _method(collections.hexists)
+    hlen = _method(collections.hlen)
+    hkeys = _method(collections.hkeys)
+    hvals = _method(collections.hvals)
+    hset = _method(collections.hset)
+    hsetnx = _method(collections.hsetnx)
+    hdel = _method(collections.hdel)
+    hincrby = _method(collections.hincrby)
+    sismember = _method(collections.sismember)
+    smismember = _method(collections.smismember)
+    smembers = _method(collections.smembers)
+    scard = _method(collections.scard)
+    sadd = _method(collections.sadd)
+    srem = _method(collections.srem)
 
     def pipeline(self) -> Pipeline:
         """Collects operations to send side by side. It is not a transaction."""

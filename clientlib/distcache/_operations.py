@@ -7,13 +7,12 @@ from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from distcache._arguments import Encodable, Expiry, count, encode, encode_key, set_command
+from distcache._arguments import Encodable, Expiry, count, encode_amount, encode_key, set_command
 from distcache._errors import DataError, ResponseError
 from distcache_core import resp
 from distcache_core.wire import Commands
 
 _T = TypeVar("_T")
-_MAX_AMOUNT_BYTES = 32
 
 
 class Request(NamedTuple):
@@ -65,14 +64,13 @@ def delete(names: Iterable[Encodable]) -> Operation[int]:
 
 
 def exists(names: Iterable[Encodable]) -> Operation[int]:
-    return Operation([_redis(b"EXISTS", name, writes=False) for name in names], _total)
+    return Operation(
+        [_redis(b"EXISTS", name, writes=False, is_view=True) for name in names], _total
+    )
 
 
 def add(verb: bytes, name: Encodable, amount: int) -> Operation[int]:
-    step = encode(amount, "counter's amount")
-    if len(step) > _MAX_AMOUNT_BYTES:
-        raise DataError("a counter's amount must fit 64 bits")
-    return Operation([_redis(verb, name, step)], _total)
+    return Operation([_redis(verb, name, encode_amount(amount))], _total)
 
 
 def expire(name: Encodable, time: Expiry) -> Operation[bool]:
@@ -88,15 +86,24 @@ def ttl(name: Encodable) -> Operation[int]:
     return Operation([_redis(b"TTL", name, writes=False)], _total)
 
 
-def _redis(verb: bytes, name: Encodable, *operands: bytes, writes: bool = True) -> Request:
+def _redis(
+    verb: bytes, name: Encodable, *operands: bytes, writes: bool = True, is_view: bool = False
+) -> Request:
     key = encode_key(name)
-    return Request(key, Commands([[verb, key, *operands]]), writes)
+    return Request(key, Commands([[verb, key, *operands]]), writes, is_view)
+
+
+def decoded(reply: bytes) -> Any:
+    """Raises ResponseError if the store's reply is an error."""
+    if isinstance(item := resp.decode(reply), resp.ErrorReply):
+        raise ResponseError(item.text)
+    return item
 
 
 def _total(replies: list[bytes]) -> int:
     total = 0
-    for reply in map(resp.decode, replies):
+    for reply in map(decoded, replies):
         if not isinstance(reply, int):
-            raise ResponseError(reply.text if isinstance(reply, resp.ErrorReply) else repr(reply))
+            raise ResponseError(repr(reply))
         total += reply
     return total

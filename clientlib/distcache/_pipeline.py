@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Awaitable, Callable, Generator, Iterable
-from typing import Any, Self
+from functools import wraps
+from typing import Any, Concatenate, ParamSpec, Protocol, Self, TypeVar, cast
 
+from distcache import _collections as collections
 from distcache import _operations as operations
 from distcache._arguments import Encodable, Expiry, encode_keys
 from distcache._call import Result
@@ -15,6 +17,24 @@ from distcache_core.errors import Error
 
 Results = list[Result | Error]
 _SKIPPED = "not sent, because an earlier operation on its key got no answer"
+_P = ParamSpec("_P")
+_Q = TypeVar("_Q", bound="_Queue")
+
+
+class _Method(Protocol[_P]):
+    """Tells a type checker that a method returns the kind of pipeline that it is called on."""
+
+    def __get__(self, queue: _Q, owner: object = None, /) -> Callable[_P, _Q]: ...
+
+
+def _method(build: Callable[Concatenate[int, _P], Operation[Any]]) -> _Method[_P]:
+    """The method that queues one of the operations on hashes and sets."""
+
+    @wraps(build)
+    def method(self: _Queue, /, *args: _P.args, **kwargs: _P.kwargs) -> _Queue:
+        return self._add(build(self._max_value_bytes, *args, **kwargs))
+
+    return cast("_Method[_P]", method)
 
 
 class _Queue:
@@ -67,6 +87,24 @@ class _Queue:
 
     def ttl(self, name: Encodable) -> Self:
         return self._add(operations.ttl(name))
+
+    hget = _method(collections.hget)
+    hmget = _method(collections.hmget)
+    hgetall = _method(collections.hgetall)
+    hexists = _method(collections.hexists)
+    hlen = _method(collections.hlen)
+    hkeys = _method(collections.hkeys)
+    hvals = _method(collections.hvals)
+    hset = _method(collections.hset)
+    hsetnx = _method(collections.hsetnx)
+    hdel = _method(collections.hdel)
+    hincrby = _method(collections.hincrby)
+    sismember = _method(collections.sismember)
+    smismember = _method(collections.smismember)
+    smembers = _method(collections.smembers)
+    scard = _method(collections.scard)
+    sadd = _method(collections.sadd)
+    srem = _method(collections.srem)
 
     def _add(self, operation: Operation[Any]) -> Self:
         self._operations.append(operation)

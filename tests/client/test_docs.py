@@ -8,7 +8,7 @@ import pytest
 DOCS = Path(__file__).parents[2] / "docs"
 
 
-@pytest.mark.parametrize(("page", "least"), [("client.md", 2), ("front-cache.md", 1)])
+@pytest.mark.parametrize(("page", "least"), [("client.md", 4), ("front-cache.md", 1)])
 def test_examples_run(solo, monkeypatch, page, least):
     monkeypatch.setenv("DISTCACHE_CONFIG", str(solo.config))
     examples = re.findall(r"```python\n(.*?)```", (DOCS / page).read_text(), re.S)

@@ -96,6 +96,32 @@ def test_client_reads_its_own_write(client, write, value):
     assert client.get("key") == value
 
 
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda c: c.hset("key", "field", 1),
+        lambda c: c.hsetnx("key", "field", 1),
+        lambda c: c.hincrby("key", "field"),
+        lambda c: c.sadd("key", "member"),
+    ],
+    ids=["hset", "hsetnx", "hincrby", "sadd"],
+)
+def test_write_to_a_hash_or_set_drops_the_keys_cached_absence(client, write):
+    assert heat(client, "key") is None
+    write(client)
+    with pytest.raises(distcache.ResponseError, match="WRONGTYPE"):
+        client.get("key")
+
+
+def test_reads_of_a_hash_pass_the_front_cache_by(client, solo):
+    assert heat(client, "key") is None
+    hits = client.stats()["front_hits"]
+    for number in range(100):
+        solo.redis.direct.hset("key", "field", number)
+        assert (client.hget("key", "field"), client.exists("key")) == (b"%d" % number, 1)
+    assert client.stats()["front_hits"] == hits
+
+
 def test_pipelines_and_clients_that_share_a_cache_read_each_others_writes(solo):
     shared = front()
 
