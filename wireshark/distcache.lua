@@ -1,5 +1,5 @@
 -- Shows DistCache's datagrams and streams in Wireshark: tshark -X lua_script:distcache.lua
--- A test holds the constants here equal to those of distcache_core.wire.
+-- A test holds the constants here equal to those of distcache_core.wire and distcache_core.views.
 
 local UDP_PORT = 7390
 local STREAM_PORT = 7390
@@ -14,6 +14,9 @@ local LENGTH_BYTES = 4
 local FORM_BYTES = 2
 local UPDATE_BYTES = 24
 local FORWARD_BYTES = 28
+local KIND_BITS = 6
+local MARK_BYTES = 10
+local MAX_VALUE_BYTES = 1024
 
 local Op = {
     GET = 0x01,
@@ -53,6 +56,12 @@ local Status = {
     STALE_PASS = 7,
     UNKNOWN = 8,
 }
+-- What a GET asks for, if not a short value. It is in the flags, which a HIT keeps.
+local View = {
+    OF_VALUE = 2,
+    OF_COMMAND = 4,
+    FURTHER_PART = 6,
+}
 
 -- An op's high four bits give its class, and so its header, even if the op is not known here.
 local REQUEST, REPLY, UPDATE, ACKNOWLEDGEMENT = 0, 1, 2, 3
@@ -67,6 +76,7 @@ local function names_of(numbers)
 end
 
 local op_names, layer_names, status_names = names_of(Op), names_of(Layer), names_of(Status)
+local view_names = names_of(View)
 local distcache = Proto("distcache", "DistCache")
 local fields = distcache.fields
 local f = {}
@@ -86,12 +96,17 @@ field("bytes", "key_id", "Key id")
 field("uint8", "attempt", "Attempt")
 field("uint8", "flags", "Flags", base.HEX)
 field("uint8", "status", "Status", base.DEC, status_names)
+field("uint8", "view", "Kind of view", base.DEC, view_names)
 field("uint8", "spine", "Spine")
 field("uint8", "leaf", "Leaf")
 field("uint32", "spine_load", "Spine's load")
 field("uint32", "leaf_load", "Leaf's load")
 field("string", "key", "Key")
 field("bytes", "value", "Value")
+field("bytes", "view_mark", "View's mark")
+field("uint16", "total_length", "Length of the whole answer")
+field("bytes", "slice", "Slice of the answer")
+field("bytes", "reply", "RESP reply")
 field("int64", "integer", "Integer")
 field("string", "reason", "Reason")
 field("uint8", "protocol", "RESP version")
@@ -190,14 +205,31 @@ local function commands(tree, message, op, at, has_pass)
     return summary
 end
 
--- The value fills whole slots, and the key follows. How many slots is not on the wire.
-local function hit(tree, message)
+-- A view's entry has a short reply as it is, or else a mark and a slice of the answer.
+local function part(tree, entry, view)
+    -- A mark begins with the answer's length, whose high byte is below any that begins RESP.
+    if view == View.OF_COMMAND and entry(0, 1):uint() > MAX_VALUE_BYTES / 256 then
+        return add_rest(tree, "reply", entry, 0)
+    end
+    if entry:len() < MARK_BYTES then return " " .. flaw(tree, "cut short") end
+    tree:add(f.view_mark, entry(0, MARK_BYTES))
+    tree:add(f.total_length, entry(0, 2))
+    local summary = string.format(" %d of %d bytes", entry:len() - MARK_BYTES, entry(0, 2):uint())
+    return summary .. add_rest(tree, "slice", entry, MARK_BYTES)
+end
+
+-- The value fills whole slots, and the request's body follows. How many slots is not on the wire.
+local function hit(tree, message, view)
     local size, layer = message(3, 1):uint(), message(2, 1):uint()
     local summary = " from " .. (layer_names[layer] or layer)
     if size == ABSENT then return summary .. " NIL" end
     local padded = math.ceil(size / SLOT_BYTES) * SLOT_BYTES
     if QUERY_BYTES + padded > message:len() then return summary .. " " .. flaw(tree, "cut short") end
-    if size > 0 then
+    if view and size == 0 then
+        return summary .. " " .. flaw(tree, "cut short")
+    elseif view then
+        summary = summary .. part(tree, message(QUERY_BYTES, size), view)
+    elseif size > 0 then
         tree:add(f.value, message(QUERY_BYTES, size))
         summary = summary .. quoted(message(QUERY_BYTES, size))
     end
@@ -265,16 +297,28 @@ local function answer(tree, message, op)
     return summary .. add_rest(tree, name, message, at)
 end
 
+-- Returns the kind of view that a GET or a HIT is about, if any, and the words for it.
+local function view_of(tree, message, op)
+    local flags = message(29, 1):uint()
+    local view = flags % (KIND_BITS + 2) - flags % 2
+    if view == 0 or (op ~= Op.GET and op ~= Op.HIT) then return nil, "" end
+    tree:add(f.view, message(29, 1), view)
+    return view, " " .. view_names[view]
+end
+
 local function query(tree, message, op, class)
     add_all(tree, message, 2, {
         "layer", 1, "value_length", 1, "request_id", 8, "key_id", 16, "attempt", 1,
-        class == REQUEST and "flags" or "status", 1,
+        (class == REQUEST or op == Op.HIT) and "flags" or "status", 1,
         "spine", 1, "leaf", 1, "spine_load", 4, "leaf_load", 4,
     })
+    local view, kind = view_of(tree, message, op)
     if class == REQUEST and message(29, 1):uint() % (2 * KEY_OMITTED) >= KEY_OMITTED then
-        return " (body omitted)"
+        return kind .. " (body omitted)"
+    elseif op == Op.GET and view == View.OF_COMMAND then
+        return kind .. commands(tree, message, Op.INSPECT, QUERY_BYTES, false)
     elseif op == Op.GET then
-        return add_rest(tree, "key", message, QUERY_BYTES)
+        return kind .. add_rest(tree, view == View.FURTHER_PART and "payload" or "key", message, QUERY_BYTES)
     elseif op == Op.COMMAND or op == Op.INSPECT or op == Op.EXECUTE then
         return commands(tree, message, op, QUERY_BYTES, op ~= Op.INSPECT)
     elseif op == Op.BUNDLE then
@@ -284,7 +328,7 @@ local function query(tree, message, op, class)
     elseif op == Op.PIECE or op == Op.ANSWER_PIECE then
         return piece(tree, message)
     elseif op == Op.HIT then
-        return hit(tree, message)
+        return kind .. hit(tree, message, view)
     elseif op == Op.VALUE or op == Op.RESULT then
         return answer(tree, message, op)
     end

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from distcache_core import bundles, pieces, wire
+from distcache_core import bundles, pieces, views, wire
 from distcache_core.keys import KeyHasher
 from distcache_core.wire import Op, Status
 from support.frames import udp_frame
@@ -62,10 +62,13 @@ def test_constants_are_those_of_the_wire_format():
         body = re.search(rf"local {kind.__name__} = {{(.*?)}}", source, re.S)[1]
         found = {name: int(number, 0) for name, number in re.findall(r"(\w+) = (\w+),", body)}
         assert found == {member.name: member.value for member in kind}
+    kinds = re.findall(r"(\w+) = (\d+),", re.search(r"local View = {(.*?)}", source, re.S)[1])
+    assert len(kinds) == 3 and all(getattr(views, name) == int(number) for name, number in kinds)
     constants = re.findall(r"^local (?!SHOWN|TCP)([A-Z_]+) = (\d+)$", source, re.M)
     assert len(constants) >= 11
     for name, number in constants:
-        wanted = getattr(wire, name, None) or getattr(wire, name.removesuffix("_BYTES")).size
+        wanted = getattr(wire, name, None) or getattr(views, name, None)
+        wanted = wanted or getattr(wire, name.removesuffix("_BYTES")).size
         assert int(number) == wanted, name
 
 
@@ -145,6 +148,69 @@ def test_pieces_show_their_place_and_their_message(dissect):
     answered = pieces.cut(wire.pack_request(Op.VALUE, 1, bytes(16), 0) + bytes(3000))
     shown = [packet["info"] for packet in dissect(map(datagram, (sent[0], answered[2])))]
     assert shown == [["PIECE 1 of 2 of COMMAND"], ["ANSWER_PIECE 3 of 3 of VALUE"]]
+
+
+def view_request(kind, body=b""):
+    return wire.pack_request(Op.GET, 1, bytes(16), 0, kind) + body
+
+
+def view_hit(kind, entry):
+    length = wire.ABSENT if entry is None else len(entry)
+    head = wire.unpack_query(view_request(kind))._replace(op=Op.HIT, layer=1, value_length=length)
+    return wire.QUERY.pack(*head) + (entry or b"").ljust(wire.MAX_CACHED_BYTES, b"\0")
+
+
+def test_request_for_a_view_shows_its_kind_and_question(dissect):
+    hget = wire.pack_commands(wire.Commands([[b"HGET", b"h", b"field"]], 3))
+    requests = [
+        view_request(views.OF_VALUE, b"page"),
+        view_request(views.OF_COMMAND, hget),
+        view_request(views.FURTHER_PART),
+        view_request(views.OF_COMMAND | wire.KEY_OMITTED),
+        view_request(0, b"page"),
+        wire.pack_reply(wire.unpack_query(view_request(0)), Op.VALUE, Status.BUSY),
+    ]
+    packets = dissect(map(datagram, requests))
+    assert [(packet["info"][0], packet.get("view")) for packet in packets] == [
+        ('GET OF_VALUE "page"', ["2"]),
+        ('GET OF_COMMAND "HGET" "h"', ["4"]),
+        ("GET FURTHER_PART", ["6"]),
+        ("GET OF_COMMAND (body omitted)", ["4"]),
+        ('GET "page"', None),
+        ("VALUE BUSY", None),
+    ]
+    assert packets[0]["key"] == ["page"] and packets[1]["protocol"] == ["3"]
+    assert packets[1]["argument"] == [b"h".hex(), b"field".hex()]
+
+
+@pytest.mark.parametrize(
+    ("kind", "answer"),
+    [
+        (views.OF_VALUE, bytes(range(200))),
+        (views.OF_COMMAND, b"$1024\r\n%b\r\n" % (b"abcd" * 256)),
+    ],
+    ids=["value", "longest reply"],
+)
+def test_hits_of_parts_show_the_mark_and_slices_that_make_up_the_answer(dissect, kind, answer):
+    first, *rest = views.cut(kind == views.OF_COMMAND, answer, KeyHasher(bytes(16)).id_of)
+    hits = [view_hit(kind, first), *(view_hit(views.FURTHER_PART, part) for part in rest)]
+    packets = dissect(map(datagram, hits))
+    assert "".join(packet["slice"][0] for packet in packets) == answer.hex()
+    for packet in packets:
+        assert packet["view_mark"] == [first[: views.MARK_BYTES].hex()]
+        assert packet["total_length"] == [str(len(answer))] and "status" not in packet
+    assert f"from SPINE 118 of {len(answer)} bytes" in packets[0]["info"][0]
+    assert packets[-1]["info"][0].startswith("HIT FURTHER_PART from SPINE")
+
+
+def test_hit_of_a_view_may_be_a_short_reply_or_absent_but_not_half_a_mark(dissect):
+    hits = [view_hit(views.OF_COMMAND, b":1\r\n"), view_hit(views.OF_VALUE, None)]
+    hits += [view_hit(views.OF_COMMAND, bytes(size)) for size in range(views.MARK_BYTES + 1)]
+    short, absent, *cut, empty = dissect(map(datagram, hits))
+    assert short["reply"] == [b":1\r\n".hex()] and "view_mark" not in short
+    assert absent["info"] == ["HIT OF_VALUE from SPINE NIL"]
+    assert all("malformed" in packet for packet in cut)
+    assert empty["info"] == ["HIT OF_COMMAND from SPINE 0 of 0 bytes"]
 
 
 def test_unknown_numbers_are_shown_and_no_length_breaks_it(dissect):
