@@ -63,7 +63,7 @@ def as_monitor(requests):
         return "".join(chr(b) if plain(b) else escapes.get(b, f"\\x{b:02x}") for b in data)
 
     lines = ["OK"]
-    for verb, key, size, ttl_s, _ in requests:
+    for verb, key, size, ttl_s, *_ in requests:
         name = {"get": "GET", "set": "set", "delete": "Del"}[verb]
         rest = f' "{"v" * size}" "EX" "{ttl_s}"' if verb == "set" else ""
         lines.append(f'1700000000.000001 [0 [::1]:5] "{name}" "{quoted(key)}"{rest}')
@@ -71,7 +71,7 @@ def as_monitor(requests):
 
 
 def records(requests, order):
-    for time, (verb, key, size, ttl_s, _) in enumerate(requests):
+    for time, (verb, key, size, ttl_s, *_) in enumerate(requests):
         fields = {"ts": time, "Key": key.decode(), "OP": verb, "Value size": size, "ttl": ttl_s}
         yield {name: fields.get(name, "x y") for name in order}
 

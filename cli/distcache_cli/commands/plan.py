@@ -43,7 +43,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_trace_options(parser)
     for option, least, default, meaning in (
         ("--limit", 1, TRACE_REQUESTS, "the most requests to read from the trace"),
-        ("--value-size", 0, VALUE_BYTES, "bytes in a value, where the trace does not say"),
+        (
+            "--value-size",
+            0,
+            VALUE_BYTES,
+            "bytes in a value or a reply, where the trace does not say",
+        ),
     ):
         described = f"{meaning} (default: {default})"
         add(option, type=at_least(least), default=default, metavar="N", help=described)

@@ -12,6 +12,7 @@ from distcache_lab.simulator.rebalancing.scenario import Scenario
 from distcache_lab.simulator.settings import (
     ENTRIES_PER_SWITCH,
     OBJECTS,
+    VALUE_BYTES,
     Mechanism,
     Settings,
     SimulationError,
@@ -30,6 +31,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         ("--racks", 1, 32, "storage racks"),
         ("--servers", 1, 32, "servers in each rack"),
         ("--write-ratio", 0.0, 0.0, "the share of requests that are writes"),
+        ("--value-size", 0, VALUE_BYTES, "bytes in a value"),
         ("--seed", 0, 0, "another seed places the keys differently"),
     ):
         described = f"{meaning} (default: {default})"
@@ -131,7 +133,7 @@ def _simulate_switches(args: argparse.Namespace) -> None:
     result = simulate_zipf(
         Settings(args.mechanism, size, args.server_rate, args.switch_rate, args.copy_cost),
         *(args.zipf, args.spines, args.racks, args.servers),
-        *(args.objects or OBJECTS, args.write_ratio, args.seed),
+        *(args.objects or OBJECTS, args.write_ratio, args.seed, args.value_size),
     )
     servers = args.racks * args.servers
     if args.json:

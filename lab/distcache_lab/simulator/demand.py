@@ -21,16 +21,26 @@ class Contents:
 
 
 class Demand:
-    """Reads by spine and leaf, so that a step of the routing costs nothing for each key."""
+    """Reads by spine and leaf, so that a step of the routing costs nothing for each key.
 
-    def __init__(self, layout: Layout, contents: Contents, copy_cost: float) -> None:
+    With `in_packets`, a read of a cached key counts once for each of its entries, as it does for
+    the switches that it reaches. A server's work is always in requests.
+    """
+
+    def __init__(
+        self, layout: Layout, contents: Contents, copy_cost: float, in_packets: bool = False
+    ) -> None:
         self.layout = layout
         workload, key, spine = layout.workload, layout.key, layout.spine
         servers, leaves = len(layout.servers), len(layout.leaves)
         replicated = contents.in_every_spine[key]
-        self.reads: Floats = np.where(replicated, 0.0, layout.reads)
+        cached = replicated | contents.in_spine | contents.in_leaf[key]
+        reads = layout.reads * np.where(cached & in_packets, layout.entries[key], 1)
+        self.total = 1 + float((reads - layout.reads).sum())
+        """All that is sent, writes included."""
+        self.reads: Floats = np.where(replicated, 0.0, reads)
         """Of each stream, less those that any spine answers."""
-        self.replicated = float(layout.reads[replicated].sum())
+        self.replicated = float(reads[replicated].sum())
         self.key, self.spine, self.leaf, self.pinned = key, spine, layout.leaf, layout.pinned
         self.server = layout.server_of_key[key]
         self.in_spine, self.in_leaf = contents.in_spine, contents.in_leaf[key]
@@ -38,7 +48,7 @@ class Demand:
         copies = add_by(key, self.in_spine.astype(np.float64), len(workload.key_ids))
         copies += contents.in_leaf + contents.in_every_spine * len(layout.spines)
         others = workload.other_reads + workload.other_writes
-        work = workload.writes * (1 + copy_cost * copies)
+        work = workload.writes + workload.invalidations * copy_cost * copies * layout.entries
         self.server_base = add_by(layout.server_of_key, work, servers)
         """The work that reaches each server however reads are aimed."""
         self.server_base += others * layout.server_shares
@@ -69,7 +79,7 @@ class Demand:
 
     def server_work(self, shares: Floats) -> Floats:
         streams = self._spine_only
-        missed = self.reads[streams] * (1 - self.aimed_of(shares, streams))
+        missed = self.layout.reads[streams] * (1 - self.aimed_of(shares, streams))
         return self.server_base + add_by(self.server[streams], missed, len(self.server_base))
 
     def aimed_of(self, shares: Floats, streams: Ints | slice = slice(None)) -> Floats:

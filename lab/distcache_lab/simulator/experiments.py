@@ -11,7 +11,7 @@ from distcache_controller.remap import repartition
 from distcache_core.fabric import Fabric
 from distcache_lab.simulator.model import Model, Moment
 from distcache_lab.simulator.optimum import best_throughput
-from distcache_lab.simulator.settings import OBJECTS, Settings, even_fabric
+from distcache_lab.simulator.settings import OBJECTS, VALUE_BYTES, Settings, even_fabric
 from distcache_lab.simulator.workload import Floats, Workload, keys_to_list, zipf_workload
 
 SETTLING_S = 20
@@ -49,11 +49,13 @@ def simulate_zipf(
     objects: int = OBJECTS,
     write_ratio: float = 0.0,
     seed: int = 0,
+    value_bytes: int = VALUE_BYTES,
 ) -> Result:
     """The defaults are those of the paper."""
     fabric = even_fabric(spines, racks, servers, seed)
     listed = keys_to_list(settings.cache_size, fabric)
-    return saturate(fabric, zipf_workload(fabric, exponent, objects, listed, write_ratio), settings)
+    workload = zipf_workload(fabric, exponent, objects, listed, write_ratio, value_bytes)
+    return saturate(fabric, workload, settings)
 
 
 def fail_spines(
@@ -85,7 +87,7 @@ def fail_spines(
 def _saturate(model: Model) -> Result:
     layout, capacity = model.layout, model.switch_capacity
     # The copies that the routing left could be worse than those that it began with.
-    optimum = best_throughput(model.demand, capacity)
+    optimum = best_throughput(model.packets, capacity)
     model.begin_at(optimum)
 
     def utilisation(moment: Moment) -> Floats:
@@ -98,7 +100,7 @@ def _saturate(model: Model) -> Result:
         moments = moments + period if second > SETTLING_S else period
         model.offered = 1 / float(np.mean([utilisation(moment).max() for moment in moments]))
     if adapts:
-        optimum = max(optimum, best_throughput(model.demand, capacity))
+        optimum = max(optimum, best_throughput(model.packets, capacity))
     mean = model.offered * np.mean([utilisation(moment) for moment in moments], axis=0)
     layers = np.split(mean, np.cumsum([len(layout.spines), len(layout.leaves)]))
     spine_hits = float(np.mean([moment.spine_hits for moment in moments]))

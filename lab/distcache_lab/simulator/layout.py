@@ -21,6 +21,8 @@ class Layout:
     def __init__(self, fabric_map: FabricMap, workload: Workload) -> None:
         fabric = fabric_map.fabric
         self.workload = workload
+        self.entries: Ints = workload.entries(fabric.tuning.max_cached_bytes)
+        """For each key, how many it takes in a switch; 0 if none can hold it."""
         self.spines = fabric.named("spine")
         self.leaves = [rack.leaf for rack in fabric.racks.values()]
         self.servers = list(fabric.servers)

@@ -11,7 +11,7 @@ from distcache_controller.remap import first_map
 from distcache_controller.spreading import Spreader
 from distcache_core.fabric import MAX_CACHE_ENTRIES, Fabric
 from distcache_core.fabric_map import FabricMap
-from distcache_core.wire import MAX_CACHED_BYTES, TICK_S
+from distcache_core.wire import TICK_S
 from distcache_lab.simulator.caches import Layer
 from distcache_lab.simulator.demand import Contents, Demand
 from distcache_lab.simulator.layout import Layout, add_by
@@ -26,7 +26,7 @@ _WHOLE_REVIEW_S = 5.0
 
 @dataclass(frozen=True)
 class Moment:
-    """What is asked of each node in one step, as shares of all requests."""
+    """What is asked of each node in one step, as shares of all requests. Switches count packets."""
 
     aimed: Floats
     spines: Floats
@@ -67,9 +67,10 @@ class Model:
         in_spines, in_leaves = _entries(settings, spines, leaves)
         self._replicated = np.zeros(len(workload.key_ids), dtype=bool)
         if settings.mechanism == "replication" and spines:
-            fitting = np.flatnonzero(workload.value_bytes <= MAX_CACHED_BYTES)
-            by_heat = np.argsort(-(workload.reads + workload.writes)[fitting], kind="stable")
-            self._replicated[fitting[by_heat[: in_spines[0]]]] = True
+            fitting = np.flatnonzero(layout.entries)
+            heat = (workload.reads + workload.writes)[fitting] / layout.entries[fitting]
+            by_heat = fitting[np.argsort(-heat, kind="stable")]
+            self._replicated[by_heat[np.cumsum(layout.entries[by_heat]) <= in_spines[0]]] = True
         if not settings.is_product:
             # As in the paper, the baselines cache the hottest keys however they are written.
             in_spines, tuning = [0] * spines, replace(tuning, max_write_share=1.0)
@@ -109,10 +110,10 @@ class Model:
         return moments
 
     def _run_step(self) -> Moment:
-        demand, shares, layout = self.demand, self._shares, self.layout
+        demand, shares, layout = self.packets, self._shares, self.layout
         aimed, hits = demand.aimed(shares), demand.spine_hits(shares)
         at_spines = aimed.sum(axis=1)
-        spines = at_spines + (1 - at_spines.sum()) * self._paths.shares
+        spines = at_spines + (demand.total - at_spines.sum()) * self._paths.shares
         leaves = demand.leaf_whole - hits.sum(axis=0)
         servers, leaf_hits = demand.server_work(shares), demand.leaf_hits(shares)
 
@@ -124,9 +125,14 @@ class Model:
         reaching = servers * past_leaf[layout.leaf_of_server]
         served = reaching * self._passing(reaching, 1.0)
         by_rack = [add_by(layout.leaf_of_server, work, len(leaves)) for work in (served, servers)]
+        if demand is not self.demand:
+            # What is answered is counted in requests.
+            demand = self.demand
+            hits, leaf_hits = demand.spine_hits(shares), demand.leaf_hits(shares)
+        for_servers = demand.leaf_whole - hits.sum(axis=0) - leaf_hits
         answered = past_spine @ hits.sum(axis=1) + past_any * demand.replicated
         answered += past_leaf @ leaf_hits
-        answered += (leaves - leaf_hits) @ (by_rack[0] / np.maximum(by_rack[1], 1e-300))
+        answered += for_servers @ (by_rack[0] / np.maximum(by_rack[1], 1e-300))
 
         if self.settings.is_product and len(spines):
             rate = self._offered_per_s
@@ -149,7 +155,7 @@ class Model:
         aimed_share = float(np.mean([moment.aimed.sum() for moment in moments]))
         self._paths.rebalance(
             np.mean([moment.spines for moment in moments], axis=0),
-            aimed_share,
+            aimed_share / self.packets.total,
             aimed_share * self._offered_per_s * PERIOD_S / self._client_leaves,
         )
         aimed = demand.reads * demand.aimed_of(shares)
@@ -188,7 +194,9 @@ class Model:
             self._leaf_caches.holds(layout.leaf_of_key, np.arange(len(layout.key_numbers))),
             self._replicated,
         )
-        self.demand = Demand(layout, contents, self.settings.copy_cost)
+        self.demand = self.packets = Demand(layout, contents, self.settings.copy_cost)
+        if (layout.entries > 1).any():
+            self.packets = Demand(layout, contents, self.settings.copy_cost, in_packets=True)
 
     def _passing(self, asked: Floats, capacity: float) -> Floats:
         return capacity / np.maximum(asked * self.offered, capacity)

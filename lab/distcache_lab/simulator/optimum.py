@@ -11,7 +11,7 @@ from distcache_lab.simulator.layout import add_by
 from distcache_lab.simulator.workload import Floats, Ints
 
 _UNITS = 1 << 30
-"""All requests, in SciPy's whole numbers."""
+"""All that is sent, in SciPy's whole numbers."""
 _PRECISION = 5e-4
 
 
@@ -20,8 +20,11 @@ def best_throughput(demand: Demand, switch_capacity: float) -> float:
 
     source -> reads that spines hold -> spine -----------> sink
                        |-> server (unless the leaf holds them) -> leaf -> sink
+
+    `demand` is in packets. A flow cannot shrink on its way, so a long value that only a spine
+    holds is charged to its server by packets too, which errs on the low side.
     """
-    layout = demand.layout
+    layout, units = demand.layout, _UNITS / demand.total
     spines, leaves, servers = layout.nowhere, len(layout.leaves), len(layout.servers)
     first_leaf, first_server = 2 + spines, 2 + spines + leaves
     first_group = first_server + servers
@@ -33,7 +36,7 @@ def best_throughput(demand: Demand, switch_capacity: float) -> float:
     kinds = np.where(demand.pinned, -1 - demand.key, demand.spine * first_group + fallback)
     _, firsts, group = np.unique(kinds[streams], return_index=True, return_inverse=True)
     reads = demand.reads[streams]
-    supply = np.floor(add_by(group, reads, len(firsts)) * _UNITS)
+    supply = np.floor(add_by(group, reads, len(firsts)) * units)
     groups = first_group + np.arange(len(firsts))
     held = demand.in_spine[streams]
     choices = np.unique([groups[group[held]], 2 + demand.spine[streams[held]]], axis=1)
@@ -41,7 +44,7 @@ def best_throughput(demand: Demand, switch_capacity: float) -> float:
 
     def carries(throughput: float) -> bool:
         def room(capacity: float, base: Floats) -> Floats:
-            return np.ceil(np.clip(capacity / throughput - base, 0, 1) * _UNITS)
+            return np.ceil(np.clip(capacity / throughput - base, 0, demand.total) * units)
 
         edges: list[tuple[Ints | int, Ints | int, Floats | int]] = [
             (0, groups, supply),
@@ -63,7 +66,7 @@ def best_throughput(demand: Demand, switch_capacity: float) -> float:
         return bool(maximum_flow(graph, 0, 1).flow_value >= supply.sum())
 
     busiest = max(demand.server_base.max(), leaf_base.max() / switch_capacity, 1e-18)
-    high = float(min(1 / busiest, switch_capacity * (spines or 1)))
+    high = float(min(1 / busiest, switch_capacity * (spines or 1) / demand.total))
     if carries(high):
         return high
     low = high / 2

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from distcache_core import views
 from distcache_core.fabric import MAX_CACHE_ENTRIES, Fabric
-from distcache_core.wire import MAX_CACHED_BYTES
 from distcache_lab.simulator.experiments import saturate
 from distcache_lab.simulator.settings import MAX_ENTRIES, Mechanism, Settings
 from distcache_lab.simulator.workload import SERVER_ONLY, Workload, keys_to_list
@@ -87,9 +87,12 @@ def plan(
     hot = workload.hottest(given.cache_entries * switches)
     asked = hot.reads + hot.writes
     total = max(float(asked.sum()), 1e-300)
-    written = float(asked[hot.writes > tuning.max_write_share * asked].sum()) / total
+    is_written = hot.invalidations > tuning.max_write_share * (hot.reads + hot.invalidations)
+    written = float(asked[is_written].sum()) / total
     unanswered = float(asked[hot.value_bytes == SERVER_ONLY].sum()) / total
-    large = float(asked[hot.value_bytes > MAX_CACHED_BYTES].sum()) / total - unanswered
+    parts = hot.entries(tuning.max_cached_bytes)
+    large = float(asked[parts == 0].sum()) / total - unanswered
+    in_parts = float(hot.reads[parts > 1].sum()) / total
     write_share = float(np.sum(workload.writes)) + workload.other_writes
     too_write_heavy = written >= SPOILING_SHARE
 
@@ -121,13 +124,21 @@ def plan(
         )
     if large >= SPOILING_SHARE:
         advice.append(
-            f"The values are too large: {large:.0%} of the hot keys' requests are for values of "
-            f"over {MAX_CACHED_BYTES} bytes, which no switch holds."
+            f"The values are too large: {large:.0%} of the hot keys' requests are for values or "
+            f"replies of over {tuning.max_cached_bytes} bytes (max_cached_bytes), which no switch "
+            "holds."
+        )
+    if in_parts >= SPOILING_SHARE:
+        mean = np.average(parts[parts > 1], weights=hot.reads[parts > 1])
+        advice.append(
+            f"{in_parts:.0%} of the hot keys' requests read values or replies that a switch "
+            f"holds in parts. On average one takes {mean:.1f} entries, and as many packets a hit."
         )
     if unanswered >= SPOILING_SHARE:
         advice.append(
             f"{unanswered:.0%} of the hot keys' requests are reads that no switch answers: those "
-            "in scripts and transactions, and all but GET and MGET."
+            "in scripts and transactions, those that combine keys or depend on chance or the "
+            f"clock, and those that do not repeat or are beyond a key's {views.MAX_VIEWS} views."
         )
     return Plan(
         *(given.hit_share, given.throughput, given.requests_per_s, given.gain, given.bottleneck),

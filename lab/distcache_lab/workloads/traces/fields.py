@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import repeat
 
 from distcache_lab.workloads.request import Request, Verb
-from distcache_lab.workloads.traces.redis_commands import READS, WRITES
+from distcache_lab.workloads.traces.redis_commands import READS, VIEWS, WRITES
 
 # For each role, the headings that say it plainly, and then those that do if there is no better.
 _HEADINGS = {
@@ -31,7 +31,9 @@ VERBS: dict[str, Verb] = {
     **dict.fromkeys([*_SETS.split(), *map(bytes.decode, WRITES)], "set"),
     **dict.fromkeys(["delete", "del", "unlink", "remove"], "delete"),
 }
-_SERVER_READS = frozenset(map(bytes.decode, READS)) | {"exists"}
+_OTHER_READS = frozenset(map(bytes.decode, READS)) | {"exists"}
+_QUESTIONS = {name.decode(): (name,) for name in VIEWS}
+"""A record has no arguments, so all of a key's reads by one command are taken for one view."""
 _ABSENT = ("", "-", "null", "NULL", "None", "NaN", "nan", "NA")
 _NUMBER = re.compile(r"[-+]?\d+([.,]\d*)?([eE][-+]?\d+)?")
 
@@ -42,7 +44,7 @@ def is_number(text: str) -> bool:
 
 def is_operation(text: str) -> bool:
     word = text.strip().lower()
-    return word in VERBS or word in _SERVER_READS
+    return word in VERBS or word in _OTHER_READS
 
 
 def names_key(heading: str) -> bool:
@@ -100,7 +102,7 @@ def describe(places: Mapping[str, int], headings: Sequence[str] | None) -> str:
 def requests_in(fields: Sequence[str], places: Mapping[str, int]) -> Iterator[Request | None]:
     """Raises ValueError at once. None stands for a record that counts no times."""
     word = fields[places["op"]].strip().lower() if "op" in places else "get"
-    if (verb := VERBS.get(word)) is None and word not in _SERVER_READS:
+    if (verb := VERBS.get(word)) is None and word not in _OTHER_READS:
         raise ValueError(f"the operation {word[:40]!r} is not get, set, delete or the like")
     if not (key := fields[places["key"]]):
         raise ValueError("the key is empty")
@@ -112,7 +114,10 @@ def requests_in(fields: Sequence[str], places: Mapping[str, int]) -> Iterator[Re
     if "count" in places and (count := _whole(fields[places["count"]], "count")) == 0:
         return repeat(None, 1)
     name = key.encode(errors="surrogateescape")
-    return repeat(Request(verb or "get", name, size, ttl_s or 0, verb is None), count or 1)
+    question = _QUESTIONS.get(word, ())
+    needs_server = verb is None and not question
+    request = Request(verb or "get", name, size, ttl_s or 0, needs_server, question)
+    return repeat(request, count or 1)
 
 
 def _whole(text: str, column: str) -> int | None:

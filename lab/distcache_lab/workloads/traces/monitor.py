@@ -56,7 +56,9 @@ class Monitor:
             remark(f"unknown command {name[:24].upper().decode(errors='replace')} passed over")
         else:
             if client == b"lua" or client in self._in_transaction:
-                requests = [each._replace(needs_server=each.verb == "get") for each in requests]
+                requests = [
+                    each._replace(needs_server=each.verb == "get", question=()) for each in requests
+                ]
             if database and self._reading.database is None:
                 remark(f"commands in database {database}, whose keys count apart (see --database)")
                 prefix = b"\0db%d/" % database

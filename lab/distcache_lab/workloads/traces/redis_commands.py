@@ -39,6 +39,17 @@ KEYLESS = _names(
     "quit randomkey readonly readwrite replconf reset role scan script select slowlog spublish "
     "ssubscribe subscribe sunsubscribe time unsubscribe unwatch wait"
 )
+SHORT_VIEWS = _names(
+    "bitcount bitpos exists expiretime geodist getbit hexists hlen hstrlen llen pexpiretime scard "
+    "sismember strlen type xlen zcard zcount zlexcount zrank zrevrank zscore"
+)
+"""Those of VIEWS whose reply is a number or a word, whatever the key holds."""
+VIEWS = SHORT_VIEWS | _names(
+    "bitfield_ro geohash geopos georadius_ro georadiusbymember_ro geosearch getrange hget hgetall "
+    "hkeys hmget hvals lindex lpos lrange sdiff sinter smembers smismember substr sunion xrange "
+    "xrevrange zmscore zrange zrangebylex zrangebyscore zrevrange zrevrangebylex zrevrangebyscore"
+)
+"""Switches may hold their replies, when they are given one key."""
 SCRIPTS = _names("eval eval_ro evalsha evalsha_ro fcall fcall_ro")
 
 _NONE, _FIRST, _SECOND, _ALL = slice(0), slice(1), slice(1, 2), slice(None)
@@ -82,6 +93,8 @@ def requests_of(name: bytes, arguments: Sequence[bytes]) -> list[Request] | None
         return [Request("set", arguments[0], len(arguments[2]), ttl_s)]
     if (keys := _keys(name, arguments)) is None:
         return None
+    if name in VIEWS and len(keys[1]) == 1:
+        return [Request("get", arguments[0], question=(name, *arguments[1:]))]
     reads = [Request("get", key, needs_server=True) for key in keys[1]]
     return reads + [Request("set", key) for key in keys[0]]
 
