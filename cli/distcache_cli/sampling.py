@@ -1,4 +1,4 @@
-"""Takes a workload from live Redis servers: its requests by MONITOR, and then its values' sizes."""
+"""Takes a workload from live Redis servers: its requests by MONITOR, then its answers' sizes."""
 
 from __future__ import annotations
 
@@ -20,9 +20,11 @@ from distcache_cli.migration.link import Link, Refusal, SourceError
 from distcache_cli.migration.survey import reading as connected
 from distcache_cli.migration.survey import survey
 from distcache_cli.output import printable
+from distcache_core import resp, views
 from distcache_lab.workloads.request import Request
 from distcache_lab.workloads.traces.monitor import Monitor
 from distcache_lab.workloads.traces.reading import Reading
+from distcache_lab.workloads.traces.redis_commands import SHORT_VIEWS
 from distcache_lab.workloads.traces.summary import Summary
 
 PATIENCE_S = 5.0
@@ -35,6 +37,15 @@ MAX_KEY_BYTES = 512 << 20
 MAX_SIZED_KEYS = 100_000
 SIZES_AT_ONCE = 500
 SIZING_S = 30.0
+SMALL_KEY_BYTES = 16 << 10
+"""A read is run again, for the size of its reply, only if its key takes no more memory."""
+_WHOLE_KEY = frozenset(
+    (b"hgetall", b"hkeys", b"hvals", b"sdiff", b"sinter", b"smembers", b"sunion")
+)
+"""Reads whose reply grows with their key."""
+
+_Read = tuple[bytes, tuple[bytes, ...]]
+"""A key and a request's `question`, which is empty for the key's value."""
 
 
 @dataclass
@@ -85,7 +96,7 @@ class _Tap:
             if request.verb == "get" or not self.skips_writes:
                 self.requests.append(request)
                 self.times.append(time)
-                self.key_bytes += len(request.key)
+                self.key_bytes += len(request.key) + sum(map(len, request.question))
         self.least_delay_s = min(self.least_delay_s, now - time)
         self.read_up_to = time + self.least_delay_s
         if now > self.read_up_to + MAX_LAG_S:
@@ -105,7 +116,7 @@ def sample(
     print(
         f"Sampling {printable(names)} for {seconds:g} s with MONITOR. Until then a busy server may "
         "lose half of its throughput or more, and it sends every command here, values included. "
-        "Only keys and sizes are kept. Ctrl-C stops it.",
+        "Only keys, sizes and the arguments of reads are kept. Ctrl-C stops it.",
         file=sys.stderr,
         flush=True,
     )
@@ -169,26 +180,71 @@ def _listen(taps: Sequence[_Tap], deadline: float, limit: int) -> None:
 
 
 def _sized(tap: _Tap, reading: Reading) -> Iterator[Request]:
-    """MONITOR shows no replies, so the server is asked the sizes of the keys most read."""
-    reads = Counter(r.key for r in tap.requests if r.verb == "get" and not r.needs_server)
-    by_database: dict[int, list[tuple[bytes, bytes]]] = {}
-    for key, _ in reads.most_common(MAX_SIZED_KEYS):
-        database, name = tap.monitor.origin_of(key)
-        by_database.setdefault(database, []).append((key, name))
-    sizes: dict[bytes, int] = {}
+    """MONITOR shows no replies, so the server is asked the sizes of those most read."""
+    reads = Counter((r.key, r.question) for r in tap.requests if _needs_size(r))
+    by_database: dict[int, list[tuple[_Read, bytes]]] = {}
+    for read, _ in reads.most_common(MAX_SIZED_KEYS):
+        database, name = tap.monitor.origin_of(read[0])
+        by_database.setdefault(database, []).append((read, name))
+    sizes: dict[_Read, int] = {}
     deadline = monotonic() + SIZING_S
     try:
-        for database, keys in by_database.items():
+        for database, named in by_database.items():
             with connected(replace(tap.link.address, database=database), PATIENCE_S) as link:
-                for at in range(0, len(keys), SIZES_AT_ONCE):
-                    batch = keys[at : at + SIZES_AT_ONCE] if monotonic() < deadline else []
-                    replies = link.ask([("STRLEN", name) for _, name in batch])
-                    pairs = zip(batch, replies, strict=True)
-                    sizes.update((key, size) for (key, _), size in pairs if isinstance(size, int))
+                for at in range(0, len(named), SIZES_AT_ONCE):
+                    if monotonic() < deadline:
+                        sizes.update(_sizes(link, named[at : at + SIZES_AT_ONCE], reading))
     except SourceError as error:
         reading.remark(str(error))
-    if unsized := len(reads) - len(sizes):
-        reading.remarks["keys whose size STRLEN did not give, taken as --value-size"] += unsized
+    for _, question in reads.keys() - sizes.keys():
+        what = "replies that were not sized" if question else "keys whose size STRLEN did not give"
+        reading.remarks[f"{what}, taken as --value-size"] += 1
     for request in tap.requests:
-        size = sizes.get(request.key) if request.verb == "get" else None
+        size = sizes.get((request.key, request.question)) if request.verb == "get" else None
         yield request if size is None else request._replace(value_bytes=size)
+
+
+def _needs_size(request: Request) -> bool:
+    is_short = bool(request.question) and request.question[0] in SHORT_VIEWS
+    return request.verb == "get" and not request.needs_server and not is_short
+
+
+def _sizes(link: Link, named: Sequence[tuple[_Read, bytes]], reading: Reading) -> dict[_Read, int]:
+    """Of those reads that can be sized cheaply. Each comes with its key's name on the server."""
+    sizes: dict[_Read, int] = {}
+    again: dict[_Read, tuple[bytes, ...]] = {}
+    probes = [_probe(name, question) for (_, question), name in named]
+    for (read, name), probe, size in zip(named, probes, link.ask(probes), strict=True):
+        question = read[1]
+        if not isinstance(size, int | None):
+            continue
+        if probe[0] != b"MEMORY":
+            length = size or 0
+            sizes[read] = length + len(b"$%d\r\n\r\n" % length) if question else length
+        elif (size or 0) <= SMALL_KEY_BYTES:
+            again[read] = (question[0], name, *question[1:])
+        elif question[0] in _WHOLE_KEY:
+            sizes[read] = views.UNFIT_BYTES
+            reading.remark(
+                f"replies taken as too long, as their key is over {SMALL_KEY_BYTES} bytes"
+            )
+    for read, reply in zip(again, link.ask(list(again.values())), strict=True):
+        if not isinstance(reply, Refusal):
+            sizes[read] = _reply_bytes(reply)
+    return sizes
+
+
+def _probe(name: bytes, question: tuple[bytes, ...]) -> tuple[bytes, ...]:
+    """A command that tells a size, and takes the same short time however large the key is."""
+    if not question:
+        return b"STRLEN", name
+    if question[0] == b"hget":
+        return b"HSTRLEN", name, *question[1:]
+    return b"MEMORY", b"USAGE", name
+
+
+def _reply_bytes(reply: Any) -> int:
+    """In RESP2."""
+    if isinstance(reply, list):
+        return len(b"*%d\r\n" % len(reply)) + sum(map(_reply_bytes, reply))
+    return len(resp.encode(reply) if isinstance(reply, bytes | int) else resp.NULL[2])

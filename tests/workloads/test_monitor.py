@@ -7,10 +7,13 @@ import threading
 import time
 
 import pytest
+import redis
 
 from distcache_cli import sampling
 from distcache_cli.main import main
 from distcache_cli.migration.address import parse_addresses
+from distcache_core import views
+from distcache_core.commands import CommandTable
 from distcache_core.fabric import Tuning
 from distcache_core.fabric_file import dump_fabric
 from distcache_lab.network.topology import lab_fabric
@@ -54,6 +57,8 @@ def test_what_redis_cli_captures_is_read_back(server, tmp_path):
             direct.eval("return redis.call('get', KEYS[1])", 1, "a")
             direct.pipeline().get("a").incr("b").execute()
             direct.hget("h", "field")
+            direct.pipeline().hget("h", "field").execute()
+            direct.ttl("h")
             direct.delete("a", "last")
             while b"last" not in lines[-1]:
                 lines.append(capture.stdout.readline())
@@ -64,7 +69,8 @@ def test_what_redis_cli_captures_is_read_back(server, tmp_path):
         *(Request("set", odd, 256, 2), Request("get", odd), Request("get", b"")),
         *(Request("set", b"a", 1), Request("set", b"b", 2)),
         *[Request("get", b"a", needs_server=True)] * 2,
-        *(Request("set", b"b"), Request("get", b"h", needs_server=True)),
+        *(Request("set", b"b"), Request("get", b"h", question=(b"hget", b"field"))),
+        *[Request("get", b"h", needs_server=True)] * 2,
         *(Request("delete", b"a"), Request("delete", b"last")),
     ]
 
@@ -86,8 +92,21 @@ def test_table_finds_the_keys_that_redis_finds(server):
     connection.disconnect()
 
 
+def test_reads_are_views_where_the_servers_table_allows_it(server):
+    connection = redis.UnixDomainSocketConnection(server.socket, protocol=2)
+    connection.send_command("COMMAND")
+    table = CommandTable(connection.read_response())
+    connection.disconnect()
+    assert b"HGETALL" in table.viewable
+    for name, command in table.commands.items():
+        for more in range(1 if command.arity > 0 else 3):
+            line = [name, *[b"1"] * (max(abs(command.arity), 2) - 1 + more)]
+            is_view = any(each.question for each in requests_of(name, line[1:]) or ())
+            assert is_view == table.is_viewable(line), line
+
+
 def test_plan_samples_a_live_server_with_its_sizes(server, plan, monkeypatch):
-    server.direct.mset({"small": "x", "large": "x" * 999})
+    server.direct.mset({"small": "x", "large": "x" * 1025})
     listen = sampling._listen
 
     def traffic():
@@ -104,7 +123,7 @@ def test_plan_samples_a_live_server_with_its_sizes(server, plan, monkeypatch):
     report, words = plan("--from", f"unix://{server.socket}", "--seconds", 60, "--limit", 100)
     assert "half of its throughput" in words.splitlines()[0]
     assert (report["trace"]["requests"], report["trace"]["distinct_keys"]) == (100, 3)
-    assert report["hit_share"] == pytest.approx(0.5)
+    assert report["hit_share"] == pytest.approx(0.75)
     assert not any("O" in client["flags"] for client in server.direct.client_list())
 
 
@@ -123,7 +142,7 @@ def test_url_in_place_of_a_file_is_refused_without_its_password(plan, capsys):
     assert "Put --from before each URL" in capsys.readouterr().err
 
 
-def sample_of(servers, traffic, seconds, monkeypatch):
+def sample_of(servers, traffic, seconds, monkeypatch, limit=10**6):
     listen = sampling._listen
 
     def listen_to_traffic(*arguments):
@@ -135,7 +154,36 @@ def sample_of(servers, traffic, seconds, monkeypatch):
 
     monkeypatch.setattr(sampling, "_listen", listen_to_traffic)
     addresses = parse_addresses([f"unix://{each.socket}" for each in servers], None, None)
-    return sampling.sample(addresses, seconds, 10**6)
+    return sampling.sample(addresses, seconds, limit)
+
+
+def test_replies_are_sized_without_reading_a_large_key_again(server, monkeypatch):
+    direct = server.direct
+    direct.hset("user", mapping={"name": "x" * 200, "age": 7})
+    direct.hset("wide", mapping=dict.fromkeys(range(2000), "x" * 20))
+    direct.rpush("long", *["x" * 100] * 1000)
+    sizes = {
+        ("HGET", "user", "name"): len("$200\r\n\r\n") + 200,
+        ("HMGET", "user", "age", "none"): len("*2\r\n$1\r\n7\r\n$-1\r\n"),
+        ("HKEYS", "user"): len("*2\r\n$4\r\nname\r\n$3\r\nage\r\n"),
+        ("SMEMBERS", "nothing"): len("*0\r\n"),
+        ("HGET", "wide", "5"): len("$20\r\n\r\n") + 20,
+        ("HGETALL", "wide"): views.UNFIT_BYTES,
+        ("LRANGE", "long", 0, 1): None,
+        ("HLEN", "wide"): None,
+    }
+
+    def traffic():
+        for command in sizes:
+            direct.execute_command(*command)
+
+    direct.config_resetstat()
+    requests, summary = sample_of([server], traffic, 30, monkeypatch, limit=len(sizes))
+    assert [request.value_bytes for request in requests] == list(sizes.values())
+    assert "replies that were not sized, taken as --value-size: 1" in summary.notes()
+    assert "taken as too long" in summary.text()
+    calls = direct.info("commandstats")
+    assert calls["cmdstat_hgetall"]["calls"] == calls["cmdstat_lrange"]["calls"] == 1
 
 
 def test_sample_that_falls_behind_ends_and_keeps_the_servers_shares(server, tmp_path, monkeypatch):
