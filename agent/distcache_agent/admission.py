@@ -20,6 +20,8 @@ PERIOD_S = 1.0
 
 READ_COST, ROUND_COST = 0.04, 0.6
 """A miss costs the first, and a share of its shim's round with the store."""
+PART_COST = 0.004
+"""What a hit saves less for each further part, which is another packet each way."""
 ROUNDS_REMEMBERED = 4
 REPORT_COST, ESTIMATE_COST, EVICTION_COST, WRITE_COST = 0.05, 1.0, 1.0, 1.0
 CALL_COST = 10.0
@@ -52,6 +54,7 @@ class Admission:
         self.keeping_is_free = True
         """Whether a copy costs its shim nothing while it is not written."""
         self.reads_per_round = 8.0
+        self.parts_per_read = 1.0
         self.credit = FIRST_CREDIT
         self.hit_share = HitShare()
         self.window_began_at = now
@@ -104,9 +107,10 @@ class Admission:
             self._window_misses = WINDOW_MISSES
         if self.hit_share.is_fleeting:
             self.credit = min(self.credit, FIRST_CREDIT)
-        saved = new_hits * self.reads_per_hit * self._share_of_savings
-        saved += misses * MISS_SHARE * self.is_leaf
-        self.spend(-saved * self.read_cost)
+        reads = new_hits / self.parts_per_read
+        saved = reads * self.read_cost - (new_hits - reads) * PART_COST
+        saved *= self.reads_per_hit * self._share_of_savings
+        self.spend(-saved - misses * MISS_SHARE * self.is_leaf * self.read_cost)
 
     def note_round(self, reads: float) -> None:
         """Takes a shim's word on how many requests share its rounds with the store."""
@@ -133,8 +137,14 @@ class Admission:
             self.note_outcome(0, 1)
         return is_taken
 
-    def note_outcome(self, inserted: int, wasted: int) -> None:
-        self.spend(inserted)
+    def affords_parts(self, reads: int | None, parts: int, unpaid: int) -> bool:
+        """A view in several parts must have been read as often as so many keys, if its shim says
+        how often. `unpaid` further parts have just been given to hotter ones."""
+        is_hot = reads is None or reads >= parts * self.tuning.hot_threshold
+        return is_hot and (unpaid < SURE_REPORTS or self.credit + MOST_DEBT >= unpaid + parts)
+
+    def note_outcome(self, inserted: int, wasted: int, further_parts: int = 0) -> None:
+        self.spend(inserted + further_parts)
         self._pending = max(self._pending - inserted - wasted, 0)
         self._inserted += inserted
         self._wasted += wasted

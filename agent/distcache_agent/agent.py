@@ -95,7 +95,7 @@ class Agent:
             *common,
             cached_keys=len(self.cache.policy.residents),
             requests=self._telemetry.requests,
-            hits=self._tables.hits(),
+            hits=self.cache.reads_answered(self._tables.hits()),
             requests_per_s=self._telemetry.load.recent_per_s,
             drops=drops,
             events=dict(self.cache.policy.events),

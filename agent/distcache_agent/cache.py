@@ -98,12 +98,15 @@ class Cache:
         self._has_counted = False
         """Whether the sketch may have counted anything in this window."""
         self._totals = self._period_totals = 0, 0
+        self._hits_counted, self._reads_answered = tables.hits(), 0.0
         overlapping = []
-        for key_id, place in tables.found():
+        for entries in tables.found():
+            (key_id, place), further = entries[0], tuple(each for _, each in entries[1:])
             server, rate = wiring.map.server_of(key_id), self._tuning.hot_threshold
             self._shim(server, now)
-            if not self.policy.adopt(Resident(key_id, server, place, rate, now, now, count=None)):
-                overlapping.append((key_id, place))
+            found = Resident(key_id, server, place, rate, now, now, count=None, further=further)
+            if not self.policy.adopt(found):
+                overlapping += entries
         if overlapping or not self._leases.adopt():
             # No agent leaves such entries, so none of them can be trusted.
             for resident in list(self.policy.residents.values()):
@@ -171,9 +174,18 @@ class Cache:
 
     def note_counts(self, requests: int, hits: int, now: float) -> None:
         """Takes the switch's totals, several times a second."""
+        self.admission.parts_per_read = self.policy.parts_per_read
+        self.reads_answered(hits)
         self._now, self._totals = now, (requests, hits)
         self.admission.note_counts(requests, hits, now)
         self._set_threshold()
+
+    def reads_answered(self, hits: int) -> int:
+        """Since it took over, given the switch's total. The switch counts packets, so where views
+        have several parts this rests on the sampled rates."""
+        self._reads_answered += max(hits - self._hits_counted, 0) / self.policy.parts_per_read
+        self._hits_counted = max(hits, self._hits_counted)
+        return round(self._reads_answered)
 
     def end_period(self, now: float, idle: bool = False, requests_per_s: float = 0.0) -> str:
         """The pass of each second. `idle` says that the switch has seen no request in it."""
@@ -194,7 +206,8 @@ class Cache:
         self._flush()
         self._plan_audits(is_dormant, now)
         return (
-            f"Caching {len(self.policy.residents)} of at most {self.policy.capacity} keys; "
+            f"Caching {len(self.policy.residents)} keys, in {self.policy.entries_used} of at most "
+            f"{self.policy.capacity} entries; "
             f"{reports} were reported hot, and the threshold is {self.threshold} misses."
         )
 
@@ -248,49 +261,62 @@ class Cache:
         admission.note_round(offer.reads_per_round)
         policy.read_worth = admission.read_cost * admission.reads_per_hit
         undecided, admitted = len(self._undecided), self._admit(server, offer, asked, now)
-        admission.spend(EVICTION_COST * len(policy.evicted))
+        admission.spend(EVICTION_COST * sum(resident.parts for resident in policy.evicted))
         self._flush()
         admitted = [resident for resident in admitted if policy.holds(resident)]
-        for position in self._tables.install([(r.key_id, r.place) for r in admitted]):
-            policy.evict(admitted[position], "table_full")
+        owners = [resident for resident in admitted for _ in resident.places]
+        for position in self._tables.install([entry for r in admitted for entry in r.entries]):
+            policy.evict(owners[position], "table_full")
         for resident in policy.displaced:
             self._want(resident.key_id, resident.reads_per_s, now)
         policy.displaced.clear()
         shim.placed = [resident for resident in admitted if policy.holds(resident)]
         decided = len(asked) - (len(self._undecided) - undecided)
-        admission.note_outcome(len(shim.placed), decided - len(shim.placed))
+        further = {r.place.ticket: r.further for r in shim.placed if r.further}
+        further_parts = sum(map(len, further.values()))
+        admission.note_outcome(len(shim.placed), decided - len(shim.placed), further_parts)
         if shim.placed:
             admission.spend(2 * CALL_COST)
             self.census.welcome(shim.placed)
             leases, places = self._leases.of(server), ((r.key_id, r.place) for r in shim.placed)
             new = tuple(place for place in leases if place.ticket not in held)
             tickets = tuple(place.ticket for place in leases)
-            self._call(server, Placement(offer.nonce, tuple(places), tickets, new))
+            self._call(server, Placement(offer.nonce, tuple(places), tickets, new, further))
 
     def _admit(
         self, server: str, offer: Offer, asked: dict[bytes, float | None], now: float
     ) -> list[Resident]:
-        policy, admitted = self.policy, []
+        policy, admitted, unpaid = self.policy, [], 0
         least_rate = self.threshold / self.admission.window_s(now)
-        for facts in sorted(offer.keys, key=lambda facts: -(asked.get(facts.key_id) or 0)):
+        for facts in sorted(
+            offer.keys, key=lambda f: (-(asked.get(f.key_id) or 0), -(f.reads or 0))
+        ):
             key_id, measured = facts.key_id, asked.get(facts.key_id)
-            ports = self._home_ports(key_id)
+            ports, parts = self._home_ports(key_id), len(facts.part_bytes) or 1
             if key_id not in asked or key_id in policy.residents or not ports:
                 continue
+            if parts > 1 and not self.admission.affords_parts(facts.reads, parts, unpaid):
+                continue
             rate = least_rate if measured is None else measured
-            if is_write_heavy := policy.is_write_heavy(rate, facts.writes_per_s):
+            if is_write_heavy := policy.is_write_heavy(rate, facts.writes_per_s, parts):
                 policy.events["rejected_write_heavy"] += measured is not None
+                resident = None
+            elif measured is None and policy.is_crowded(facts.view_of):
                 resident = None
             else:
                 port = ports[key_id[4] % len(ports)]
                 lease = 0 if offer.leases is None else self._leases.provide(server, port)
-                resident = policy.admit(key_id, server, port, facts.value_bytes, rate, now, lease)
+                resident = policy.admit(
+                    *(key_id, server, port, facts.value_bytes, rate, now, lease),
+                    *(facts.part_bytes, facts.view_of),
+                )
             if resident:
                 resident.writes_per_s = facts.writes_per_s
                 admitted.append(resident)
+                unpaid += parts - 1
             elif facts.fits and (measured is None or (is_write_heavy and key_id in self._unsure)):
                 self._undecided[key_id] = None
-            elif is_write_heavy or not facts.fits:
+            elif is_write_heavy or not facts.fits or policy.is_crowded(facts.view_of):
                 self._refusals.add(key_id, now)
         return admitted
 
@@ -302,8 +328,8 @@ class Cache:
         if not holdings.as_expected:
             held = set(holdings.tickets)
             shim.ended += sorted(held - ours.keys())
-            for ticket in sorted(ours.keys() - held):
-                policy.evict(ours[ticket], "released")
+            for resident in [ours[ticket] for ticket in sorted(ours.keys() - held)]:
+                policy.evict(resident, "released")
         for resident in shim.written:
             resident.writes_per_s = 0.0
         most_written = sorted(holdings.writes_per_s, key=lambda t: -holdings.writes_per_s[t])
@@ -314,7 +340,7 @@ class Cache:
             if is_fresh and policy.has_turned_write_heavy(resident):
                 policy.evict(resident, "write_heavy")
                 self._refusals.add(resident.key_id, self._now)
-        self.admission.note_writes(PERIOD_S * sum(holdings.writes_per_s.values()))
+        self.admission.note_writes(PERIOD_S * sum(r.writes_per_s * r.parts for r in shim.written))
 
     def _count(self, idle: bool, requests_per_s: float, now: float) -> bool:
         """Returns whether the copies have hardly been read."""
@@ -365,7 +391,7 @@ class Cache:
         threshold = self.admission.threshold
         if self.policy.full and (coldest := self.policy.coldest()):
             # A key's misses may be split among the pipes.
-            misses = HOTTER_BY * coldest.reads_per_s * self.admission.window_s(self._now)
+            misses = HOTTER_BY * coldest.warmth * self.admission.window_s(self._now)
             threshold = max(
                 threshold, int((math.sqrt(misses) + 1) ** 2 / self._wiring.switch.pipes)
             )
@@ -399,9 +425,9 @@ class Cache:
 
     def _flush(self) -> None:
         if evicted := self.policy.evicted:
-            self._tables.remove([(r.key_id, r.place) for r in evicted])
+            self._tables.remove([entry for resident in evicted for entry in resident.entries])
             for resident in evicted:
                 shim = self._shims.get(resident.server)
                 if shim and len(shim.ended) < MAX_ENDED:
-                    shim.ended.append(resident.place.ticket)
+                    shim.ended += [place.ticket for place in resident.places]
             evicted.clear()

@@ -8,6 +8,7 @@ from contextlib import suppress
 
 from distcache_agent.bfrt import BatchError, Code, Entry, Session
 from distcache_agent.bfrt.arrays import Register
+from distcache_core import views
 from distcache_core.bfrt.schema import SchemaError
 from distcache_core.fabric import pipe_of
 from distcache_core.keys import ID_BYTES
@@ -39,11 +40,20 @@ class CacheTables:
         """In each pipe, so many entries at the start are theirs. The first release's program has
         none."""
 
-    def found(self) -> list[Placed]:
-        return [
-            (entry.key[0].to_bytes(ID_BYTES), Place(*(entry.data[f] for f in Place._fields)))
-            for entry in self._keys.entries()
-        ]
+    def found(self) -> list[list[Placed]]:
+        """The entries of each key or view. A view's tickets rise with its parts."""
+        alike = defaultdict(list)
+        for entry in self._keys.entries():
+            key_id = entry.key[0].to_bytes(ID_BYTES)
+            place = Place(*(entry.data[field] for field in Place._fields))
+            alike[views.common_to_parts(key_id), place.home_port].append((key_id, place))
+        found = []
+        for parts in alike.values():
+            parts.sort(key=lambda part: part[1].ticket)
+            ids = [key_id for key_id, _ in parts]
+            is_view = ids == [views.id_of_part(ids[0], number) for number in range(len(ids))]
+            found += [parts] if is_view else [[part] for part in parts]
+        return found
 
     def tickets(self, entries: Collection[int], pipe: int) -> dict[int, int]:
         return {at: guard["ticket"] for at, guard in self._guards.read(entries, pipe=pipe).items()}

@@ -27,8 +27,9 @@ _RATE = attrgetter("reads_per_s")
 
 
 def traffic_of(requests_per_s: float, hits_per_s: float, hot: Iterable[Resident]) -> Traffic:
-    """What the controller is told."""
-    told = (HotKey(r.key_id, r.reads_per_s, r.writes_per_s) for r in dict.fromkeys(hot))
+    """What the controller is told. Extra copies would take only the first part of a long view."""
+    whole = (resident for resident in dict.fromkeys(hot) if not resident.further)
+    told = (HotKey(r.key_id, r.reads_per_s, r.writes_per_s) for r in whole)
     return Traffic(requests_per_s, hits_per_s, tuple(told))
 
 
@@ -52,7 +53,7 @@ class Census:
         The `watched` are read in any case.
         """
         policy = self._policy
-        is_hasty |= hit_share * requests > UNEXPLAINED * policy.reads_per_s * PERIOD_S
+        is_hasty |= hit_share * requests > UNEXPLAINED * policy.packets_per_s * PERIOD_S
         least, requests_each = HASTY_PACE if is_hasty else USUAL_PACE
         count = least + requests // requests_each if requests else 0
         count = min(count, MOST_COUNTERS) if self.keeping_is_free else MOST_COUNTERS

@@ -46,7 +46,7 @@ def _residents(agent: Agent) -> dict[bytes, Resident]:
 def _entries(residents: Iterable[Resident]) -> CacheEntries:
     return CacheEntries(
         tuple(
-            CacheEntry(r.key_id, r.server, r.place.ticket, r.shelf[0], r.reads_per_s)
+            CacheEntry(r.key_id, r.server, r.place.ticket, r.pipe, r.reads_per_s, r.parts)
             for r in residents
         )
     )

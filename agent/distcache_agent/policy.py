@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import math
 from collections import Counter, defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
+from operator import attrgetter
 from random import Random
+from typing import TypeVar
 
 from distcache_agent.admission import EVICTION_COST, WRITE_COST
 from distcache_agent.slots import Room, Slots, arrays_needed
+from distcache_core import views
 from distcache_core.fabric import Tuning, pipe_of
 from distcache_core.wire import MAX_CACHED_BYTES, TICKET_SERIAL_BITS, Place
 
@@ -22,14 +26,18 @@ MOST_SURPLUS, LEAST_SURPLUS = 4.0, -1 - EVICTION_COST
 """A key goes when its writes have cost more than it would to take it out and in again. Both
 bounds are wider by a second's writes, since reads may come in bursts."""
 
+_WARMTH = attrgetter("warmth")
+_Name = TypeVar("_Name")
+
 
 @dataclass(slots=True, eq=False)
 class Resident:
-    """A key that has an entry in the switch."""
+    """A key that has an entry in the switch; or a view, which has one for each of its parts."""
 
     key_id: bytes
     server: str
     place: Place
+    """That of its first part, whose counter and ticket stand for all."""
     reads_per_s: float
     counted_at: float
     last_read_at: float
@@ -39,15 +47,39 @@ class Resident:
     writes_per_s: float = 0.0
     surplus: float = 0.0
     """What its reads have lately saved, less what its writes have cost."""
+    further: tuple[Place, ...] = ()
+    view_of: bytes = b""
+    """For a command's view, its key's id. It is not known of one that was found."""
 
     @property
-    def room(self) -> Room:
-        return Room(self.place.entry, self.place.slot, self.place.arrays)
+    def places(self) -> tuple[Place, ...]:
+        return self.place, *self.further
 
     @property
-    def shelf(self) -> tuple[int, int]:
-        """Its pipe and slot."""
-        return pipe_of(self.place.home_port), self.place.slot
+    def entries(self) -> list[tuple[bytes, Place]]:
+        further = enumerate(self.further, 1)
+        others = [(views.id_of_part(self.key_id, number), place) for number, place in further]
+        return [(self.key_id, self.place), *others]
+
+    @property
+    def parts(self) -> int:
+        return 1 + len(self.further)
+
+    @property
+    def warmth(self) -> float:
+        """Its reads a second for each entry that it takes."""
+        return self.reads_per_s / (1 + len(self.further))
+
+    @property
+    def pipe(self) -> int:
+        return pipe_of(self.place.home_port)
+
+    @property
+    def write_cost_per_s(self) -> float:
+        return self.writes_per_s * WRITE_COST * self.parts
+
+    def arrays_in(self, slot: int) -> int:
+        return sum(place.arrays.bit_count() for place in self.places if place.slot == slot)
 
 
 class Policy:
@@ -68,9 +100,10 @@ class Policy:
         """What each read that it counts saves, in the units of `Admission`; 0 until it is known."""
         self.residents: dict[bytes, Resident] = {}
         self.by_server: dict[str, dict[int, Resident]] = defaultdict(dict)
-        """Then by ticket."""
-        self.reads_per_s = 0.0
-        """The sum of the residents' rates."""
+        """Then by the ticket of each part."""
+        self.entries_used = 0
+        self.reads_per_s = self.packets_per_s = 0.0
+        """The sums of the residents' rates, and of their parts'."""
         self.events: Counter[str] = Counter()
         self.evicted: list[Resident] = []
         """Gone from here, and to be taken out of the switch before anything is put in."""
@@ -81,6 +114,7 @@ class Policy:
         self._measured = 0
         self._pipes: dict[int, Slots] = defaultdict(lambda: Slots(entries, slots, first_entry))
         self._shelves: dict[tuple[int, int], list[Resident]] = {}
+        self._views_of: dict[bytes, list[Resident]] = {}
         self._by_warmth: dict[int | None, list[Resident]] = {}
         """Warmest first, for each pipe and under None for the switch; made when needed."""
 
@@ -90,25 +124,39 @@ class Policy:
 
     @property
     def full(self) -> bool:
-        return len(self.residents) >= self.capacity
+        return self.entries_used >= self.capacity
+
+    @property
+    def parts_per_read(self) -> float:
+        if self.entries_used == len(self.residents) or self.reads_per_s <= 0:
+            return 1.0
+        return min(max(self.packets_per_s / self.reads_per_s, 1.0), views.MAX_PARTS)
 
     def adopt(self, resident: Resident) -> bool:
-        """Takes over an entry that was found in the switch, unless it overlaps another."""
-        if not self._pipes[resident.shelf[0]].claim(resident.room):
-            return False
-        self._settle(resident)
-        return True
+        """Takes over entries that were found in the switch, unless they overlap others."""
+        slots, rooms = self._pipes[resident.pipe], list(map(_room_of, resident.places))
+        claimed = [room for room in rooms if slots.claim(room)]
+        if len(claimed) == len(rooms):
+            self._settle(resident)
+            return True
+        for room in claimed:
+            slots.release(room)
+        return False
 
-    def is_write_heavy(self, reads_per_s: float, writes_per_s: float) -> bool:
-        is_dear = writes_per_s * WRITE_COST > reads_per_s * self.read_worth
+    def is_write_heavy(self, reads_per_s: float, writes_per_s: float, parts: int = 1) -> bool:
+        is_dear = writes_per_s * WRITE_COST * parts > reads_per_s * self.read_worth
         return self._is_too_much(is_dear, reads_per_s, writes_per_s)
 
     def has_turned_write_heavy(self, resident: Resident) -> bool:
         """A leaf counts its reads twice. It would else drop a read-mostly key because a spine
         answers most of them, and the rest would fall on the key's server."""
         reads_per_s = resident.reads_per_s * (2 if self.behind_spines else 1)
-        is_dear = resident.surplus < LEAST_SURPLUS - resident.writes_per_s * WRITE_COST
+        is_dear = resident.surplus < LEAST_SURPLUS * resident.parts - resident.write_cost_per_s
         return self._is_too_much(is_dear, reads_per_s, resident.writes_per_s)
+
+    def is_crowded(self, key_id: bytes) -> bool:
+        """Whether a further view of the key must displace one."""
+        return len(self._views_of.get(key_id, ())) >= views.MAX_VIEWS
 
     def admit(
         self,
@@ -119,27 +167,32 @@ class Policy:
         reads_per_s: float,
         now: float,
         lease: int = 0,
+        part_bytes: Sequence[int] = (),
+        view_of: bytes = b"",
     ) -> Resident | None:
-        """Finds the key a place, evicting colder ones if need be. It is to share that lease."""
-        if value_bytes > MAX_CACHED_BYTES:
+        """Finds the key a place, evicting colder ones if need be. It is to share that lease.
+
+        The last two are as in `KeyFacts`.
+        """
+        sizes = part_bytes or [value_bytes]
+        if max(sizes) > MAX_CACHED_BYTES or len(sizes) > min(views.MAX_PARTS, self.capacity or 1):
             self.events["rejected_oversized"] += 1
             return None
-        pipe, arrays = pipe_of(home_port), arrays_needed(value_bytes)
-        slots = self._pipes[pipe]
-        if self.full or slots.out_of_entries:
-            coldest = self.coldest(pipe if slots.out_of_entries else None)
-            if coldest is None or HOTTER_BY * coldest.reads_per_s >= reads_per_s:
-                self.events["rejected_cold"] += 1
-                return None
-            self.evict(coldest, "colder")
-        room = slots.take(arrays)
-        if room is None and (self._compact(pipe, arrays) or self._clear(pipe, arrays, reads_per_s)):
-            room = slots.take(arrays)
-        if room is None:
-            self.events["rejected_no_room"] += 1
+        pipe, warmth, rooms = pipe_of(home_port), reads_per_s / len(sizes), list[Room]()
+        if self.is_crowded(view_of) and not self._displace(
+            min(self._views_of[view_of], key=_WARMTH), warmth
+        ):
             return None
-        place = Place(self.new_ticket(server, lease), *room, home_port)
-        resident = Resident(key_id, server, place, reads_per_s, now, now)
+        for size in sizes:
+            if (room := self._find_room(pipe, arrays_needed(size), warmth, len(rooms))) is None:
+                for room in rooms:
+                    self._pipes[pipe].release(room)
+                return None
+            rooms.append(room)
+        first, *further = [Place(self.new_ticket(server, lease), *r, home_port) for r in rooms]
+        resident = Resident(
+            key_id, server, first, reads_per_s, now, now, further=tuple(further), view_of=view_of
+        )
         self._settle(resident)
         self.events["inserted"] += 1
         return resident
@@ -155,13 +208,14 @@ class Policy:
         if not self.holds(resident):
             return
         del self.residents[resident.key_id]
-        self.by_server[resident.server].pop(resident.place.ticket, None)
-        self.reads_per_s -= resident.reads_per_s
-        shelf = resident.shelf
-        self._shelves[shelf].remove(resident)
-        if not self._shelves[shelf]:
-            del self._shelves[shelf]
-        self._pipes[shelf[0]].release(resident.room)
+        self.entries_used -= resident.parts
+        self._add_rate(resident, -resident.reads_per_s)
+        for place in resident.places:
+            self.by_server[resident.server].pop(place.ticket, None)
+            _take_out(self._shelves, (resident.pipe, place.slot), resident)
+            self._pipes[resident.pipe].release(_room_of(place))
+        if resident.view_of:
+            _take_out(self._views_of, resident.view_of, resident)
         self.evicted.append(resident)
         self.events[f"evicted_{reason}"] += 1
 
@@ -174,16 +228,18 @@ class Policy:
         if resident.count is not None and elapsed_s > 0:
             if reads := (count - resident.count) % COUNTER_MODULUS:
                 resident.last_read_at = now
-            cost = resident.writes_per_s * min(elapsed_s, 2 * RATE_MEMORY_S) * WRITE_COST
+            cost = resident.write_cost_per_s * min(elapsed_s, 2 * RATE_MEMORY_S)
             cost *= bool(self.read_worth)
             surplus = resident.surplus + reads * self.read_worth - cost
-            resident.surplus = min(surplus, MOST_SURPLUS + resident.writes_per_s * WRITE_COST)
+            resident.surplus = min(
+                surplus, MOST_SURPLUS * resident.parts + resident.write_cost_per_s
+            )
             weight = 1 - math.exp(-elapsed_s / RATE_MEMORY_S)
             rate = before + weight * (reads / elapsed_s - before)
             # A key that is read now and then is not cold for having been passed over once.
             resident.reads_per_s = max(rate, 0.5 / (now - resident.last_read_at + RATE_MEMORY_S))
             resident.measured = True
-            self.reads_per_s += resident.reads_per_s - before
+            self._add_rate(resident, resident.reads_per_s - before)
         resident.count, resident.counted_at = count, now
         self._measured += 1
         if self._measured * RANKED_FOR >= len(self.residents):
@@ -192,7 +248,7 @@ class Policy:
 
     def trim(self) -> None:
         """Evicts down to the capacity, which the operator may have lowered."""
-        while len(self.residents) > self.capacity and (coldest := self.coldest()):
+        while self.entries_used > self.capacity and (coldest := self.coldest()):
             self.evict(coldest, "colder")
 
     def coldest(self, pipe: int | None = None) -> Resident | None:
@@ -201,8 +257,8 @@ class Policy:
         while ranked and not self.holds(ranked[-1]):
             ranked.pop()
         if not ranked:
-            among = (r for r in self.residents.values() if pipe in (None, r.shelf[0]))
-            ranked = self._by_warmth[pipe] = sorted(among, key=lambda r: -r.reads_per_s)
+            among = (r for r in self.residents.values() if pipe in (None, r.pipe))
+            ranked = self._by_warmth[pipe] = sorted(among, key=lambda r: -r.warmth)
         return ranked[-1] if ranked else None
 
     def _is_too_much(self, is_dear: bool, reads_per_s: float, writes_per_s: float) -> bool:
@@ -213,9 +269,39 @@ class Policy:
 
     def _settle(self, resident: Resident) -> None:
         self.residents[resident.key_id] = resident
-        self.by_server[resident.server][resident.place.ticket] = resident
-        self.reads_per_s += resident.reads_per_s
-        self._shelves.setdefault(resident.shelf, []).append(resident)
+        self.entries_used += resident.parts
+        self._add_rate(resident, resident.reads_per_s)
+        for place in resident.places:
+            self.by_server[resident.server][place.ticket] = resident
+            self._shelves.setdefault((resident.pipe, place.slot), []).append(resident)
+        if resident.view_of:
+            self._views_of.setdefault(resident.view_of, []).append(resident)
+
+    def _add_rate(self, resident: Resident, reads_per_s: float) -> None:
+        self.reads_per_s += reads_per_s
+        self.packets_per_s += reads_per_s * resident.parts
+
+    def _find_room(self, pipe: int, arrays: int, warmth: float, unsettled: int) -> Room | None:
+        """For one part. So many earlier ones have their room, and are not counted yet."""
+        slots = self._pipes[pipe]
+        is_full = self.entries_used + unsettled >= self.capacity
+        if (is_full or slots.out_of_entries) and not self._displace(
+            self.coldest(pipe if slots.out_of_entries else None), warmth
+        ):
+            return None
+        room = slots.take(arrays)
+        if room is None and (self._compact(pipe, arrays) or self._clear(pipe, arrays, warmth)):
+            room = slots.take(arrays)
+        if room is None:
+            self.events["rejected_no_room"] += 1
+        return room
+
+    def _displace(self, resident: Resident | None, warmth: float) -> bool:
+        if resident is None or HOTTER_BY * resident.warmth >= warmth:
+            self.events["rejected_cold"] += 1
+            return False
+        self.evict(resident, "colder")
+        return True
 
     def _compact(self, pipe: int, arrays: int) -> bool:
         """Makes room in the emptiest slot by moving its values into the gaps of others."""
@@ -225,9 +311,10 @@ class Policy:
             return False
         free = slots.free_in(slot)
         moves: list[tuple[Resident, Room]] = []
-        for resident in sorted(self._shelves.get((pipe, slot), ()), key=lambda r: r.reads_per_s):
-            size = resident.place.arrays.bit_count()
-            if free < arrays and (gap := slots.take(size, avoid=slot)):
+        for resident in sorted(self._shelves.get((pipe, slot), ()), key=_WARMTH):
+            size = resident.arrays_in(slot)
+            # One in several parts would lose the room of its others.
+            if free < arrays and not resident.further and (gap := slots.take(size, avoid=slot)):
                 moves.append((resident, gap))
                 free += size
         for resident, gap in moves:
@@ -237,19 +324,29 @@ class Policy:
                 self.displaced.append(resident)
         return free >= arrays
 
-    def _clear(self, pipe: int, arrays: int, reads_per_s: float) -> bool:
+    def _clear(self, pipe: int, arrays: int, warmth: float) -> bool:
         """Makes room in the slot of the pipe's coldest key, if those in the way are cold enough."""
         coldest = self.coldest(pipe)
         if coldest is None:
             return False
-        free = self._pipes[pipe].free_in(coldest.place.slot)
-        victims = []
-        for resident in sorted(self._shelves[coldest.shelf], key=lambda r: r.reads_per_s):
+        slot = coldest.place.slot
+        free, victims = self._pipes[pipe].free_in(slot), []
+        for resident in sorted(self._shelves[pipe, slot], key=_WARMTH):
             if free < arrays:
                 victims.append(resident)
-                free += resident.place.arrays.bit_count()
-        if HOTTER_BY * sum(victim.reads_per_s for victim in victims) >= reads_per_s:
+                free += resident.arrays_in(slot)
+        if HOTTER_BY * sum(map(_WARMTH, victims)) >= warmth:
             return False
         for victim in victims:
             self.evict(victim, "colder")
         return True
+
+
+def _room_of(place: Place) -> Room:
+    return Room(place.entry, place.slot, place.arrays)
+
+
+def _take_out(lists: dict[_Name, list[Resident]], name: _Name, resident: Resident) -> None:
+    lists[name].remove(resident)
+    if not lists[name]:
+        del lists[name]

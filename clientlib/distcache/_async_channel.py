@@ -18,6 +18,7 @@ from distcache._base import (
 )
 from distcache._call import Call, Result
 from distcache._errors import ResponseError, Unavailable
+from distcache_core.bursts import BurstSender
 from distcache_core.errors import Error
 from distcache_core.wire import LENGTH, STREAM_PORT
 
@@ -41,6 +42,7 @@ class AsyncChannel:
     def __init__(self, sock: socket.socket, max_frame_bytes: int, tally: list[int]) -> None:
         self.ids = request_ids()
         self._sock = sock
+        self._bursts = BurstSender(sock)
         self._max_frame_bytes = max_frame_bytes
         self._tally = tally
         self._loop = asyncio.get_running_loop()
@@ -93,11 +95,17 @@ class AsyncChannel:
         if self._sock.fileno() < 0:
             call.failed("the client was closed")
             call.deadline = monotonic()
-        message = call.message(monotonic())
+        message, *parts = (
+            [call.message(monotonic())] if call.stream_to else call.datagrams(monotonic())
+        )
         try:
             if call.stream_to:
                 async with asyncio.timeout(call.deadline - monotonic()), self._stream_room:
                     call.receive(await self._exchange(call.stream_to, message), monotonic())
+            elif parts:
+                # So many tasks' replies at once would overflow the socket's buffer.
+                self._on_readable()
+                self._bursts.send([message, *parts])
             else:
                 self._sock.send(message)
         except OSError as error:
@@ -119,15 +127,16 @@ class AsyncChannel:
                 reply = self._sock.recv(RECEIVE_BYTES)
             except OSError:
                 return
-            waiting = self._waiting.get(int.from_bytes(reply[4:12]))
-            if waiting and not waiting[1].done():
+            if waiting := self._waiting.get(int.from_bytes(reply[4:12])):
                 call, woken = waiting
                 try:
-                    call.receive(reply, monotonic())
+                    call.receive(reply, now := monotonic())
                 except Error as error:
-                    woken.set_exception(error)
+                    if not woken.done():
+                        woken.set_exception(error)
                 else:
-                    woken.set_result(None)
+                    if call.done or call.due_at <= now:
+                        _wake(woken)
 
     async def _exchange(self, address: str, message: bytes) -> bytes:
         stream = await self._take_stream(address)

@@ -15,6 +15,7 @@ from distcache._front.cache import Front, FrontCache, Missed
 from distcache._front.calls import FrontRead
 from distcache._operations import Request
 from distcache._owners import Owners
+from distcache._views import Hints
 from distcache_core.client_config import ClientConfig
 from distcache_core.keys import KeyHasher
 from distcache_core.wire import UDP_PORT, Commands, Layer, max_frame_bytes
@@ -26,6 +27,8 @@ STREAM_CONNECT_S = 0.5
 MAX_IDLE_STREAMS = 16
 CALLS_IN_FLIGHT = 64
 """The most datagrams that one socket waits on; their replies fit the smallest receive buffer."""
+DATAGRAMS_IN_FLIGHT = 2 * CALLS_IN_FLIGHT
+"""So do this many, where reads take several."""
 
 ConfigPath = str | os.PathLike[str] | None
 
@@ -88,6 +91,7 @@ class BaseClient:
         self._id_of = self._hasher.id_of
         self._max_frame_bytes = max_frame_bytes(self._config.max_value_bytes)
         self._owners = Owners()
+        self._hints = Hints(self._id_of)
         self._front = None if front_cache is None else Front(front_cache, self._config, self._id_of)
         _clients.add(self)
 
@@ -97,22 +101,27 @@ class BaseClient:
 
     def _read(self, request_id: int, key: bytes) -> Read:
         deadline = time.monotonic() + self._timeout_s
-        return Read(self._owners, request_id, key, self._id_of(key), deadline)
+        return self._with_views(Read(self._owners, request_id, key, self._id_of(key), deadline))
+
+    def _with_views(self, call: Read) -> Read:
+        call.use_views(self._hints)
+        return call
 
     def _call(self, request_id: int, request: Request | Missed) -> Call:
         if isinstance(request, Missed):
             assert self._front
             (key, key_id, ticket, probe), deadline = request, time.monotonic() + self._timeout_s
             listener = self._front.shared
-            return FrontRead(
-                self._owners, request_id, key, key_id, deadline, listener, ticket, probe
+            return self._with_views(
+                FrontRead(self._owners, request_id, key, key_id, deadline, listener, ticket, probe)
             )
         key, body = request.key, request.body
         common = self._owners, request_id, key, self._id_of(key), time.monotonic() + self._timeout_s
         if body is None:
-            return Read(*common)
+            return self._with_views(Read(*common))
         if isinstance(body, Commands) and not request.writes:
-            return Inspect(*common, body)
+            call = Inspect(*common, body)
+            return self._with_views(call) if request.is_view else call
         return Command(*common, body)
 
     def _open_socket(self) -> socket.socket:

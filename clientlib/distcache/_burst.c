@@ -1,5 +1,5 @@
-// `try_each` of _first_tries.py, which describes it, with batched system calls, bundles and pieces.
-#include "reads.h"
+// `try_each` of _first_tries.py, which describes it, with batched system calls, bundles, pieces and views.
+#include "assembly.h"
 
 #include <poll.h>
 
@@ -16,6 +16,7 @@ struct workspace {
     bool takes_pieces;
     // The requests' bodies, with no pass, one behind the other.
     uint8_t bodies[BATCH * INLINE_VALUE_BYTES];
+    struct parts parts[BATCH];
 };
 
 // An Owner that this burst has met.
@@ -29,7 +30,9 @@ struct range {
 
 struct try {
     uint8_t op, key_id[ID_BYTES];
-    bool is_unlikely, may_bundle, is_sample, is_answered;
+    // The first is for a command whose reply may be a view.
+    bool is_viewable, is_unlikely, may_bundle, is_sample, is_answered;
+    struct assembly assembly;
     const uint8_t *body;
     size_t size, room;
     // NULL if none is known, or needed.
@@ -46,7 +49,7 @@ struct burst {
     struct workspace *space;
     PyObject *find_owner, *learn, *results;
     unsigned long long first_id;
-    int fd, count, numbered, missing, range_count, offer;
+    int fd, count, numbered, missing, range_count, offer, datagrams;
     size_t body_bytes;
     long tally[LAYERS];
     struct try tries[BATCH], *by_number[BATCH];
@@ -106,8 +109,10 @@ static int read_request(struct burst *burst, struct try *try, PyObject *request,
                 return 0;
         }
     } else if (PyTuple_Check(request)) {
-        if (!PyArg_ParseTuple(request, "by#y#", &try->op, &key, &key_bytes, &part, &size))
+        int is_view;
+        if (!PyArg_ParseTuple(request, "by#y#p", &try->op, &key, &key_bytes, &part, &size, &is_view))
             return -1;
+        try->is_viewable = is_view && size <= MAX_INLINE_KEY_BYTES;
         if (!add_bytes(try, part, size))
             return 0;
     } else {
@@ -119,9 +124,17 @@ static int read_request(struct burst *burst, struct try *try, PyObject *request,
     }
     struct sightings *sightings = &burst->space->sightings;
     find_id(&burst->space->ids, (const uint8_t *)key, key_bytes, try->key_id);
-    try->is_unlikely = try->op == OP_GET && note_sighting(sightings, try->key_id);
+    bool is_read = try->op == OP_GET || try->is_viewable;
+    try->is_unlikely = is_read && plan_read(sightings, &burst->space->ids, try->key_id, try->is_viewable ? try->body : NULL,
+                                            try->size, &try->assembly);
+    if (burst->space->alone_until)
+        try->assembly.kind = NO_VIEW;
+    int datagrams = try->assembly.kind ? try->assembly.wanted : 1;
+    if (burst->datagrams + datagrams > DATAGRAMS_IN_FLIGHT)
+        return 0;
+    burst->datagrams += datagrams;
     try->may_bundle = has_company && AT_BODY + PASS_BYTES + BUNDLED_REQUEST_BYTES + try->size <= MAX_DATAGRAM_BYTES &&
-                      (try->op != OP_GET || (try->is_unlikely && may_bundle_get(sightings)));
+                      (!is_read || (try->is_unlikely && may_bundle_read(sightings)) || (try->is_viewable && !try->assembly.kind));
     if ((try->may_bundle || has_pass(try)) && !find_shim(burst, try))
         return -1;
     return try->shim || !has_pass(try);
@@ -131,10 +144,18 @@ static uint8_t *add_message(struct burst *burst, int op, const struct try *try, 
     return add_request(burst->fd, &burst->space->out, op, burst->first_id + try->number, try->key_id, burst->offer, body_bytes);
 }
 
-static void add_alone(struct burst *burst, struct try *try) {
+static void add_plain(struct burst *burst, struct try *try) {
     uint8_t *at = add_message(burst, try->op, try, (has_pass(try) ? PASS_BYTES : 0) + try->size);
     memcpy(has_pass(try) ? mempcpy(at, try->shim->pass, PASS_BYTES) : at, try->body, try->size);
     cut_last(burst->fd, &burst->space->out, 0);
+}
+
+static void add_parts(struct burst *burst, struct try *try) {
+    ask_for_parts(burst->fd, &burst->space->out, &try->assembly, burst->first_id + try->number, burst->offer, try->body, try->size);
+}
+
+static void add_alone(struct burst *burst, struct try *try) {
+    (try->assembly.kind && !burst->space->alone_until ? add_parts : add_plain)(burst, try);
     try->is_sample = try->is_unlikely;
     try->first = NULL;
 }
@@ -178,21 +199,24 @@ static bool is_result(const uint8_t *reply, size_t size) {
     return reply[0] == WIRE_VERSION && reply[AT_OP] == OP_RESULT && size >= AT_PAYLOAD;
 }
 
+static PyObject *result_of_read(struct burst *burst, const struct try *try, const struct value *value) {
+    burst->tally[value->layer]++;
+    note_answer(&burst->space->sightings, &try->assembly, try->is_viewable, try->key_id, value, try->is_sample);
+    return bytes_or_none(value->data, value->size);
+}
+
 // The result that a reply stands for. NULL with no exception set means that it is not plain.
 static PyObject *result_of(struct burst *burst, const struct try *try, const uint8_t *reply, size_t size) {
     struct value value;
-    if (try->op == OP_GET) {
-        if (!plain_value(reply, size, &value))
-            return NULL;
-        burst->tally[value.layer]++;
-        note_value(&burst->space->sightings, try->key_id, &value, try->is_sample);
-        return bytes_or_none(value.data, value.size);
-    }
+    if (try->op == OP_GET)
+        return plain_value(reply, size, &value) ? result_of_read(burst, try, &value) : NULL;
     const uint8_t *payload = reply + AT_PAYLOAD;
     int status = reply[AT_STATUS];
     if (!is_result(reply, size) || status > (try->op == OP_INSPECT ? STATUS_BYTES : STATUS_INTEGER) ||
         (status == STATUS_INTEGER && reply + size != payload + 8))
         return NULL;
+    if (try->is_viewable)
+        return result_of_read(burst, try, &(struct value){payload, reply + size - payload, LAYER_NONE});
     burst->tally[LAYER_NONE]++;
     if (status == STATUS_INTEGER)
         return PyLong_FromLongLong((int64_t)read_number(payload, 8));
@@ -201,15 +225,39 @@ static PyObject *result_of(struct burst *burst, const struct try *try, const uin
 
 static bool is_awaited(const struct try *try) { return !try->is_answered && !try->reply; }
 
-static bool take_answer(struct burst *burst, struct try *try, const uint8_t *reply, size_t size) {
+static bool finish(struct burst *burst, struct try *try, PyObject *result) {
     burst->missing--;
+    try->is_answered = true;
+    return result && PyList_SetItem(burst->results, try - burst->tries, result) == 0;
+}
+
+static bool take_answer(struct burst *burst, struct try *try, const uint8_t *reply, size_t size) {
     PyObject *result = result_of(burst, try, reply, size);
     if (!result) {
+        burst->missing--;
         burst->space->takes_pieces |= is_result(reply, size) && reply[AT_STATUS] == STATUS_USE_STREAM;
         return !PyErr_Occurred() && (try->reply = bytes_or_none(reply, size));
     }
-    try->is_answered = true;
-    return PyList_SetItem(burst->results, try - burst->tries, result) == 0;
+    return finish(burst, try, result);
+}
+
+// For a reply that does not have the key's id.
+static bool take_part_of(struct burst *burst, struct try *try, const uint8_t *reply, size_t size) {
+    struct assembly *assembly = &try->assembly;
+    struct value value;
+    enum progress progress = take_part(assembly, &burst->space->parts[try - burst->tries], reply, size, &value);
+    if (progress == WHOLE)
+        return finish(burst, try, result_of_read(burst, try, &value));
+    if (progress == REFUSED)
+        burst->space->alone_until = monotonic() + burst->space->alone_s;
+    if (progress == ASK_FOR_MORE && burst->datagrams + assembly->wanted - assembly->asked <= DATAGRAMS_IN_FLIGHT) {
+        burst->datagrams += assembly->wanted - assembly->asked;
+        add_parts(burst, try);
+    } else if (progress > WAIT) {
+        assembly->is_given_up = true;
+        add_plain(burst, try);
+    }
+    return true;
 }
 
 static bool take_bundled(struct burst *burst, const struct try *first, const uint8_t *reply, size_t size) {
@@ -235,7 +283,7 @@ static bool take_reply(struct burst *burst, const uint8_t *reply, size_t size) {
         return true;
     struct try *try = burst->by_number[number];
     if (memcmp(try->key_id, reply + AT_KEY_ID, ID_BYTES))
-        return true;
+        return !is_awaited(try) || take_part_of(burst, try, reply, size);
     if (reply[AT_OP] == OP_BUNDLED)
         return take_bundled(burst, try, reply, size);
     if (reply[AT_OP] == OP_ANSWER_PIECE) {
@@ -257,7 +305,7 @@ static bool exchange(struct burst *burst, double wait_s) {
     struct pollfd readable = {burst->fd, POLLIN, 0};
     double until = 0;
     for (bool is_late = false; burst->missing && !is_late;) {
-        int count, most = burst->offer ? BATCH : burst->missing;
+        int count, most = burst->offer || burst->datagrams > burst->count ? BATCH : burst->missing;
         Py_BEGIN_ALLOW_THREADS
         // A switch on this machine has answered by the time that the send returns.
         send_datagrams(burst->fd, &burst->space->out);

@@ -7,6 +7,7 @@ from ipaddress import IPv4Address
 
 from distcache._errors import OutcomeUnknown, ResponseError, Unavailable
 from distcache._owners import Owners
+from distcache._views import Assembly, Hints
 from distcache_core import wire
 from distcache_core.errors import Error, WireError
 from distcache_core.wire import Layer, Op, Owner, Status
@@ -24,8 +25,8 @@ Result = bytes | int | None
 class Call:
     """The driver sends `message(now)` whenever `due_at` has come, and feeds it the replies.
 
-    A message goes to the service address as a datagram, or over a stream to `stream_to` when
-    that is set. `message` and `receive` raise the call's error.
+    A message goes over a stream to `stream_to` when that is set. Otherwise the driver sends
+    `datagrams(now)` to the service address instead. These and `receive` raise the call's error.
     """
 
     def __init__(
@@ -53,6 +54,9 @@ class Call:
         message = self._build(now)
         self.note_sent(now)
         return message
+
+    def datagrams(self, now: float) -> list[bytes]:
+        return [self.message(now)]
 
     def note_sent(self, now: float) -> None:
         wait_s = min(FIRST_RETRY_S * 2 ** min(self._attempts, 8), LAST_RETRY_S)
@@ -122,9 +126,39 @@ class Call:
 
 
 class Read(Call):
+    _hints: Hints | None = None
+    _assembly: Assembly | None = None
+    """It is set while the first try may yet be answered as a view."""
+
+    def use_views(self, hints: Hints) -> None:
+        """Lets the first try ask switches for a view. Any retry is the plain request."""
+        self._hints = hints
+
+    def datagrams(self, now: float) -> list[bytes]:
+        if self._hints and not self._attempts:
+            self._assembly = self._plan_view(self._hints, now)
+        if self._assembly and now < self.deadline and (parts := self._assembly.ask()):
+            self._attempts = 0
+            self.note_sent(now)
+            return parts
+        self._assembly = None
+        return super().datagrams(now)
+
+    def receive(self, reply: bytes, now: float) -> None:
+        assembly = self._assembly
+        if not (assembly and assembly.take(reply, now)):
+            super().receive(reply, now)
+        elif assembly.layer and assembly.is_whole and not self.done:
+            self.result, self.layer, self.done = assembly.answer, assembly.layer, True
+        elif assembly.is_stuck:
+            self.due_at = now
+
     def failed(self, cause: str) -> None:
         super().failed(cause)
         self.stream_to = None
+
+    def _plan_view(self, hints: Hints, now: float) -> Assembly | None:
+        return hints.for_value(self.request_id, self.key, self.key_id, now)
 
     def _build(self, now: float) -> bytes:
         if self.stream_to or len(self.key) <= wire.MAX_INLINE_KEY_BYTES:
@@ -134,6 +168,8 @@ class Read(Call):
     def _on_value(self, header: wire.Query, body: bytes) -> None:
         if header.op == Op.VALUE and header.status != Status.INTEGER:
             self._finish(header.status, body)
+            if self._hints:
+                self._hints.note_value(self.key_id, len(body))
         elif header.op == Op.HIT and header.layer in (Layer.SPINE, Layer.LEAF):
             if header.value_length == wire.ABSENT:
                 self._finish(Status.NIL, b"")
@@ -164,6 +200,9 @@ class Inspect(Read):
         self._op = Op.INSPECT if request else Op.LAYOUT
         self._name = _name_of(request) if request else "asking for the servers"
         self._body = wire.pack_commands(request) if request else b""
+
+    def _plan_view(self, hints: Hints, now: float) -> Assembly | None:
+        return hints.for_command(self.request_id, self._body, self.key_id, now)
 
     def _build(self, now: float) -> bytes:
         if self.stream_to or wire.QUERY.size + len(self._body) <= wire.MAX_DATAGRAM_BYTES:

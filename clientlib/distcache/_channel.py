@@ -10,6 +10,7 @@ from time import monotonic
 
 from distcache._base import (
     CALLS_IN_FLIGHT,
+    DATAGRAMS_IN_FLIGHT,
     MAX_IDLE_STREAMS,
     RECEIVE_BYTES,
     STREAM_CONNECT_S,
@@ -21,6 +22,7 @@ from distcache._call import Call, Result
 from distcache._errors import ResponseError
 from distcache._first_tries import first_tries
 from distcache._owners import Owners
+from distcache._views import Hints
 from distcache_core.bursts import BurstSender
 from distcache_core.errors import Error
 from distcache_core.keys import KeyHasher
@@ -32,12 +34,17 @@ ID_STEP = CALLS_IN_FLIGHT + 1
 
 class Channel:
     def __init__(
-        self, sock: socket.socket, max_frame_bytes: int, hasher: KeyHasher, owners: Owners
+        self,
+        sock: socket.socket,
+        max_frame_bytes: int,
+        hasher: KeyHasher,
+        owners: Owners,
+        hints: Hints,
     ) -> None:
         self.sock = sock
         self.ids = request_ids(step=ID_STEP)
         self.tally = new_tally()
-        self.try_each = first_tries(sock, hasher, owners, self.tally)
+        self.try_each = first_tries(sock, hasher, owners, hints, self.tally)
         self._max_frame_bytes = max_frame_bytes
         self._bursts = BurstSender(sock)
         self._datagrams: list[bytes] = []
@@ -77,6 +84,8 @@ class Channel:
             try:
                 for call in [call for call in flying.values() if call.due_at <= now]:
                     self._step(call, None, flying, keep_errors)
+                    if len(datagrams) >= DATAGRAMS_IN_FLIGHT:
+                        break
             finally:
                 self._bursts.send(datagrams)
                 datagrams.clear()
@@ -101,12 +110,12 @@ class Channel:
             self.tally[call.layer] += 1
 
     def _send(self, call: Call) -> None:
-        message = call.message(monotonic())
+        messages = [call.message(monotonic())] if call.stream_to else call.datagrams(monotonic())
         if not call.stream_to:
-            self._datagrams.append(message)
+            self._datagrams += messages
             return
         try:
-            call.receive(self._exchange(call.stream_to, message, call.deadline), monotonic())
+            call.receive(self._exchange(call.stream_to, messages[0], call.deadline), monotonic())
         except OSError as error:
             call.failed(f"sending to {call.stream_to}: {explain(error)}")
 

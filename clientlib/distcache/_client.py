@@ -189,7 +189,7 @@ class Client(BaseClient):
             return self._idle.pop()
         except IndexError:
             channel = Channel(
-                self._open_socket(), self._max_frame_bytes, self._hasher, self._owners
+                self._open_socket(), self._max_frame_bytes, self._hasher, self._owners, self._hints
             )
             with self._lock:
                 self._channels.append(channel)
@@ -270,4 +270,4 @@ class Client(BaseClient):
 
 def _relayed(request: Request) -> Plain:
     body = pack_commands(cast("Commands", request.body))
-    return Op.EXECUTE if request.writes else Op.INSPECT, request.key, body
+    return Op.EXECUTE if request.writes else Op.INSPECT, request.key, body, request.is_view

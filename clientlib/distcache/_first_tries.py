@@ -15,6 +15,7 @@ from typing import NamedTuple
 from distcache._base import CALLS_IN_FLIGHT, RECEIVE_BYTES
 from distcache._call import FIRST_RETRY_S, Result
 from distcache._owners import Owners
+from distcache._views import REFUSED_S, Hints
 from distcache_core import wire
 from distcache_core.bursts import BurstSender
 from distcache_core.keys import KeyHasher
@@ -27,8 +28,9 @@ except ImportError:
 else:
     IS_BUILT = True
 
-Plain = bytes | list[bytes] | tuple[int, bytes, bytes]
-"""A GET's key; a COMMAND's arguments; or an INSPECT's or EXECUTE's op, key and body."""
+Plain = bytes | list[bytes] | tuple[int, bytes, bytes, bool]
+"""A GET's key; a COMMAND's arguments; or an INSPECT's or EXECUTE's op, key and body, and whether
+its reply may be a view."""
 Tried = tuple[list[Result], list[tuple[int, int, bytes | None, Owner | None]]]
 """A result for each request that was sent. Then, for each of those that has none yet: its position,
 its request id, the reply if one came, and the owner whose pass it showed."""
@@ -38,7 +40,7 @@ that many, stops before one that cannot go in this burst, and waits until a retr
 
 _BODY, _PAYLOAD, _STATUS = wire.QUERY.size, wire.QUERY.size + wire.OWNER.size, 29
 # The request id and the key id, by which a reply is matched to its request.
-_NAME = slice(4, 28)
+_NAME, _KEY_ID = slice(4, 28), slice(12, 28)
 _GET, _WITH_PASS = int(Op.GET), (int(Op.COMMAND), int(Op.EXECUTE))
 _RESULT, _VALUE = (bytes([wire.WIRE_VERSION, op]) for op in (Op.RESULT, Op.VALUE))
 _HITS = {bytes([wire.WIRE_VERSION, Op.HIT, n]): int(n) for n in (Layer.SPINE, Layer.LEAF)}
@@ -48,25 +50,26 @@ _NIL, _INTEGER = int(Status.NIL), int(Status.INTEGER)
 class BundlingRule(NamedTuple):
     """When the loops in C put requests for one shim into bundles, which only saves packets.
 
-    No switch answers or counts a bundled GET. So a GET is bundled only if it is *unlikely* to hit:
-    its key has not been read lately, or had a value too large for a switch. Some of those go alone
-    as a sample, and none is bundled unless the last sample has had hardly any hits.
+    No switch answers or counts a bundled read. So a GET, or a command that may be a view, is
+    bundled only if it is *unlikely* to hit: it has not been sent lately, or its answer was too
+    large for switches. Some of those go alone as a sample, and none is bundled unless the last
+    sample has had hardly any hits.
     """
 
-    alone_s: float = 10.0
-    """For how long there are no bundles or pieces after a shim has refused one."""
+    alone_s: float = REFUSED_S
+    """For how long there are no bundles, pieces or views after a shim has refused one."""
     sample_every: int = 32
     sample_gets: int = 256
     most_sample_hits: int = 4
 
 
 def first_tries(
-    sock: socket.socket, hasher: KeyHasher, owners: Owners, tally: list[int]
+    sock: socket.socket, hasher: KeyHasher, owners: Owners, hints: Hints, tally: list[int]
 ) -> TryEach:
     """For one thread at a time."""
     # A socket that gevent or eventlet has replaced must do its own waiting.
     if not IS_BUILT or type(sock).__module__ != "socket":
-        return _InPython(sock, hasher, owners, tally).try_each
+        return _InPython(sock, hasher, owners, hints, tally).try_each
     space = bytearray(_burst.WORKSPACE_BYTES)
     _burst.prepare(space, hasher.seed, BundlingRule())
 
@@ -77,10 +80,13 @@ def first_tries(
 
 
 class _InPython:
+    """It leaves views to calls."""
+
     def __init__(
-        self, sock: socket.socket, hasher: KeyHasher, owners: Owners, tally: list[int]
+        self, sock: socket.socket, hasher: KeyHasher, owners: Owners, hints: Hints, tally: list[int]
     ) -> None:
         self._sock, self._id_of, self._owners, self._tally = sock, hasher.id_of, owners, tally
+        self._hints = hints
         self._bursts = BurstSender(sock)
         self._poll = select.poll()
         self._poll.register(sock, select.POLLIN)
@@ -104,6 +110,8 @@ class _InPython:
                     odd[at] = reply
                 else:
                     self._tally[layer] += 1
+                    if op == _GET and not layer:
+                        self._hints.note_value(reply[_KEY_ID], len(reply) - _BODY)
             elif (wait_s := due_at - monotonic()) <= 0 or not self._poll.poll(wait_s * 1000):
                 break
         if awaited or odd:
@@ -124,8 +132,12 @@ class _InPython:
             elif isinstance(request, list):
                 op, key, body = Op.COMMAND, request[1], wire.pack_arguments(request)
             else:
-                op, key, body = request
+                op, key, body, is_view = request
+                if is_view:
+                    break
             key_id, owner = self._id_of(key), None
+            if op == _GET and self._hints.wants_call(key_id):
+                break
             if op in _WITH_PASS:
                 if not (owner := self._owners.find(key_id)):
                     break

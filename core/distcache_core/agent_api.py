@@ -17,7 +17,7 @@ class AgentStatus:
     requests: int = 0
     """Requests that the switch's cache was asked, since the program was loaded."""
     hits: int = 0
-    """Both count a read of a long value once, as far as its entries' counters tell."""
+    """Reads that it answered, since the agent last connected."""
     requests_per_s: float = 0.0
     drops: dict[str, int] = field(default_factory=dict)
     """Packets that the program dropped, by reason."""

@@ -30,6 +30,8 @@ class KeyFacts:
     """For a view that may be cached in several entries, the size of each."""
     reads: int | None = None
     """How often such a view has lately been read, unless it has a copy somewhere."""
+    view_of: bytes = b""
+    """For a command's view, its key's id."""
 
     @property
     def fits(self) -> bool:

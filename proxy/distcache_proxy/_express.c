@@ -66,7 +66,7 @@ static PyObject *set_commands(PyObject *Py_UNUSED(module), PyObject *arguments) 
         struct plain plain;
         const uint8_t *name;
         Py_ssize_t size;
-        if (!PyArg_ParseTuple(PyList_GetItem(list, i), "y#bbll", &name, &size, &plain.op, &plain.form, &plain.least, &plain.most))
+        if (!PyArg_ParseTuple(PyList_GetItem(list, i), "y#bbbll", &name, &size, &plain.op, &plain.form, &plain.is_viewable, &plain.least, &plain.most))
             return NULL;
         if (plain.form == FORM_KEYS && plain.most > MAX_LINE)
             plain.most = MAX_LINE;

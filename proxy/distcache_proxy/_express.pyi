@@ -23,8 +23,9 @@ def create(
 ) -> State:
     """`find_owner` gives a key id's owner block. `turn` appends to `leavers`."""
 
-def set_commands(state: State, commands: list[tuple[bytes, int, int, int, int]], /) -> None:
-    """Each is a name, its op, its `Form`, and the least and the most arguments that it may have."""
+def set_commands(state: State, commands: list[tuple[bytes, int, int, bool, int, int]], /) -> None:
+    """Each is a name, its op, its `Form`, whether its reply may be a view, and the least and the
+    most arguments that it may have."""
 
 def set_layout(state: State, numbers: bytes, /) -> None:
     """Each token's shard, as an unsigned short. All that was known of the shards is forgotten."""

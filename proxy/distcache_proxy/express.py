@@ -5,7 +5,7 @@ commands, sends each once, and puts the replies in order. Of one connection's co
 only one is under way at a time, so no loss or delay can reorder them. A script that may touch any
 key is under way alone, and no EVALSHA is beside an EVAL, which may load it. An MGET is a GET for
 each key. GETs of one key that wait to be sent together share a datagram, and what is due for one
-shard goes in bundles.
+shard goes in bundles. A read that switches may hold as a view is asked for as one.
 
 A connection's *seat* in the loop stops at a command that is not plain, or at a try that is late or
 gets anything but a plain answer. Once its other tries are settled it is handed back, and such a try
@@ -143,7 +143,7 @@ class Express:
         if fleet.table and fleet.table is not self._table:
             self._table = fleet.table
             commands = [
-                _entry(name, plain)
+                _entry(name, plain, name in fleet.table.viewable)
                 for name, plain in fleet.table.plain.items()
                 if name.lower() not in self._withheld
             ]
@@ -188,11 +188,11 @@ class Express:
         self._turn()
 
 
-def _entry(name: bytes, plain: Plain) -> tuple[bytes, int, int, int, int]:
+def _entry(name: bytes, plain: Plain, is_viewable: bool) -> tuple[bytes, int, int, bool, int, int]:
     if name == b"MGET":
-        return name, Op.GET, Form.KEYS, plain.least, wire.MAX_ARGUMENTS
+        return name, Op.GET, Form.KEYS, False, plain.least, wire.MAX_ARGUMENTS
     op = Op.GET if name == b"GET" else Op.EXECUTE if plain.writes else Op.INSPECT
-    return name, op, plain.form, plain.least, plain.most
+    return name, op, plain.form, is_viewable, plain.least, plain.most
 
 
 def _owner_of(block: bytes) -> wire.Owner:

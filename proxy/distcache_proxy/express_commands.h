@@ -13,6 +13,7 @@ struct command {
     uint8_t op, form, naming;
     // Whether it may touch other keys than it names.
     bool is_unbounded;
+    bool is_viewable;
     // The arguments, as far as there is room; the keys among them; and for each key its id.
     size_t count;
     struct argument words[MAX_LINE], *keys;
@@ -96,19 +97,21 @@ static inline enum verdict read_command(struct express *ex, const uint8_t *input
             return CUT_SHORT;
         if (at[size] != '\r' || at[size + 1] != '\n')
             return NOT_PLAIN;
+        uint8_t upper[MAX_NAME_BYTES];
         if (!index) {
-            uint8_t upper[MAX_NAME_BYTES];
             const struct plain *plain = slot_of_name(ex, at, size, upper);
             if (!plain->op || (long)count < plain->least || (long)count > plain->most)
                 return NOT_PLAIN;
             command->op = plain->op;
             command->form = plain->form;
+            command->is_viewable = plain->is_viewable;
             command->naming = plain->form != FORM_SCRIPT ? 0 : memcmp(plain->name, "EVALSHA", 7) ? BY_SOURCE : BY_DIGEST;
         }
         if (index < MAX_LINE)
             command->words[index] = (struct argument){at, size};
         write_number(body + used, LENGTH_BYTES, size);
-        memcpy(body + used + LENGTH_BYTES, at, size);
+        // Clients that spell a command differently share its view.
+        memcpy(body + used + LENGTH_BYTES, !index && command->is_viewable ? upper : at, size);
         used += LENGTH_BYTES + size;
     }
     command->count = count;

@@ -186,6 +186,7 @@ static inline bool start_command(struct express *ex, struct seat *seat, const st
         memcpy(try->data, body.data, try->size = body.size);
         memcpy(try->key_id, command->ids[i], ID_BYTES);
         try->op = command->op;
+        try->is_viewable = command->is_viewable && body.size <= MAX_INLINE_KEY_BYTES;
         try->head = head;
         try->shard = shard_number(ex, try->key_id);
         struct try *leader = command->leaders[i] ? command->leaders[i] : earlier_part(try);

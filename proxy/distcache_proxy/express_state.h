@@ -1,7 +1,7 @@
 // What the parts of `_express` share. express.py tells how they work together.
 #pragma once
 
-#include "reads.h"
+#include "assembly.h"
 #include "resp.h"
 
 #include <stdlib.h>
@@ -23,8 +23,11 @@ struct try {
     uint8_t op;
     // Whether the client had sent no further command when this one was read.
     bool ends_input;
-    // For a GET: whether no switch is likely to have its key; and whether it went alone all the same.
+    // Whether it is a command whose reply may be a view.
+    bool is_viewable;
+    // For that or a GET: whether no switch is likely to answer it; and whether it went alone all the same.
     bool is_unlikely, is_sample;
+    struct assembly assembly;
     // Whether it has waited with its shard's tries to be bundled.
     bool was_due;
     // For a head: how many parts it has, and how many of them are not ANSWERED.
@@ -42,6 +45,7 @@ struct try {
     struct whole answer;
     // The request's body with no pass; once it is ANSWERED, the reply in RESP. It lies in `space` if it fits.
     uint8_t *data, space[TRY_BYTES];
+    struct parts parts_come;
 };
 
 enum naming { BY_SOURCE = 1, BY_DIGEST = 2 };
@@ -83,7 +87,7 @@ struct shard {
 
 // An entry of `CommandTable.plain`, with the op that carries it.
 struct plain {
-    uint8_t name[MAX_NAME_BYTES], name_bytes, op, form;
+    uint8_t name[MAX_NAME_BYTES], name_bytes, op, form, is_viewable;
     long least, most;
 };
 

@@ -57,19 +57,30 @@ static inline void follow(struct express *ex, struct try *leader, struct try *tr
 }
 
 static inline void queue_to_send(struct express *ex, struct try *try) {
-    if (try->op == OP_GET) {
-        try->is_unlikely = note_sighting(&ex->sightings, try->key_id);
+    if (try->op == OP_GET || try->is_viewable)
+        try->is_unlikely = plan_read(&ex->sightings, &ex->ids, try->key_id, try->is_viewable ? try->data : NULL, try->size, &try->assembly);
+    if (try->op == OP_GET)
         ex->leaders[hash_of(try->key_id) % LEADER_SLOTS] = try;
-    }
     try->state = UNSENT;
     try->next_to_send = NULL;
     *(ex->first_to_send ? &ex->last_to_send->next_to_send : &ex->first_to_send) = try;
     ex->last_to_send = try;
 }
 
+static inline bool is_up_to_date(const struct express *ex, const struct try *try) { return ex->now >= ex->shards[try->shard].alone_until; }
+
+static inline int offer_for(const struct express *ex, const struct try *try) {
+    return ex->takes_pieces && is_up_to_date(ex, try) ? offer_of(MAX_PIECES) : 0;
+}
+
 static inline uint8_t *add_message(struct express *ex, int op, const struct try *first, size_t body_bytes) {
-    int offer = ex->takes_pieces && ex->now >= ex->shards[first->shard].alone_until ? offer_of(MAX_PIECES) : 0;
-    return add_request(ex->datagrams, &ex->out, op, first->request_id, first->key_id, offer, body_bytes);
+    return add_request(ex->datagrams, &ex->out, op, first->request_id, first->key_id, offer_for(ex, first), body_bytes);
+}
+
+static inline bool is_for_view(const struct express *ex, const struct try *try) { return try->assembly.kind && is_up_to_date(ex, try); }
+
+static inline void add_parts(struct express *ex, struct try *try) {
+    ask_for_parts(ex->datagrams, &ex->out, &try->assembly, try->request_id, offer_for(ex, try), try->data, try->size);
 }
 
 static inline void add_alone(struct express *ex, struct try *try) {
@@ -93,7 +104,7 @@ static inline void note_sent(struct express *ex, struct try *try, const struct t
 static inline void send_alone(struct express *ex, struct try *try) {
     try->is_sample = try->is_unlikely;
     note_sent(ex, try, try);
-    add_alone(ex, try);
+    (is_for_view(ex, try) ? add_parts : add_alone)(ex, try);
 }
 
 static inline void send_bundles(struct express *ex, struct shard *shard) {
@@ -121,9 +132,9 @@ static inline void send_bundles(struct express *ex, struct shard *shard) {
 }
 
 static inline bool may_bundle(struct express *ex, const struct try *try) {
-    if (ex->now < ex->shards[try->shard].alone_until || try->size > INLINE_VALUE_BYTES)
+    if (!is_up_to_date(ex, try) || try->size > INLINE_VALUE_BYTES)
         return false;
-    return try->op != OP_GET || (try->is_unlikely && may_bundle_get(&ex->sightings));
+    return (try->op != OP_GET && !try->assembly.kind) || (try->is_unlikely && may_bundle_read(&ex->sightings));
 }
 
 static inline bool can_send(const struct express *ex) { return ex->first_to_send && ex->weight < MAX_WEIGHT; }
@@ -152,7 +163,8 @@ static inline bool send_tries(struct express *ex) {
         try->next_to_send = NULL;
         try->was_due = may_bundle(ex, try);
         bool has_company = try->was_due && shard->first;
-        int own = has_company ? bytes : datagrams_for(PASS_BYTES + try->size) * DATAGRAM_WEIGHT;
+        int datagrams = is_for_view(ex, try) ? try->assembly.wanted : datagrams_for(PASS_BYTES + try->size);
+        int own = has_company ? bytes : datagrams * DATAGRAM_WEIGHT;
         int answer = try->was_due ? ex->bundled_weight : ex->alone_weight;
         try->weight = own > answer ? own : answer;
         ex->due += try->was_due;
@@ -195,7 +207,7 @@ static inline void settle(struct express *ex, struct try *try, enum state state)
 // False means, here and below, that an exception is set.
 static inline bool answer_get(struct express *ex, struct try *leader, const struct value *value) {
     bool is_hit = value->layer != LAYER_NONE;
-    note_value(&ex->sightings, leader->key_id, value, leader->is_sample);
+    note_answer(&ex->sightings, &leader->assembly, false, leader->key_id, value, leader->is_sample);
     ex->counts[value->layer]++;
     for (struct try *try = leader; try; try = try->follower) {
         const char *null = try->seat->protocol == 3 ? "_\r\n" : "$-1\r\n";
@@ -210,11 +222,13 @@ static inline bool answer_get(struct express *ex, struct try *leader, const stru
     return true;
 }
 
-static inline bool answer_command(struct express *ex, struct try *try, const uint8_t *payload, size_t size) {
-    if (!make_room(try, size))
+static inline bool answer_command(struct express *ex, struct try *try, const struct value *reply) {
+    if (try->is_viewable)
+        note_answer(&ex->sightings, &try->assembly, true, try->key_id, reply, try->is_sample);
+    if (!make_room(try, reply->size))
         return false;
-    memcpy(try->data, payload, try->size = size);
-    ex->counts[LAYER_NONE]++;
+    memcpy(try->data, reply->data, try->size = reply->size);
+    ex->counts[reply->layer]++;
     settle(ex, try, ANSWERED);
     return true;
 }
@@ -262,7 +276,7 @@ static inline bool take_answer(struct express *ex, struct try *try, const uint8_
     // An error in RESP is not plain: the Python counts those.
     if (is_result && try->op != OP_GET && reply[AT_STATUS] == STATUS_BYTES && size > AT_PAYLOAD && reply[AT_PAYLOAD] != '-') {
         shard->has_answered = true;
-        return answer_command(ex, try, reply + AT_PAYLOAD, size - AT_PAYLOAD);
+        return answer_command(ex, try, &(struct value){reply + AT_PAYLOAD, size - AT_PAYLOAD, LAYER_NONE});
     }
     ex->takes_pieces |= is_result && reply[AT_STATUS] == STATUS_USE_STREAM;
     return give_up(ex, try, reply, size);
@@ -286,6 +300,27 @@ static inline bool take_bundled(struct express *ex, const uint8_t *reply, size_t
     return true;
 }
 
+// Takes a reply to a FLYING try that does not have its key's id.
+static inline bool take_part_of(struct express *ex, struct try *try, const uint8_t *reply, size_t size) {
+    struct assembly *assembly = &try->assembly;
+    struct value value;
+    enum progress progress = take_part(assembly, &try->parts_come, reply, size, &value);
+    if (progress == WHOLE)
+        return (try->op == OP_GET ? answer_get : answer_command)(ex, try, &value);
+    if (progress == REFUSED)
+        ex->shards[try->shard].alone_until = ex->now + ex->alone_s;
+    int more = (assembly->wanted - assembly->asked) * DATAGRAM_WEIGHT;
+    if (progress == ASK_FOR_MORE && ex->weight < MAX_WEIGHT) {
+        try->weight += more;
+        ex->weight += more;
+        add_parts(ex, try);
+    } else if (progress > WAIT) {
+        assembly->is_given_up = true;
+        add_alone(ex, try);
+    }
+    return true;
+}
+
 static inline bool take_reply(struct express *ex, const uint8_t *reply, size_t size) {
     if (size < AT_BODY)
         return true;
@@ -293,8 +328,10 @@ static inline bool take_reply(struct express *ex, const uint8_t *reply, size_t s
     if (reply[AT_OP] == OP_BUNDLED)
         return !is_sound || take_bundled(ex, reply, size);
     struct try *try = flying(ex, read_number(reply + AT_REQUEST_ID, 8));
-    if (!try || memcmp(try->key_id, reply + AT_KEY_ID, ID_BYTES))
+    if (!try)
         return true;
+    if (memcmp(try->key_id, reply + AT_KEY_ID, ID_BYTES))
+        return take_part_of(ex, try, reply, size);
     if (reply[AT_OP] == OP_ANSWER_PIECE) {
         if (!is_sound_piece(reply, size))
             return true;

@@ -72,6 +72,7 @@ class Fleet(BaseClient):
     def __init__(self, config: ConfigPath, timeout_s: float, counts: memoryview) -> None:
         super().__init__(config, timeout=timeout_s)
         self.id_of, self.seed, self.owners = self._id_of, self._hasher.seed, self._owners
+        self.hints = self._hints
         self.open_socket = self._open_socket
         self.max_request_bytes = self._max_frame_bytes - wire.MAX_DATAGRAM_BYTES
         self.tally = cast("list[int]", counts)
@@ -117,7 +118,7 @@ class Fleet(BaseClient):
         key_id = self.id_of(key)
         shard = self.shard_of(key_id)
         request_id = first.request_id if first else next(shard.channel.ids)
-        call = kind(self._owners, request_id, key, key_id, self._deadline())
+        call = self._with_views(kind(self._owners, request_id, key, key_id, self._deadline()))
         if key in self.unanswered:
             self.unanswered.remove(key)
             call.note_sent(monotonic() - FIRST_RETRY_S)
@@ -137,6 +138,14 @@ class Fleet(BaseClient):
         kind = Command if writes else Inspect
         request_id = first.request_id if first else next(shard.channel.ids)
         call = kind(self._owners, request_id, key, key_id, self._deadline(), request)
+        is_one = isinstance(to, bytes) and not request.transaction
+        if (
+            isinstance(call, Inspect)
+            and is_one
+            and self.table
+            and self.table.is_viewable(request.commands[0])
+        ):
+            call.use_views(self._hints)
         return cast("bytes", await self._run(call, shard, turn, first))
 
     async def relay_anywhere(self, request: wire.Commands | None, least_s: float = 0) -> bytes:

@@ -2,7 +2,8 @@
 
 Each key has one datagram. They go in rounds, with no task or timer of their own.
 
-Whatever is not a plain value at once is left to the client library's call, which retries.
+Whatever is not a plain value at once is left to the client library's call, which retries. So is a
+long value that switches may have, for which the call asks in parts.
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ from distcache._base import RECEIVE_BYTES, request_ids
 from distcache._call import FIRST_RETRY_S
 from distcache_core import resp, wire
 from distcache_core.bursts import BurstSender
+from distcache_core.keys import ID_BYTES
 from distcache_proxy.counts import Count
 from distcache_proxy.fleet import NEVER_FAILED, Fleet
 from distcache_proxy.lane import UNANSWERED, OnReplies
@@ -119,7 +121,8 @@ class Reads:
         flying, tails, fleet, messages = self._flying, self._tails, self._fleet, []
         for key, request_id in zip(keys, self._ids, strict=False):
             tail = tails.get(key) or self._tail_of(key)
-            if not tail or (fleet.any_failed and fleet.shard_of(tail).failed_at != NEVER_FAILED):
+            is_down = fleet.any_failed and tail and fleet.shard_of(tail).failed_at != NEVER_FAILED
+            if not tail or is_down or fleet.hints.wants_call(tail[:ID_BYTES]):
                 of.replies[key] = UNANSWERED
                 continue
             message = _HEAD + request_id.to_bytes(8) + tail
@@ -155,6 +158,7 @@ class Reads:
                 answer = b"$%d\r\n%b\r\n" % (size, reply[_BODY : _BODY + size])
             elif op == _VALUE and reply[_STATUS] <= wire.Status.NIL:
                 answer, layer = _NULL if reply[_STATUS] else resp.bulk(reply[_BODY:]), 0
+                self._fleet.hints.note_value(reply[_ID_END:_NAME_END], len(reply) - _BODY)
                 if self.on_server_answer:
                     self.on_server_answer(reply[_ID_END:_NAME_END])
             else:

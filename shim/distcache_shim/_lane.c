@@ -3,6 +3,7 @@
 // It decides nothing. A request is plain if, by the tables that the Python keeps, its command has
 // one key, no check would stop it, and no switch can serve that key. For a write to a cached key the
 // Python has named the invalidations, and the write is plain if they are all acknowledged at once.
+// A read of one is plain if Redis, once it has answered, has no change to a cached key to tell of.
 // Any other request, and any error or long reply of Redis, goes back to the Python. lane.py has the
 // other half.
 #include "key_ids.h"
@@ -53,6 +54,9 @@ struct lane {
     struct pollfd fds[FDS];
     // The Python's tables, and the lists in which it is told of reads, writes and invalidations.
     PyObject *lock, *plain, *lines, *ready_invalidations, *oversized, *scripts, *receipts, *recents[2];
+    // The connection on which Redis names changes, or -1; and the keys that it has named.
+    int changes_fd;
+    PyObject *changed;
     PyObject *reads, *writes, *revoked;
     const uint8_t *states, *spans, *owner;
     uint64_t *last_writes;
@@ -63,6 +67,7 @@ struct lane {
     int protocol, has_replicas;
 
     int received, parsed, count, taken, answered, served, error, invalidations, invalidations_sent;
+    bool reads_cached_keys, is_confirmed, awaits_changes;
     // For each datagram that has finished a request in pieces, that request.
     struct whole wholes[BATCH];
     size_t commands_size, replies_size, replies_at;
@@ -132,10 +137,13 @@ static int may_pass(struct lane *lane, struct request *request) {
         if (plain <= 0)
             return plain;
     }
-    uint8_t id[ID_BYTES], name[8 + ID_BYTES];
+    uint8_t *id = request->key_id, view_id[ID_BYTES], name[8 + ID_BYTES];
     find_id(&lane->space->ids, request->key.data, request->key.size, id);
-    if (memcmp(id, request->id, ID_BYTES))
+    if (request->view_kind)
+        find_view_id(&lane->space->ids, request->view_kind, id, request->body, request->end - request->body, view_id);
+    if (memcmp(request->view_kind ? view_id : id, request->id, ID_BYTES))
         return 0;
+    request->id = id;
     if (!(request->id_object = PyBytes_FromStringAndSize((const char *)id, ID_BYTES)))
         return -1;
     if (!is_write(request))
@@ -162,6 +170,21 @@ static bool begin_to_invalidate(struct lane *lane, struct request *request) {
            PyDict_DelItem(lane->ready_invalidations, request->id_object) == 0;
 }
 
+// Lets a read of a cached key pass, unless a change to the key is being dealt with or has yet to be.
+static bool let_read_pass(struct lane *lane, struct request *request) {
+    if (lane->changes_fd < 0 || (lane->has_replicas && request->op == OP_GET) ||
+        !PyDict_Contains(lane->ready_invalidations, request->id_object))
+        return true;
+    PyObject *key = PyBytes_FromStringAndSize((const char *)request->key.data, request->key.size);
+    int has_changed = key ? PySequence_Contains(lane->changed, key) : -1;
+    Py_XDECREF(key);
+    request->awaited = has_changed;
+    request->reads_cached_key = true;
+    return has_changed >= 0;
+}
+
+static uint8_t *add_reply(struct lane *lane, const struct request *request, int op, int status, size_t payload_bytes);
+
 // Finds the requests in the datagrams, and what stands in the way of each. The lock is held.
 static bool examine(struct lane *lane) {
     struct workspace *space = lane->space;
@@ -177,11 +200,15 @@ static bool examine(struct lane *lane) {
         int found = find_requests(message, size, lane->parsed, space->requests + lane->count);
         if (!found && !append_new(lane->others, datagram_object(lane, lane->parsed, message, size)))
             return false;
+        if (found && space->requests[lane->count].view_kind == FURTHER_PART) {
+            add_reply(lane, &space->requests[lane->count], OP_RESULT, STATUS_BUSY, 0);
+            continue;
+        }
         while (found--) {
             struct request *request = &space->requests[lane->count++];
             int passes = may_pass(lane, request), cached = passes > 0 ? PyDict_Contains(lane->lines, request->id_object) : 0;
             request->awaited = !passes || cached;
-            if (passes < 0 || cached < 0 || (cached && is_write(request) && !begin_to_invalidate(lane, request)))
+            if (passes < 0 || cached < 0 || (cached && !(is_write(request) ? begin_to_invalidate : let_read_pass)(lane, request)))
                 return false;
         }
     }
@@ -243,6 +270,7 @@ static bool admit(struct lane *lane) {
             continue;
         }
         space->taken[lane->taken++] = request;
+        lane->reads_cached_keys |= request->reads_cached_key;
         lane->commands_size = put_request(space->commands + lane->commands_size, request) - space->commands;
         if (is_write(request) && !note_write(lane, request))
             return false;
@@ -294,15 +322,15 @@ static enum reply reply_to(struct lane *lane, const struct request *request, siz
     return next_reply(lane->space->replies, lane->replies_size, at, is_write(request), room, value);
 }
 
-// Sends the commands, and reads until all replies are there or one is unusual. Needs no GIL.
-// The socket's own timeouts bound each wait.
-static void ask_store(struct lane *lane) {
+// Sends the commands, and reads until all replies are there or one is unusual. Returns whether they
+// all are. Needs no GIL. The socket's own timeouts bound each wait.
+static bool ask_store(struct lane *lane) {
     int fd = lane->fds[FD_STORE].fd;
     for (size_t sent = 0; sent < lane->commands_size;) {
         ssize_t size = send(fd, lane->space->commands + sent, lane->commands_size - sent, MSG_NOSIGNAL);
         if (size < 0 && errno != EINTR) {
             lane->error = errno;
-            return;
+            return false;
         }
         sent += size > 0 ? size : 0;
     }
@@ -312,7 +340,7 @@ static void ask_store(struct lane *lane) {
         enum reply kind = reply_to(lane, lane->space->taken[whole], &at, &value);
         size_t room = sizeof lane->space->replies - lane->replies_size;
         if (kind == UNUSUAL || (kind == INCOMPLETE && !room))
-            return;
+            return false;
         if (kind != INCOMPLETE) {
             whole++;
             continue;
@@ -320,10 +348,22 @@ static void ask_store(struct lane *lane) {
         ssize_t size = recv(fd, lane->space->replies + lane->replies_size, room, 0);
         if (size <= 0) {
             lane->error = !size ? ECONNRESET : errno == EINTR ? 0 : errno;
-            return;
+            return false;
         }
         lane->replies_size += size;
     }
+    return true;
+}
+
+// Redis names a change ahead of any later reply. So if the first that comes is the reply to this PING,
+// no cached key had changed when it answered the batch. Anything else is left to the Python. Needs no GIL.
+static bool has_nothing_changed(struct lane *lane) {
+    static const char ping[] = "*1\r\n$4\r\nPING\r\n", pong[] = "+PONG\r\n";
+    char first[sizeof pong - 1];
+    bool is_next = send(lane->changes_fd, ping, sizeof ping - 1, MSG_NOSIGNAL) == sizeof ping - 1 &&
+                   recv(lane->changes_fd, first, sizeof first, MSG_PEEK) == sizeof first && !memcmp(first, pong, sizeof first);
+    lane->awaits_changes = !is_next || recv(lane->changes_fd, first, sizeof first, 0) != sizeof first;
+    return !lane->awaits_changes;
 }
 
 // Returns where the payload goes. A RESULT and a BUNDLED get the owner block of the request's key.
@@ -378,12 +418,16 @@ static bool book(struct lane *lane, const struct request *request, int status, s
     if (!is_write(request)) {
         lane->space->reads++;
         // No switch has counted a bundled read, so no agent will ask about it.
-        if (request->op != OP_GET || (request->position != ALONE && !lane->has_replicas))
+        bool is_command = request->view_kind == OF_COMMAND;
+        if (!is_command && (request->op != OP_GET || (request->position != ALONE && !lane->has_replicas)))
             return true;
         *read_mark(lane, request) = true;
         int is_first_try = !request->message[AT_ATTEMPT];
-        return append_new(lane->reads, Py_BuildValue("Oy#ni", request->id_object, request->key.data,
-                                                     (Py_ssize_t)request->key.size, (Py_ssize_t)payload.size, is_first_try));
+        Py_ssize_t key_bytes = request->key.size, size = payload.size;
+        if (!is_command)
+            return append_new(lane->reads, Py_BuildValue("Oy#niyy", request->id_object, request->key.data, key_bytes, size, is_first_try, "", ""));
+        return append_new(lane->reads, Py_BuildValue("y#y#niy#O", request->message + AT_KEY_ID, (Py_ssize_t)ID_BYTES, request->key.data, key_bytes, size,
+                                                     is_first_try, request->body, (Py_ssize_t)(request->end - request->body), request->id_object));
     }
     lane->space->payload_bytes += payload.size > SMALL_PAYLOAD_BYTES ? payload.size : 0;
     // Neighbours with the same result share one.
@@ -402,6 +446,8 @@ static bool answer_all(struct lane *lane) {
     for (; lane->answered < lane->taken && lane->space->undisturbed; lane->answered++) {
         const struct request *request = lane->space->taken[lane->answered];
         struct argument payload = {zero, 0};
+        if (request->reads_cached_key && !lane->is_confirmed)
+            break;
         enum reply kind = reply_to(lane, request, &lane->replies_at, &payload);
         if (kind == INCOMPLETE || kind == UNUSUAL)
             break;
@@ -431,6 +477,7 @@ static void end_batch(struct lane *lane) {
     Py_CLEAR(lane->under_way);
     Py_CLEAR(lane->receipt);
     lane->rule = NULL;
+    lane->reads_cached_keys = false;
     lane->parsed = lane->taken = lane->answered = lane->invalidations = lane->invalidations_sent = 0;
     lane->commands_size = lane->replies_size = lane->replies_at = 0;
     lane->open_bundle = -1;
@@ -465,7 +512,7 @@ static bool serve(struct lane *lane, double until) {
             return false;
         if (lane->taken) {
             Py_BEGIN_ALLOW_THREADS
-            ask_store(lane);
+            lane->is_confirmed = ask_store(lane) && lane->reads_cached_keys && has_nothing_changed(lane);
             Py_END_ALLOW_THREADS
             space->rounds++;
             if (!answer_all(lane))
@@ -482,13 +529,14 @@ static PyObject *run(PyObject *Py_UNUSED(module), PyObject *arguments) {
     PyObject *space, *states, *last_writes, *loads;
     Py_ssize_t owner_size;
     double until;
-    if (!PyArg_ParseTuple(arguments, "(OiiiOOOO!O!O!O!O!OO!O!O!Kd)(iiO!O!O!KKy#y#np)d", &space, &lane.fds[FD_DATAGRAMS].fd,
+    if (!PyArg_ParseTuple(arguments, "(OiiiOOOO!O!O!O!O!OO!O!O!Kd)(iiiOO!O!O!KKy#y#np)d", &space, &lane.fds[FD_DATAGRAMS].fd,
                           &lane.fds[FD_BELL].fd, &lane.fds[FD_STREAMS].fd, &lane.lock, &states, &last_writes,
                           &PyDict_Type, &lane.lines, &PyDict_Type, &lane.ready_invalidations, &PySet_Type, &lane.oversized,
                           &PyDict_Type, &lane.scripts,
                           &PyDict_Type, &lane.receipts, &loads, &PyList_Type, &lane.reads,
                           &PyList_Type, &lane.writes, &PyList_Type, &lane.revoked, &lane.incarnation, &lane.started_at,
-                          &lane.fds[FD_STORE].fd, &lane.protocol, &PyDict_Type, &lane.plain, &PyDict_Type, &lane.recents[0],
+                          &lane.fds[FD_STORE].fd, &lane.protocol, &lane.changes_fd, &lane.changed,
+                          &PyDict_Type, &lane.plain, &PyDict_Type, &lane.recents[0],
                           &PyDict_Type, &lane.recents[1], &lane.write_number, &lane.horizon_us, &lane.owner, &owner_size,
                           &lane.spans, &lane.spans_size, &lane.max_value_bytes, &lane.has_replicas, &until) ||
         !(lane.space = workspace_of(space, sizeof *lane.space)) || !(lane.states = workspace_of(states, TOKENS)) ||
@@ -510,8 +558,8 @@ static PyObject *run(PyObject *Py_UNUSED(module), PyObject *arguments) {
         sound = hand_over(&lane, unanswered, lane.space->taken[i]);
     }
     if (sound)
-        result = Py_BuildValue("OOy#i", lane.others, unanswered, lane.space->replies + lane.replies_at,
-                               (Py_ssize_t)(lane.replies_size - lane.replies_at), lane.error);
+        result = Py_BuildValue("OOy#iN", lane.others, unanswered, lane.space->replies + lane.replies_at,
+                               (Py_ssize_t)(lane.replies_size - lane.replies_at), lane.error, PyBool_FromLong(lane.awaits_changes));
     end_batch(&lane);
     PyBuffer_Release(&counts);
     Py_XDECREF(lane.others);

@@ -3,6 +3,7 @@
 
 #include "pieces.h"
 #include "resp.h"
+#include "views.h"
 
 enum { ALONE = -1, FORM_BYTES = 2, LENGTH_BYTES = 4, MOST_SET_ARGUMENTS = 6, SCRIPT_KEY_AT = 3 };
 
@@ -13,6 +14,10 @@ struct request {
     // The body is without the pass.
     const uint8_t *id, *body, *end;
 
+    // For a view, `op` is that of the request that it stands for, and `id` comes to be its key's.
+    int view_kind;
+    uint8_t key_id[ID_BYTES];
+
     // From `read_command`. The name counts as an argument. A GET has only its key.
     const uint8_t *first_argument;
     long arguments;
@@ -20,6 +25,7 @@ struct request {
 
     // How many things stand in its way: acknowledgements, or that it is not plain.
     int awaited;
+    bool reads_cached_key;
     PyObject *id_object, *receipt_name;
 };
 
@@ -37,11 +43,13 @@ static inline uint64_t request_id_of(const struct request *request) {
 static inline int find_requests(const uint8_t *message, size_t size, int datagram, struct request *found) {
     int op = message[AT_OP], count = 0;
     size_t head_bytes = AT_BODY + (op == OP_BUNDLE || has_pass(op) ? PASS_BYTES : 0);
-    if (size < head_bytes || message[0] != WIRE_VERSION || message[AT_STATUS] % (1 << FLAG_BITS))
+    int kind = op == OP_GET ? message[AT_STATUS] & KIND_BITS : NO_VIEW;
+    if (size < head_bytes || message[0] != WIRE_VERSION || message[AT_STATUS] % (1 << FLAG_BITS) != kind)
         return 0;
     const uint8_t *at = message + head_bytes, *end = message + size;
     if (op != OP_BUNDLE) {
-        *found = (struct request){message, datagram, ALONE, op, message + AT_KEY_ID, at, .end = end};
+        op = kind == OF_COMMAND ? OP_INSPECT : op;
+        *found = (struct request){message, datagram, ALONE, op, message + AT_KEY_ID, at, .end = end, .view_kind = kind};
         return may_be_plain(op);
     }
     for (; at < end; at = found[count++].end) {

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from random import Random
 from typing import Any
 
-from distcache_core import balance_api, peer_api
+from distcache_core import balance_api, peer_api, views
 from distcache_core.controller_api import ShimReport, StoreFacts
 from distcache_core.errors import Error
 from distcache_core.fabric_map import FabricMap
@@ -85,7 +85,7 @@ class Shim:
         self.outgoing = Outgoing(site, receipts.bequeath, open_at)
         self.sweeper = Sweeper(site, now)
 
-        self.insertions = Insertions(coherence, traffic, incoming.has, random)
+        self.insertions = Insertions(coherence, traffic, incoming.has, self._is_viewable, random)
         self.inspection = Inspection(coherence, traffic.recents)
         self.popular = Popular(coherence, ownership, random)
         self.replicas = Replicas(effects)
@@ -161,6 +161,7 @@ class Shim:
         self.site.deletions.use_map(fabric_map)
         self.insertions.fabric = fabric_map.fabric
         self.coherence.lease_s, self.gate.max_value_bytes = tuning.lease_s, tuning.max_value_bytes
+        self.coherence.limit_answers(tuning.max_cached_bytes, now)
         self.popular.reads_per_s, self._keyspace.moves = tuning.replicate_above, fabric_map.moves
         self._has_moves = self.site.name in fabric_map.moving_servers()
         if self._has_moves and self._survey_at != NEVER:
@@ -207,7 +208,12 @@ class Shim:
         self, wanted: peer_api.ValueWanted, caller: str, reply: Reply, now: float
     ) -> None:
         line = self.coherence.lines.get(wanted.key_id)
-        reply(peer_api.ValueGiven(line.value if line and isinstance(line.value, bytes) else None))
+        value = line and line.value
+        reply(peer_api.ValueGiven(value if isinstance(value, bytes) else None))
+
+    def _is_viewable(self, question: bytes) -> bool:
+        table = self.commands.table
+        return table is not None and table.is_viewable(views.commands_of(question).commands[0])
 
     def _take_over(self, handover: peer_api.Handover, now: float) -> None:
         self.receipts.inherit(handover.receipts, handover.memory_s, now)

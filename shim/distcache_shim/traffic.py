@@ -21,10 +21,15 @@ LEAST_ROUNDS = 32
 
 @dataclass(slots=True)
 class Recent:
+    """A key, or a command's view of one."""
+
     key: bytes
     value_bytes: int = 0
     first_tries: int = 0
     """Reads of it, less clients' retries. A switch counts those too."""
+    question: bytes = b""
+    key_id: bytes = b""
+    """Only a view has these two."""
     salts: Salts | None = None
     _writes: float = 0.0
     _written_at: float = 0.0
@@ -37,8 +42,8 @@ class Recent:
         return self._writes and self._writes * math.exp((self._written_at - now) / WRITE_MEMORY_S)
 
 
-Sighting = tuple[bytes, bytes, int, int]
-"""A read: the key's id, the key, the value's size, and whether it was a first try."""
+Sighting = tuple[bytes, bytes, int, int, bytes, bytes]
+"""A read: the id of its key or view, and then as in `Recent`."""
 
 
 class Recents:
@@ -64,26 +69,31 @@ class Recents:
     def touch(self, key_id: bytes, key: bytes) -> Recent:
         recent = self._young.get(key_id)
         if type(recent) is not Recent:
-            self._young_bytes += 0 if recent else len(key)
+            is_new = recent is None
             recent = self._young[key_id] = self.find(key_id) or Recent(key)
+            self._young_bytes += is_new * (len(key) + len(recent.question))
             self._age()
         return recent
 
     def note_reads(self, sightings: Iterable[Sighting]) -> list[tuple[Sighting, Recent]]:
-        """Returns those of keys that had been seen before."""
+        """Returns those of keys and views that had been seen before."""
         young, old, known, size = self._young, self._old, [], 0
         for sighting in sightings:
             if (key_id := sighting[0]) in young or key_id in old:
                 known.append(sighting)
             else:
                 young[key_id] = sighting
-                size += len(sighting[1])
+                size += len(sighting[1]) + len(sighting[4])
         self._young_bytes += size
         self._age()
         pairs = [(sighting, self.touch(*sighting[:2])) for sighting in known]
-        for (_, _, value_bytes, is_first_try), recent in pairs:
+        for (_, key, value_bytes, is_first_try, question, key_id), recent in pairs:
             recent.value_bytes = value_bytes
             recent.first_tries += is_first_try
+            if question:
+                recent.question, recent.key_id = question, key_id
+                # Writes are counted only for keys that are here.
+                self.touch(key_id, key)
         return pairs
 
     def _age(self) -> None:

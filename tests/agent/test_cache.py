@@ -36,7 +36,7 @@ class Scene:
                 for server, request in calls:
                     answer = self.answer(request) if self.reachable else None
                     self.rig.agent.cache.on_answer(server, answer, self.now)
-        found = {key_id for key_id, _ in self.rig.tables.found()}
+        found = {entries[0][0] for entries in self.rig.tables.found()}
         assert found == set(self.rig.agent.cache.policy.residents)
         return {key for key in (*OURS, *reads) if id_of(key) in found}
 

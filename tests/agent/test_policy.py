@@ -23,7 +23,7 @@ def names(policy):
 
 
 def assert_no_overlap(policy):
-    places = [(r.shelf[0], r.place) for r in policy.residents.values()]
+    places = [(r.pipe, place) for r in policy.residents.values() for place in r.places]
     cells = [(pipe, p.slot, bit) for pipe, p in places for bit in range(8) if p.arrays >> bit & 1]
     assert len(cells) == len(set(cells))
     assert len({(pipe, p.entry) for pipe, p in places}) == len(places)

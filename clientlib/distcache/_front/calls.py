@@ -8,6 +8,7 @@ from typing import Protocol
 from distcache._call import Read
 from distcache._front.store import Ticket
 from distcache._owners import Owners
+from distcache._views import Assembly, Hints
 from distcache_core import resp, wire
 from distcache_core.wire import Op, Owner, Status
 
@@ -50,6 +51,9 @@ class FrontRead(Read):
         self._listener = listener
         self._ticket = ticket
         self._asks_for_ttl = probe or ticket is not None
+
+    def _plan_view(self, hints: Hints, now: float) -> Assembly | None:
+        return None if self._asks_for_ttl else super()._plan_view(hints, now)
 
     def _build(self, now: float) -> bytes:
         if self._attempts >= FILL_TRIES and not self.stream_to:

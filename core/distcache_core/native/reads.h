@@ -1,4 +1,4 @@
-// What the client's and the proxy's first tries share: a GET's plain answers, and which GETs may be bundled.
+// What the client's and the proxy's first tries share: a GET's plain answers, and which reads may be bundled.
 #pragma once
 
 #include "key_ids.h"
@@ -7,30 +7,34 @@
 // Key ids are hashes already. Their first two bytes are left out, since a hash tag fixes them.
 static inline uint32_t hash_of(const uint8_t *key_id) { return (uint32_t)read_number(key_id + 4, 4); }
 
-enum { SIGHTING_SLOTS = 1 << 16, WAS_LARGE = 1 };
+enum { SIGHTING_SLOTS = 1 << 16, PARTS_BITS = 0xf };
+// In place of a number of parts.
+enum { NOT_SEEN = -1, TOO_LARGE = PARTS_BITS };
 
-// Tells which GETs no switch is likely to answer. `BundlingRule` in _first_tries.py has the rule and its figures.
+// Tells which reads no switch is likely to answer. `BundlingRule` in _first_tries.py has the rule and its figures.
 struct sightings {
     int sample_every, sample_gets, most_sample_hits;
     bool samples_miss;
     unsigned unlikely_gets;
     int samples, sample_hits;
-    // The mark of the last key that was read, and whether its value was too large for a switch.
+    // Some bits of the last key or view that was read; and for how many parts to ask, which is 0 for a short value.
     uint16_t slots[SIGHTING_SLOTS];
 };
 
-static inline uint16_t mark_of(const uint8_t *key_id) { return read_number(key_id + 8, 2) & ~WAS_LARGE; }
+// Never 0, which is an empty slot.
+static inline uint16_t tag_of(const uint8_t *id) { return (read_number(id + 8, 2) % 0xfff + 1) << 4; }
 
-// Notes a GET, and returns whether it is unlikely to hit.
-static inline bool note_sighting(struct sightings *sightings, const uint8_t *key_id) {
-    uint16_t *slot = &sightings->slots[hash_of(key_id) % SIGHTING_SLOTS], before = *slot, mark = mark_of(key_id);
-    if ((before & ~WAS_LARGE) != mark)
-        *slot = mark;
-    return before != mark;
+// Notes a read, and returns what is known of its parts.
+static inline int note_sighting(struct sightings *sightings, const uint8_t *id) {
+    uint16_t *slot = &sightings->slots[hash_of(id) % SIGHTING_SLOTS], tag = tag_of(id);
+    if ((*slot & ~PARTS_BITS) == tag)
+        return *slot & PARTS_BITS;
+    *slot = tag;
+    return NOT_SEEN;
 }
 
-// For a GET that is unlikely to hit. One that goes alone, for whatever reason, is a sample.
-static inline bool may_bundle_get(struct sightings *sightings) {
+// For a read that is unlikely to hit. One that goes alone, for whatever reason, is a sample.
+static inline bool may_bundle_read(struct sightings *sightings) {
     return sightings->samples_miss && sightings->sample_every && ++sightings->unlikely_gets % sightings->sample_every;
 }
 
@@ -67,11 +71,10 @@ static inline bool plain_value(const uint8_t *reply, size_t size, struct value *
     return reply[AT_OP] == OP_VALUE && reply[AT_STATUS] <= STATUS_NIL;
 }
 
-static inline void note_value(struct sightings *sightings, const uint8_t *key_id, const struct value *value, bool is_sample) {
-    uint16_t *slot = &sightings->slots[hash_of(key_id) % SIGHTING_SLOTS], mark = mark_of(key_id);
-    bool is_hit = value->layer != LAYER_NONE;
-    if ((*slot & ~WAS_LARGE) == mark)
-        *slot = mark | (value->data && value->size > MAX_CACHED_BYTES && !is_hit ? WAS_LARGE : 0);
+static inline void note_outcome(struct sightings *sightings, const uint8_t *id, int parts, bool is_sample, bool is_hit) {
+    uint16_t *slot = &sightings->slots[hash_of(id) % SIGHTING_SLOTS], tag = tag_of(id);
+    if ((*slot & ~PARTS_BITS) == tag)
+        *slot = tag | parts;
     sightings->sample_hits += is_sample && is_hit;
     if (is_sample && ++sightings->samples >= sightings->sample_gets) {
         sightings->samples_miss = sightings->sample_hits <= sightings->most_sample_hits;

@@ -3,21 +3,27 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from functools import partial
 from socket import inet_aton
 
-from distcache_core import wire
+from distcache_core import views, wire
 from distcache_core.wire import Op, Place, Update
-from distcache_shim.copies.copy import NOTHING, Copy, Nothing
+from distcache_shim.copies.copy import Copy
 from distcache_shim.copies.entry import Entry
 from distcache_shim.copies.freshness import RETRY_S, Freshness
 from distcache_shim.copies.line import Line, Timers
+from distcache_shim.copies.readings import Reading, read
 from distcache_shim.copies.shared_leases import SharedLease, SharedLeases
+from distcache_shim.copies.view import NOTHING, Answer, View
 from distcache_shim.effects import LONG_AGO, NEVER, Effects, OnOutcome
-from distcache_shim.stores.base import Failed, Fetch, Fetched, Outcome
+from distcache_shim.stores.base import Failed
 
 MAX_COPIES = 1 << 18
 MAX_KEY_BYTES_HELD = 32 << 20
+"""Of keys and of views' questions."""
+MAX_VIEWS_HELD = 4 * views.MAX_VIEWS
+"""Of one key. Each agent keeps to `MAX_VIEWS`, but they choose apart and tell of evictions late."""
 COPY_LEASE_S = 600.0
 """The longest that a copy's own lease lasts. It is renewed when half to three quarters are over."""
 
@@ -33,6 +39,9 @@ class Coherence:
         self, effects: Effects, id_of: Callable[[bytes], bytes], first_lease_at: float
     ) -> None:
         self.lines: dict[bytes, Line] = {}
+        self.lines_by_command: dict[bytes, Line] = {}
+        """By the id of each view of a command."""
+        self.max_cached_bytes = views.MAX_VALUE_BYTES
         self.invalidations: dict[bytes, bytes] = {}
         """For each line at rest, what `exclusively` would send: each update behind its switch's
         address. The lane may send them, if `exclusively` is called before anything else here."""
@@ -42,6 +51,7 @@ class Coherence:
         self.shared_leases = SharedLeases(self._send, self._grant_anew, self._drop_copies)
         self.freshness = Freshness(self.lines, effects, id_of, self._on_change, self._on_round)
         self._effects = effects
+        self._id_of = id_of
         self._first_lease_at = first_lease_at
         """No key is fetched for its copies before this time."""
         self._holds: Counter[bytes | None] = Counter()
@@ -78,6 +88,19 @@ class Coherence:
         """The copies in one switch, by ticket."""
         return self._by_switch.get(address, {})
 
+    def limit_answers(self, max_cached_bytes: int, now: float) -> None:
+        is_lower, self.max_cached_bytes = max_cached_bytes < self.max_cached_bytes, max_cached_bytes
+        for line in self.lines.values() if is_lower else ():
+            for copy in line.copies:
+                if self._reason_to_go(line, copy):
+                    self._send(copy, copy.revoke(now), "evictions")
+                    self.invalidations.pop(line.key_id, None)
+                    self._timers.set(line, now)
+
+    def has_room_for(self, key_id: bytes, view_id: bytes) -> bool:
+        line = self.lines.get(key_id)
+        return line is None or view_id in line.views or len(line.views) < MAX_VIEWS_HELD
+
     def attach(
         self,
         key: bytes,
@@ -86,25 +109,41 @@ class Coherence:
         place: Place,
         now: float,
         shared: SharedLease | None = None,
+        *,
+        view_id: bytes = b"",
+        question: bytes = views.VALUE,
+        further: Sequence[Place] = (),
     ) -> bool:
-        """Takes up an empty entry, unless that would pass a limit."""
-        tickets = self._by_switch.setdefault(address, {})
-        full = self._copy_count >= MAX_COPIES or self._key_bytes + len(key) > MAX_KEY_BYTES_HELD
-        if full or place.ticket in tickets or self.shared_leases.find(address, place.ticket):
+        """Takes up an empty entry, and those for `further` parts, unless that would pass a limit.
+
+        It is for the key's own view, unless another is given.
+        """
+        tickets, places = self._by_switch.setdefault(address, {}), (place, *further)
+        new = {each.ticket for each in places}
+        if (
+            self._copy_count + len(places) > MAX_COPIES
+            or self._key_bytes + len(key) + len(question) > MAX_KEY_BYTES_HELD
+            or not self.has_room_for(key_id, view_id or key_id)
+            or len(new) < len(places)
+            or any(ticket in tickets or self.shared_leases.find(address, ticket) for ticket in new)
+        ):
             return False
-        line, copy = self._line(key, key_id), Copy(address, place, shared, now)
+        line = self._line(key, key_id)
+        view = self._view(line, view_id or key_id, question)
         self._uncached -= not line.copies
-        line.copies.append(copy)
-        tickets[place.ticket] = line, copy
-        self._copy_count += 1
+        self._copy_count += len(places)
+        view.copies += len(places)
+        for part in range(len(places)):
+            line.copies.append(copy := Copy(address, places, part, view, shared, now))
+            tickets[copy.place.ticket] = line, copy
+            if not shared:
+                self._unshared[copy] = line
         if shared:
-            shared.tickets.add(place.ticket)
-            if len(shared.tickets) == 1:
+            shared.tickets |= new
+            if len(shared.tickets) == len(new):
                 # The last reading may be hours old.
                 shared.clock = None
                 self.shared_leases.advance(shared, now)
-        else:
-            self._unshared[copy] = line
         self._timers.set(line, now)
         return True
 
@@ -122,17 +161,18 @@ class Coherence:
         """Keeps a key's value known for `current_digest`, if it has at most `max_bytes`."""
         if self._key_bytes + len(key) <= MAX_KEY_BYTES_HELD:
             line = self._line(key, key_id)
+            self._view(line, key_id, views.VALUE)
             line.followed_until, line.max_value_bytes = until, max_bytes
             self._timers.set(line, now)
 
     def current_digest(self, key_id: bytes, now: float) -> bytes | None:
         """That of the key's value, at those times at which a switch could serve a copy of it."""
         line = self.lines.get(key_id)
-        if line is None or not isinstance(line.value, bytes):
+        if line is None or not isinstance(value := line.value, bytes):
             return None
         if now >= min(line.good_until, self.freshness.until):
             return None
-        line.digest = line.digest or wire.digest_of(line.value)
+        line.digest = line.digest or wire.digest_of(value)
         return line.digest
 
     def give_up(
@@ -188,35 +228,45 @@ class Coherence:
         self._hold([None], list(self.lines), all_out, now)
 
     def confirm(
-        self, key_ids: Iterable[bytes], then: Callable[[float], None], fail: OnOutcome, now: float
+        self,
+        key_ids: Iterable[bytes],
+        then: Callable[[float], None],
+        fail: OnOutcome,
+        now: float,
+        seen: tuple[bytes, Answer] | None = None,
     ) -> None:
         """Runs `then` once no copy of the keys is older than what the store has just answered.
 
         An answer such as EXISTS's can show that the store has evicted a key. Were a switch to go
-        on serving it, a later GET would bring the key back.
+        on serving it, a later GET would bring the key back. `seen` has the question and the answer,
+        for a read of one key: if switches have an answer to that, the key need not be read again.
         """
-        lines = [self.lines[k] for k in key_ids if k in self.lines]
-        lines = [line for line in lines if line.value is not NOTHING]
-        if not lines:
+        lines = [line for k in key_ids if (line := self.lines.get(k)) and line.is_known]
+        agrees = lines[0].agrees_with(*seen) if lines and seen else None
+        if agrees or not lines:
             then(now)
             return
-        outcomes: list[Outcome] = []
+        if agrees is not None:
+            self.exclusively(lines[0].key_id, partial(then, now), now)
+            return
+        stale: list[bytes] = []
+        failures: list[Failed] = []
+        awaited = len(lines)
 
-        def fetched(outcome: Outcome, now: float) -> None:
-            outcomes.append(outcome)
-            if len(outcomes) < len(lines):
-                return
-            stale = []
-            for line, seen in zip(lines, outcomes, strict=True):
-                if isinstance(seen, Failed):
-                    fail(seen, now)
-                    return
-                if self.contradicts(line.key_id, value_of(seen)):
-                    stale.append(line.key_id)
-            self.exclusively_each(stale, lambda: then(now), now)
+        def fetched(key_id: bytes, reading: Reading | Failed, now: float) -> None:
+            nonlocal awaited
+            awaited -= 1
+            if isinstance(reading, Failed):
+                failures.append(reading)
+            elif (line := self.lines.get(key_id)) and line.differs_from(reading, now):
+                stale.append(key_id)
+            if not awaited and failures:
+                fail(failures[0], now)
+            elif not awaited:
+                self.exclusively_each(stale, partial(then, now), now)
 
         for line in lines:
-            self._effects.ask_store(Fetch(line.key), fetched)
+            read(self._effects, line.key, line.questions, False, partial(fetched, line.key_id))
 
     def _line(self, key: bytes, key_id: bytes) -> Line:
         line = self.lines.get(key_id)
@@ -226,6 +276,16 @@ class Coherence:
             self._key_bytes += len(key)
             self._uncached += 1
         return line
+
+    def _view(self, line: Line, view_id: bytes, question: bytes) -> View:
+        view = line.views.get(view_id)
+        if view is None:
+            view = line.views[view_id] = View(view_id, question, view_id == line.key_id)
+            line.fetch_at = self._first_lease_at
+            self._key_bytes += len(question)
+            if question:
+                self.lines_by_command[view_id] = line
+        return view
 
     def _hold(
         self, held: list[bytes | None], cached: list[bytes], action: Callable[[], None], now: float
@@ -250,11 +310,6 @@ class Coherence:
         for key_id in cached:
             self.exclusively(key_id, one_out, now)
         one_out()
-
-    def contradicts(self, key_id: bytes, value: bytes | Nothing | None) -> bool:
-        """Whether a switch may be serving something other than what the store just said."""
-        line = self.lines.get(key_id)
-        return line is not None and line.value is not NOTHING and line.value != value
 
     def on_ack(self, address: str, ack: Update, now: float) -> None:
         line, copy = self.held_by(address).get(ack.place.ticket, (None, None))
@@ -310,7 +365,8 @@ class Coherence:
         if self.lines.get(key_id) is not line:
             return
         if line.blocked and all(copy.lease_end <= now for copy in line.copies):
-            line.value, line.fetch_at = NOTHING, self._first_lease_at
+            line.forget_answers()
+            line.fetch_at = self._first_lease_at
             blocked, line.blocked = line.blocked, []
             for action in blocked:
                 action()
@@ -318,6 +374,7 @@ class Coherence:
         for copy in list(line.copies):
             wake_at = min(wake_at, self._advance_copy(line, copy, now))
         self.invalidations.pop(key_id, None)
+        self._drop_unused_views(line, now)
         if not line.copies:
             if line.given_up or line.followed_until <= now:
                 self._forget(line)
@@ -345,44 +402,55 @@ class Coherence:
                 self._drop(line, copy, "unreachable")
             return NEVER
         live = copy.lease_end > now
-        if reason := _reason_to_go(line, copy):
+        if reason := self._reason_to_go(line, copy):
             if not (live or copy.holds_back_lease):
                 self._drop(line, copy, reason)
                 return NEVER
-        elif line.value is not NOTHING:
+        elif copy.view.answer is not NOTHING:
             until = line.good_until if copy.shared else min(line.good_until, self.freshness.until)
-            self._send(copy, copy.offer(line.value, until, now), "grants")
+            self._send(copy, copy.offer(copy.view.part(copy.part), until, now), "grants")
         self._send(copy, copy.resend(now), "resends")
         is_awaited = live and (line.blocked or reason)
         return min(copy.resend_at, copy.lease_end) if is_awaited else copy.resend_at
 
+    def _reason_to_go(self, line: Line, copy: Copy) -> str | None:
+        if line.given_up:
+            return "moved"
+        if copy.is_evicted:
+            return "evicted"
+        if copy.worn_out:
+            return "worn_out"
+        return None if copy.view.fits(copy.capacities, self.max_cached_bytes) else "outgrown"
+
     def _fetch(self, line: Line, asked_at: float) -> None:
         generation = line.generation
 
-        def done(outcome: Outcome, now: float) -> None:
+        def done(reading: Reading | Failed, now: float) -> None:
             line.fetching = False
             if generation == line.generation and self.lines.get(line.key_id) is line:
-                self._fetched(line, outcome, asked_at, now)
+                self._fetched(line, reading, asked_at, now)
             self._advance(line, now)
 
         line.fetching, self._all_out = True, False
-        self._effects.ask_store(Fetch(line.key, for_copy=True), done)
+        read(self._effects, line.key, line.questions, True, done)
 
-    def _fetched(self, line: Line, outcome: Outcome, asked_at: float, now: float) -> None:
-        if isinstance(outcome, Failed):
+    def _fetched(self, line: Line, reading: Reading | Failed, asked_at: float, now: float) -> None:
+        if isinstance(reading, Failed):
             line.fetch_at = now + RETRY_S
             return
-        if line.differs_from(outcome, now):
+        if line.differs_from(reading, now):
             self._on_change(line, now)
             return
-        line.value_bytes, line.fetch_at = size_of(outcome), asked_at + self.lease_s / 2
-        if isinstance(outcome, Fetched) and line.value_bytes <= line.max_value_bytes:
-            if line.value is NOTHING:
-                line.value, line.digest = outcome.value, None
-            line.good_until = asked_at + min(COPY_LEASE_S, outcome.ttl_s * (1 - wire.CLOCK_DRIFT))
+        is_whole = line.take(reading, self._id_of)
+        line.fetch_at = asked_at + self.lease_s / 2
+        if line.is_known:
+            line.good_until = asked_at + min(COPY_LEASE_S, reading.ttl_s * (1 - wire.CLOCK_DRIFT))
+        if all(view.answer is not NOTHING for view in line.views.values()):
             # Keys that came together are renewed apart.
             renew_at = asked_at + COPY_LEASE_S * (0.5 + line.key_id[-1] / 1024)
             line.fetch_at = max(line.fetch_at, min(renew_at, line.good_until))
+        if not is_whole:
+            line.fetch_at = now
 
     def _send(self, entry: Entry, update: Update | None, event: str) -> None:
         if update:
@@ -401,6 +469,16 @@ class Coherence:
             del self._unshared[copy]
         self._copy_count -= 1
         self.events[f"copies_{reason}"] += 1
+        copy.view.copies -= 1
+
+    def _drop_unused_views(self, line: Line, now: float) -> None:
+        is_followed = line.followed_until > now and not line.given_up
+        for view in [view for view in line.views.values() if not view.copies]:
+            if not (view.is_own and is_followed):
+                del line.views[view.view_id]
+                self.lines_by_command.pop(view.view_id, None)
+                self._key_bytes -= len(view.question)
+                line.is_known = any(each.answer is not NOTHING for each in line.views.values())
 
     def _forget(self, line: Line) -> None:
         del self.lines[line.key_id]
@@ -412,27 +490,6 @@ class Coherence:
             action()
 
 
-def _reason_to_go(line: Line, copy: Copy) -> str | None:
-    if line.given_up:
-        return "moved"
-    if copy.is_evicted:
-        return "evicted"
-    if copy.worn_out:
-        return "worn_out"
-    return "outgrown" if (line.value_bytes or 0) > copy.place.capacity else None
-
-
 def _invalidations(line: Line) -> bytes:
     live = [copy for copy in line.copies if copy.was_granted]
     return b"".join([inet_aton(c.address) + wire.pack_update(c.invalidation) for c in live])
-
-
-def value_of(outcome: Outcome) -> bytes | Nothing | None:
-    return outcome.value if isinstance(outcome, Fetched) else NOTHING
-
-
-def size_of(outcome: Outcome) -> int:
-    """A fetched value's size; what is not a string counts as too large for a switch."""
-    if isinstance(outcome, Fetched):
-        return len(outcome.value or b"")
-    return wire.MAX_CACHED_BYTES + 1

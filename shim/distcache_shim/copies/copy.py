@@ -1,35 +1,39 @@
-"""The shim's side of one copy of one key in one switch: its fills, and its own lease."""
+"""The shim's side of one copy in one switch, of a view or of a part: its fills, and its lease."""
 
 from __future__ import annotations
 
-from enum import Enum
+from collections.abc import Sequence
 
 from distcache_core import wire
 from distcache_core.wire import Op, Place, Update
 from distcache_shim.copies.entry import Entry
 from distcache_shim.copies.shared_leases import SharedLease
+from distcache_shim.copies.view import NOTHING, Answer, View
 from distcache_shim.effects import LONG_AGO
-
-
-class Nothing(Enum):
-    """No value is known. None cannot say so: it is the value of a key that does not exist."""
-
-    NOTHING = 0
-
-
-NOTHING = Nothing.NOTHING
 
 
 class Copy(Entry):
     """With a shared lease its own is long. Without one, as under an agent of the first release,
     its own is short, and is renewed for it alone."""
 
-    def __init__(self, address: str, place: Place, shared: SharedLease | None, now: float) -> None:
-        super().__init__(address, place, now)
+    def __init__(
+        self,
+        address: str,
+        places: Sequence[Place],
+        part: int,
+        view: View,
+        shared: SharedLease | None,
+        now: float,
+    ) -> None:
+        """`places` are those of all the view's parts in that switch."""
+        super().__init__(address, places[part], now)
+        self.view = view
+        self.part = part
+        self.capacities = tuple(place.capacity for place in places)
         self.shared = shared
         self.is_evicted = False
         """By its agent's word. It goes when the switch has confirmed that."""
-        self._content: bytes | Nothing | None = NOTHING
+        self._content: Answer = NOTHING
         self._pieces: list[tuple[Op, int, bytes]] = []
         """What has yet to be acknowledged before the switch holds all of the content."""
 

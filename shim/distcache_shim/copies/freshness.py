@@ -9,10 +9,10 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from functools import partial
 
-from distcache_shim.copies.copy import NOTHING
 from distcache_shim.copies.line import Line
+from distcache_shim.copies.readings import Reading, read
 from distcache_shim.effects import LONG_AGO, NEVER, Effects
-from distcache_shim.stores.base import Changed, Changes, Failed, Fetch, Outcome
+from distcache_shim.stores.base import Changed, Changes, Failed, Outcome
 
 RETRY_S = 0.2
 KEYS_PER_TURN = 256
@@ -56,6 +56,11 @@ class Freshness:
         """Whether the store names its changes. Reading all keys once or twice does not say."""
         return self._rounds_read_all <= 2
 
+    @property
+    def has_caught_up(self) -> bool:
+        """Whether it has acted on every change that the store has told of, or may have missed."""
+        return not self._must_read_all
+
     def on_time(self, now: float) -> None:
         if now < self.wake_at:
             return
@@ -79,7 +84,7 @@ class Freshness:
             self._due_at = now + RETRY_S
             return
         for key in outcome.keys:
-            if (line := self._lines.get(self._id_of(key))) and line.value is not NOTHING:
+            if (line := self._lines.get(self._id_of(key))) and line.is_known:
                 self._on_change(line, now)
         self._rounds_read_all = 0 if outcome.is_whole else self._rounds_read_all + 1
         self._must_read_all |= not outcome.is_whole
@@ -94,15 +99,15 @@ class Freshness:
             self._on_round(now)
             return
         some, unread[-KEYS_PER_TURN:] = unread[-KEYS_PER_TURN:], []
-        some = [line for line in some if line.value is not NOTHING]
+        some = [line for line in some if line.is_known]
         self._awaited, self._has_failed = len(some), False
         for line in some:
             compare = partial(self._compare, line.key_id)
-            self._effects.ask_store(Fetch(line.key, for_copy=True), compare)
+            read(self._effects, line.key, line.questions, True, compare)
         if not some:
             self._due_at = now
 
-    def _compare(self, key_id: bytes, outcome: Outcome, now: float) -> None:
+    def _compare(self, key_id: bytes, outcome: Reading | Failed, now: float) -> None:
         """With the key's present line: the store will not name what this outcome shows."""
         if isinstance(outcome, Failed):
             self._has_failed = True

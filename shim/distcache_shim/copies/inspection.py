@@ -5,6 +5,7 @@ from __future__ import annotations
 import heapq
 from dataclasses import replace
 
+from distcache_core import views
 from distcache_core.errors import Error
 from distcache_core.fabric import Fabric
 from distcache_core.shim_api import (
@@ -20,14 +21,17 @@ from distcache_core.shim_api import (
     Placement,
 )
 from distcache_shim.copies.coherence import Coherence
-from distcache_shim.copies.copy import NOTHING, Copy
+from distcache_shim.copies.copy import Copy
 from distcache_shim.copies.line import Line
+from distcache_shim.copies.subjects import Subjects
+from distcache_shim.copies.view import NOTHING
 from distcache_shim.traffic import Recents
 
 MAX_KEPT_OUT = 1 << 16
 MAX_REPORTED = 1 << 12
 REPORT_MEMORY_S = 3.0
 SILENT_S = 0.5
+SHOWN_ARGUMENTS, SHOWN_ARGUMENT_BYTES = 8, 64
 
 
 class Inspection:
@@ -35,8 +39,7 @@ class Inspection:
     every switch, whichever has its partition."""
 
     def __init__(self, coherence: Coherence, recents: Recents) -> None:
-        self._coherence = coherence
-        self._recents = recents
+        self._subjects = Subjects(coherence, recents)
         self._kept_out_until: dict[bytes, float] = {}
         self._reported: dict[bytes, tuple[float, float]] = {}
         """Since when switches have been asking for a key that they cannot have, and when last."""
@@ -55,7 +58,10 @@ class Inspection:
         allowed = (pair for pair in placement.places if not self._kept_out_s(pair[0], now))
         return replace(placement, places=tuple(allowed))
 
-    def _kept_out_s(self, key_id: bytes, now: float) -> float:
+    def _kept_out_s(self, view_id: bytes, now: float) -> float:
+        """An order for a key holds for all of its views."""
+        subject = self._subjects.find(view_id) if self._kept_out_until else None
+        key_id = subject.key_id if subject else view_id
         return max(self._kept_out_until.get(key_id, now) - now, 0.0)
 
     def keep_out(self, order: KeepOut, now: float) -> None:
@@ -68,15 +74,13 @@ class Inspection:
         self._kept_out_until = orders
 
     def describe(self, asked: Describe, fabric: Fabric, now: float) -> KeyStates:
-        lines = self._coherence.lines
         switches = {switch.address: name for name, switch in fabric.switches.items()}
         longest_reported = heapq.nsmallest(
             min(asked.uncached, MAX_BATCH),
             (
                 (first, key_id)
                 for key_id, (first, last) in self._reported.items()
-                if first < last > now - REPORT_MEMORY_S
-                and not (key_id in lines and lines[key_id].copies)
+                if first < last > now - REPORT_MEMORY_S and not self._has_copies(key_id)
             ),
         )
         return KeyStates(
@@ -84,18 +88,29 @@ class Inspection:
             tuple(self._state(k, switches, now) for _, k in longest_reported),
         )
 
-    def _state(self, key_id: bytes, switches: dict[str, str], now: float) -> KeyState:
-        line, recent = self._coherence.lines.get(key_id), self._recents.find(key_id)
-        state = KeyState(key_id, None, kept_out_s=self._kept_out_s(key_id, now))
-        if known := line or recent:
-            state = replace(
-                state,
-                name=known.key[:MAX_NAME_BYTES],
-                key_bytes=len(known.key),
-                value_bytes=known.value_bytes or 0,
-                writes_per_s=recent.writes_per_s(now) if recent else 0.0,
-            )
-        if line is None:
+    def _has_copies(self, view_id: bytes) -> bool:
+        subject = self._subjects.find(view_id)
+        if subject is None or subject.line is None:
+            return False
+        return any(copy.view.question == subject.question for copy in subject.line.copies)
+
+    def _state(self, view_id: bytes, switches: dict[str, str], now: float) -> KeyState:
+        state = KeyState(view_id, None, kept_out_s=self._kept_out_s(view_id, now))
+        if (subject := self._subjects.find(view_id)) is None:
+            return state
+        state = replace(
+            state,
+            name=subject.key[:MAX_NAME_BYTES],
+            key_bytes=len(subject.key),
+            value_bytes=subject.value_bytes,
+            writes_per_s=subject.writes_per_s(now),
+        )
+        if subject.question:
+            request = views.commands_of(subject.question)
+            name, _, *rest = request.commands[0][: SHOWN_ARGUMENTS + 2]
+            shown = tuple(word[:SHOWN_ARGUMENT_BYTES] for word in (name, *rest))
+            state = replace(state, command=shown, protocol=request.protocol)
+        if (line := subject.line) is None:
             return state
         copies = (
             CopyState(
@@ -105,8 +120,16 @@ class Inspection:
                 max(copy.serves_until - now, 0.0),
             )
             for copy in line.copies
+            if copy.view.view_id == view_id and not copy.part
         )
-        return replace(state, copies=tuple(copies))
+        others = [v.view_id for v in line.views.values() if v.copies and not v.is_own]
+        is_crowded = bool(subject.question) and len(line.views) >= views.MAX_VIEWS
+        return replace(
+            state,
+            copies=tuple(copies),
+            view_ids=tuple(others) if view_id == line.key_id else (),
+            is_crowded_out=is_crowded and view_id not in line.views,
+        )
 
 
 def _state_of(line: Line, copy: Copy, now: float) -> str:
@@ -114,4 +137,4 @@ def _state_of(line: Line, copy: Copy, now: float) -> str:
         return "silent"
     if line.blocked:
         return "invalidating"
-    return "serving" if line.value is not NOTHING and copy.serves_until > now else "filling"
+    return "serving" if copy.view.answer is not NOTHING and copy.serves_until > now else "filling"

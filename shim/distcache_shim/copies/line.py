@@ -6,10 +6,11 @@ import heapq
 from collections.abc import Callable, Iterator, Mapping
 from itertools import count
 
-from distcache_core import wire
-from distcache_shim.copies.copy import NOTHING, Copy, Nothing
+from distcache_core import views, wire
+from distcache_shim.copies.copy import Copy
+from distcache_shim.copies.readings import Reading
+from distcache_shim.copies.view import NOTHING, Answer, View
 from distcache_shim.effects import LONG_AGO, NEVER
-from distcache_shim.stores.base import Fetched, Outcome
 
 UPKEEP_PER_TURN = 48
 """Keys that one `on_time` fills, renews or sends again for. The shell reads more datagrams than
@@ -19,18 +20,20 @@ SPARE_TIMERS = 1024
 
 
 class Line:
-    """A key that has copies in switches, or replicas on other servers."""
+    """A key that has copies in switches, or replicas on other servers.
+
+    Its views go out of service together, and are fetched together.
+    """
 
     def __init__(self, key: bytes, key_id: bytes) -> None:
         self.key = key
         self.key_id = key_id
-        self.value_bytes: int | None = None
-        """The size at the last fetch."""
+        self.views: dict[bytes, View] = {}
         self.copies: list[Copy] = []
-        self.value: bytes | Nothing | None = NOTHING
-        """What the copies may be serving."""
+        self.is_known = False
+        """Whether any view has an answer."""
         self.good_until = LONG_AGO
-        """How long that value lasts, unless the key is changed."""
+        """How long the answers last, unless the key is changed."""
         self.blocked: list[Callable[[], None]] = []
         """What waits for every copy to stop serving."""
         self.generation = 0
@@ -44,13 +47,54 @@ class Line:
         self.digest: bytes | None = None
         self.given_up = False
 
-    def differs_from(self, outcome: Outcome, now: float) -> bool:
-        """Whether a switch may serve another value than was just fetched, or serve it too long."""
-        if self.value is NOTHING:
+    @property
+    def value(self) -> Answer:
+        """What its own view may be serving."""
+        own = self.views.get(self.key_id)
+        return own.answer if own else NOTHING
+
+    @property
+    def questions(self) -> list[bytes]:
+        return list(dict.fromkeys([view.question for view in self.views.values()]))
+
+    def size_of(self, question: bytes) -> int | None:
+        """That of the answer at the last fetch."""
+        sizes = (view.size for view in self.views.values() if view.question == question)
+        return next((size for size in sizes if size is not None), None)
+
+    def forget_answers(self) -> None:
+        self.is_known, self.digest = False, None
+        for view in self.views.values():
+            view.answer = NOTHING
+
+    def agrees_with(self, question: bytes, answer: Answer) -> bool | None:
+        """Whether switches may be serving just that answer; None if they serve none to it."""
+        for view in self.views.values():
+            if view.question == question and view.answer is not NOTHING:
+                return view.answer == answer
+        return None
+
+    def differs_from(self, reading: Reading, now: float) -> bool:
+        """Whether a switch may serve another answer than was just fetched, or serve it too long."""
+        if not self.is_known:
             return False
-        if not isinstance(outcome, Fetched) or self.value != outcome.value:
-            return True
-        return now + outcome.ttl_s < self.good_until
+        for view in self.views.values():
+            if view.answer is not NOTHING and view.answer != reading.answers.get(
+                view.question, NOTHING
+            ):
+                return True
+        return now + reading.ttl_s < self.good_until
+
+    def take(self, reading: Reading, id_of: views.IdOf) -> bool:
+        """For one that does not differ. Returns False if a view has come since it was asked for."""
+        is_whole = True
+        for view in self.views.values():
+            if view.question in reading.answers:
+                view.take(reading.answers[view.question], self.max_value_bytes, id_of)
+                self.is_known |= view.answer is not NOTHING
+            else:
+                is_whole = False
+        return is_whole
 
 
 class Timers:

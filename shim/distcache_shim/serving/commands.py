@@ -8,11 +8,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import partial
 
-from distcache_core import pieces, wire
+from distcache_core import pieces, views, wire
 from distcache_core.commands import CommandTable, Rejected
 from distcache_core.keys import token_of
 from distcache_core.wire import Op, Query, Status
 from distcache_shim.copies.coherence import Coherence
+from distcache_shim.copies.readings import answer_of, size_of
 from distcache_shim.effects import LONG_AGO, Address, Effects, OnOutcome, Peer
 from distcache_shim.moves.incoming import Incoming
 from distcache_shim.ownership import ARRIVING, Ownership
@@ -22,7 +23,7 @@ from distcache_shim.serving.keyspace import Keyspace
 from distcache_shim.serving.receipts import Receipts, name_of
 from distcache_shim.serving.redis_commands import RedisCommands, Work
 from distcache_shim.serving.watches import Watches
-from distcache_shim.stores.base import Execute, Outcome, Relay
+from distcache_shim.stores.base import Execute, Failed, Outcome, Relay
 from distcache_shim.traffic import Traffic
 
 # The least and the most arguments of what a COMMAND may carry, the name included.
@@ -118,6 +119,7 @@ class Commands:
         self._inspecting.add(asker)
         if work.keys:
             self._traffic.note_load("reads", token_of(query.key_id))
+            work.question = self._question_of(request, message)
 
         def answer(outcome: Outcome, now: float) -> None:
             if (corrected := self._keyspace.correct(work, outcome)) is None:
@@ -125,6 +127,7 @@ class Commands:
                 return
             self._gate.release(size)
             self._inspecting.remove(asker)
+            self._note_view(query, request, work.question, outcome)
             self._answers.result(peer, query, *describe(corrected, changes=False), now)
 
         self._redis.run(work, answer, now)
@@ -147,18 +150,39 @@ class Commands:
         size, writes = len(message), query.op != Op.INSPECT
         self._gate.charge(size)
 
+        if query.op == Op.COMMAND:
+            done = self._open_receipt(query, size, peer, now)
+            return Execute(wire.unpack_command(message)[2]), done
+        request = wire.unpack_commands(message, wire.QUERY.size + wire.PASS.size * writes)
+
         def inspected(outcome: Outcome, now: float) -> None:
             self._gate.release(size)
             self._traffic.events["reads"] += 1
+            self._note_view(
+                query, request, question := self._question_of(request, message), outcome
+            )
             answer = partial(self._answers.result, peer, query, *describe(outcome, changes=False))
-            self._coherence.confirm([query.key_id], answer, lambda *_: None, now)
+            seen = (question, answer_of(outcome)) if question else None
+            self._coherence.confirm([query.key_id], answer, lambda *_: None, now, seen)
 
         done = self._open_receipt(query, size, peer, now) if writes else inspected
-        if query.op == Op.COMMAND:
-            return Execute(wire.unpack_command(message)[2]), done
-        request = wire.unpack_commands(message, wire.QUERY.size + wire.PASS.size * writes)
         most_bytes = wire.max_reply_bytes(self._gate.max_value_bytes)
         return Relay(request.commands, request.protocol, most_bytes, writes=writes), done
+
+    def _question_of(self, request: wire.Commands, message: bytes) -> bytes:
+        """For an INSPECT. It is empty unless switches could hold the reply."""
+        is_short = len(message) - wire.QUERY.size <= wire.MAX_INLINE_KEY_BYTES
+        is_one = is_short and not request.transaction
+        is_view = is_one and self.table and self.table.is_viewable(request.commands[0])
+        return message[wire.QUERY.size :] if is_view else b""
+
+    def _note_view(
+        self, query: Query, request: wire.Commands, question: bytes, outcome: Outcome
+    ) -> None:
+        if question and not isinstance(outcome, Failed):
+            view_id = views.id_of_command(query.key_id, question, self._ownership.id_of)
+            read = request.commands[0][1], size_of(outcome), not query.attempt
+            self._traffic.recents.note_reads([(view_id, *read, question, query.key_id)])
 
     def _note_write(self, key_id: bytes, key: bytes, value_bytes: int, now: float) -> None:
         recent = self._traffic.recents.touch(key_id, key)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import partial
 
-from distcache_core import bundles, wire
+from distcache_core import bundles, views, wire
 from distcache_core.commands import Rejected
 from distcache_core.errors import WireError
 from distcache_core.keys import token_of
@@ -15,7 +15,7 @@ from distcache_shim.moves.incoming import Incoming, NotHere
 from distcache_shim.ownership import FOREIGN, SERVED, Ownership
 from distcache_shim.serving.answers import Answers, Refusal, text
 from distcache_shim.serving.commands import Commands
-from distcache_shim.serving.gate import Gate
+from distcache_shim.serving.gate import FOREIGN_SEED, Gate
 from distcache_shim.serving.reads import Reads
 from distcache_shim.stores.base import Execute, Fetch, Relay
 from distcache_shim.traffic import Traffic
@@ -71,12 +71,18 @@ class Dispatch:
     ) -> tuple[Fetch | Execute | Relay, OnOutcome]:
         """What the lane has asked of the store for a request, and what to call with the outcome."""
         query = wire.unpack_query(message)
+        if query.op == _GET and query.status & views.KIND_BITS:
+            message = views.unwrap(query, message, self._ownership.id_of) or message
+            query = wire.unpack_query(message)
         if query.op == _GET:
             return self._reads.adopt(query, message, peer)
         return self._commands.adopt(query, message, peer, now)
 
     def _serve(self, query: Query, message: bytes, peer: Peer, passed: bool, now: float) -> None:
         """`passed` says that it came from another shim. It is then never passed on again."""
+        if query.status & views.KIND_BITS and query.op == _GET:
+            self._on_view(query, message, peer, passed, now)
+            return
         try:
             self._on_request(query, message, peer, passed, now)
         except Refusal as refusal:
@@ -92,6 +98,16 @@ class Dispatch:
             )
             if not self._incoming.hold(cause, asker, len(message), resume, now):
                 resume(False, now)
+
+    def _on_view(self, query: Query, message: bytes, peer: Peer, passed: bool, now: float) -> None:
+        """No switch had the part. The first is answered whole, and so the others need not be."""
+        if query.status & views.KIND_BITS == views.FURTHER_PART:
+            self._result(peer, query, Status.BUSY, b"", now)
+        elif plain := views.unwrap(query, message, self._ownership.id_of):
+            self._serve(wire.unpack_query(plain), plain, peer, passed, now)
+        else:
+            self._traffic.events["refused_error"] += 1
+            self._result(peer, query, Status.ERROR, text(FOREIGN_SEED), now)
 
     def _resume(
         self, cause: NotHere, query: Query, message: bytes, peer: Peer, over: bool, now: float

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import partial
 
-from distcache_core import pieces, wire
+from distcache_core import pieces, views, wire
 from distcache_core.keys import token_of
 from distcache_core.wire import Query, Status
-from distcache_shim.copies.coherence import Coherence, size_of, value_of
+from distcache_shim.copies.coherence import Coherence
+from distcache_shim.copies.readings import answer_of, size_of
 from distcache_shim.effects import Address, Effects, OnOutcome, Peer
 from distcache_shim.moves.incoming import Incoming
 from distcache_shim.ownership import ARRIVING, FOREIGN, Ownership
@@ -104,11 +105,11 @@ class Reads:
         return bool(value)
 
     def book(self, answered: Sequence[Sighting], now: float) -> None:
-        """Takes the GETs that the lane has answered."""
+        """Takes the GETs and the views that the lane has answered."""
         repeated = self._traffic.recents.note_reads(answered)
         if self._popular.reads_per_s:
-            for (key_id, _, value_bytes, is_first_try), recent in repeated:
-                if value_bytes > wire.MAX_CACHED_BYTES and is_first_try:
+            for (key_id, _, value_bytes, is_first_try, question, _), recent in repeated:
+                if value_bytes > wire.MAX_CACHED_BYTES and is_first_try and not question:
                     self._popular.count(key_id, recent, now)
 
     def adopt(self, query: Query, message: bytes, peer: Address) -> tuple[Fetch, OnOutcome]:
@@ -123,20 +124,19 @@ class Reads:
     def _fetched(
         self, peer: Peer, query: Query, recent: Recent, outcome: Outcome, now: float
     ) -> None:
-        answer = partial(self._answer, peer, query, recent.key, outcome, now)
-        if not isinstance(outcome, Failed):
-            recent.value_bytes, coherence = size_of(outcome), self._coherence
-            if recent.value_bytes <= pieces.room_for_answer(query):
-                self.oversized.discard(query.key_id)
-            else:
-                if len(self.oversized) >= GENERATION_KEYS:
-                    self.oversized.clear()
-                self.oversized.add(query.key_id)
-            if coherence.contradicts(query.key_id, value_of(outcome)):
-                # Answering now would let a later read get the older value from a switch.
-                coherence.exclusively(query.key_id, answer, now)
-                return
-        answer()
+        answer = partial(self._answer, peer, query, recent.key)
+        if isinstance(outcome, Failed):
+            answer(outcome, now)
+            return
+        recent.value_bytes = size_of(outcome)
+        if recent.value_bytes <= pieces.room_for_answer(query):
+            self.oversized.discard(query.key_id)
+        else:
+            if len(self.oversized) >= GENERATION_KEYS:
+                self.oversized.clear()
+            self.oversized.add(query.key_id)
+        seen = views.VALUE, answer_of(outcome)
+        self._coherence.confirm([query.key_id], partial(answer, outcome), answer, now, seen)
 
     def _answer(self, peer: Peer, query: Query, key: bytes, outcome: Outcome, now: float) -> None:
         self._gate.release(len(key))

@@ -11,6 +11,7 @@ from distcache_core import resp, wire
 from distcache_core.commands import CROSS_SHARD, MAX_TABLE_BYTES, SCRIPTS, CommandTable, Rejected
 from distcache_core.scripts import Scripts
 from distcache_shim.copies.coherence import Coherence
+from distcache_shim.copies.readings import answer_of
 from distcache_shim.effects import Effects, OnOutcome
 from distcache_shim.ownership import Ownership
 from distcache_shim.serving.gate import FOREIGN_SEED, over_limit
@@ -37,6 +38,8 @@ class Work:
     wants_mark: bool = False
     names: set[bytes] = field(default_factory=set)
     """Those of its commands, as the table has them."""
+    question: bytes = b""
+    """It is set if the reply is a view of its one key."""
     draws: int = 0
     """How often a RANDOMKEY has drawn a key that is not this server's."""
 
@@ -99,7 +102,8 @@ class RedisCommands:
         else:
 
             def confirm(outcome: Outcome, now: float) -> None:
-                self._coherence.confirm(work.keys, lambda at: done(outcome, at), done, now)
+                seen = (work.question, answer_of(outcome)) if work.question else None
+                self._coherence.confirm(work.keys, lambda at: done(outcome, at), done, now, seen)
 
             self._hand_over(work, confirm)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from struct import Struct
 from threading import Lock
 from time import monotonic
@@ -35,6 +36,8 @@ class Left(NamedTuple):
     """What it has read of their replies."""
     error: int
     """The errno with which the store's connection failed, or 0."""
+    awaits_changes: bool
+    """Whether it has left the reply to a PING unread, on the connection that names changes."""
 
 
 class Lane:
@@ -60,10 +63,16 @@ class Lane:
             *(shim.answers.incarnation, shim.receipts.started_at),
         )
 
-    def prepare(self, store: tuple[int, int] | None, now: float) -> bool:
+    def prepare(
+        self,
+        store: tuple[int, int] | None,
+        changes: tuple[int, Collection[bytes]] | None,
+        now: float,
+    ) -> bool:
         """Whether it may run. It knows nothing of a shim that is starting or overloaded.
 
         `store` is the connection's descriptor, and the version of RESP that it speaks now.
+        `changes` is the store's `changes_descriptor`; with it the loop takes reads of cached keys.
         """
         shim, table = self._shim, self._shim.commands.table
         if store is None or table is None or now < shim.gate.open_at or shim.gate.is_full:
@@ -71,6 +80,7 @@ class Lane:
         self._workspace[0] = True
         self._terms = (
             *store,
+            *(changes if changes and shim.coherence.freshness.has_caught_up else (-1, ())),
             table.plain,
             *shim.traffic.recents.generations,
             shim.watches.writes + 1,

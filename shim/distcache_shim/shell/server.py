@@ -172,7 +172,8 @@ class ShimServer:
             is_idle = not (effects.operations or effects.messages)
             wait_s = max(self._wake_at - now, 0) if is_idle else 0
             # The lane's commands must not overtake any that the logic has asked for.
-            by_lane = lane and lane.prepare(self._store.descriptor(effects.pinned_to), now)
+            store = self._store.descriptor(effects.pinned_to), self._store.changes_descriptor()
+            by_lane = lane and lane.prepare(*store, now)
         others = self._run_lane(lane) if lane and by_lane and is_idle else None
         # Datagrams cost the Python ten times as much, so they wait for the lane, for one turn.
         self._is_deferring = bool(by_lane and not is_idle and not self._is_deferring)
@@ -205,7 +206,9 @@ class ShimServer:
             self._finish(operations, outcomes)
 
     def _run_lane(self, lane: Lane) -> list[Datagram]:
-        others, unanswered, replies, error = lane.run(self._wake_at)
+        others, unanswered, replies, error, awaits_changes = lane.run(self._wake_at)
+        if awaits_changes:
+            self._store.catch_up()
         if unanswered or replies or error:
             with self.logic() as logic:
                 now = monotonic()

@@ -52,6 +52,21 @@ class Relay(NamedTuple):
     writes: bool = False
 
 
+class Examine(NamedTuple):
+    """Reads one key in several ways. Yields `Examined`, `Refused` or `Failed`."""
+
+    key: bytes
+    reads: Sequence[Fetch | Relay]
+    for_copy: bool = False
+    """As for a `Fetch`."""
+
+
+class Examined(NamedTuple):
+    outcomes: Sequence[Outcome]
+    ttl_s: float = float("inf")
+    """As in `Fetched`. It ends when a field of a hash expires, too."""
+
+
 class Survey(NamedTuple):
     """Yields `Surveyed` or `Failed`."""
 
@@ -86,8 +101,8 @@ class Failed(NamedTuple):
     maybe_applied: bool
 
 
-Operation = Fetch | Execute | Relay | Survey | Changes
-Outcome = Fetched | Executed | Refused | Failed | Surveyed | Changed
+Operation = Fetch | Execute | Relay | Examine | Survey | Changes
+Outcome = Fetched | Executed | Examined | Refused | Failed | Surveyed | Changed
 REPLACED = Failed("the store has been restarted, and the shim checks what it has lost", False)
 
 
@@ -108,6 +123,13 @@ class Store(Protocol):
 
     def descriptor(self, pinned_to: str) -> tuple[int, int] | None:
         """A connection that awaits no reply, and its version of RESP, if the lane may use it."""
+
+    def changes_descriptor(self) -> tuple[int, Collection[bytes]] | None:
+        """The connection on which Redis names the changes to cached keys, and those that it has
+        named so far; if it has missed none and the lane may use it."""
+
+    def catch_up(self) -> None:
+        """Reads what comes there, up to the reply to a PING that the lane has sent."""
 
     def resume(
         self, operations: Sequence[Fetch | Execute | Relay], replies: bytes, error: int

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from itertools import groupby
 
 from distcache_core import fabric, resp
@@ -13,6 +13,8 @@ from distcache_shim.stores.base import (
     REPLACED,
     Changed,
     Changes,
+    Examine,
+    Examined,
     Execute,
     Executed,
     Failed,
@@ -60,6 +62,12 @@ class MemcachedStore:
     def descriptor(self, pinned_to: str) -> tuple[int, int] | None:
         return None
 
+    def changes_descriptor(self) -> tuple[int, Collection[bytes]] | None:
+        return None
+
+    def catch_up(self) -> None:
+        raise AssertionError("the lane cannot have used a store that has no descriptor")
+
     def resume(
         self, operations: Sequence[Fetch | Execute | Relay], replies: bytes, error: int
     ) -> Iterator[Outcome]:
@@ -104,10 +112,19 @@ class MemcachedStore:
                     yield Changed()
                     continue
                 try:
-                    yield self._command(operation)
+                    yield (
+                        self._examine(operation)
+                        if isinstance(operation, Examine)
+                        else self._command(operation)
+                    )
                 except Overtaken as error:
                     yield Failed(str(error), False)
             yield from map(_fetched, self._link.read_each(keys))
+
+    def _examine(self, examine: Examine) -> Outcome:
+        fetched = _fetched(self._link.read(examine.key))
+        outcomes = [self._command(r) if isinstance(r, Relay) else fetched for r in examine.reads]
+        return Examined(outcomes, fetched.ttl_s)
 
     def _command(self, operation: Execute | Relay | Survey) -> Outcome:
         if isinstance(operation, Execute):

@@ -103,6 +103,11 @@ class Connection:
         self._connection.disconnect()
         self.is_open = False
 
+    @property
+    def has_unread(self) -> bool:
+        """Whether more has come than `read` has returned."""
+        return self._reader.has_data()
+
     def explain(self, error: Exception) -> str:
         cause = "timed out" if is_timeout(error) else error
         return f"Redis at {self.where} is unavailable: {cause}"

@@ -7,8 +7,8 @@ import logging
 import os
 import ssl
 import time
-from collections.abc import Callable, Iterator, Sequence
-from itertools import takewhile
+from collections.abc import Callable, Collection, Iterator, Sequence
+from itertools import islice, takewhile
 from typing import Any, cast
 
 from distcache_core import fabric, resp
@@ -17,6 +17,8 @@ from distcache_shim.stores.base import (
     REPLACED,
     Changed,
     Changes,
+    Examine,
+    Examined,
     Execute,
     Executed,
     Failed,
@@ -40,6 +42,7 @@ from distcache_shim.stores.redis.connection import (
     Unusable,
     is_timeout,
 )
+from distcache_shim.stores.redis.lifetimes import lifetimes
 from distcache_shim.stores.redis.survey import PAUSED, Surveyor
 from distcache_shim.stores.redis.tracker import Tracker, fetched
 
@@ -54,6 +57,8 @@ WARY_S = 60.0
 """For so long after Redis has hung up on a pipeline, requests go one at a time."""
 ROOMY_OUTPUT_BYTES = 64 << 20
 """Under a lower limit on a client's replies, they always do."""
+MOST_EXAMINED = 64
+"""In one pipeline."""
 HUNG_UP = (
     "ERR the store hangs up on this request. It is over Redis's client-output-buffer-limit, "
     "maxmemory-clients, proto-max-bulk-len or client-query-buffer-limit"
@@ -103,6 +108,12 @@ class RedisStore:
         is_plain = is_right and is_usual and not self._is_encrypted
         return (connection.sock.fileno(), self._protocol) if is_plain else None
 
+    def changes_descriptor(self) -> tuple[int, Collection[bytes]] | None:
+        return None if self._is_encrypted else self._tracker.descriptor()
+
+    def catch_up(self) -> None:
+        self._tracker.catch_up()
+
     def resume(
         self, operations: Sequence[Request], replies: bytes, error: int
     ) -> Iterator[Outcome]:
@@ -138,9 +149,10 @@ class RedisStore:
                     answered += 1
                     yield early
                     continue
-                if tracked := self._fetch_tracked(operations, answered):
-                    answered += len(tracked)
-                    yield from tracked
+                read = self._fetch_tracked(operations, answered)
+                if read := read or self._examine(operations, answered):
+                    answered += len(read)
+                    yield from read
                     continue
                 end = self._end_of_pipeline(operations, answered)
                 for outcome in self._pipeline(cast("Sequence[Request]", operations[answered:end])):
@@ -295,6 +307,32 @@ class RedisStore:
         fetches = cast("Iterator[Fetch]", takewhile(_is_for_copy, operations[start:]))
         return self._tracker.fetch([fetch.key for fetch in fetches])
 
+    def _examine(self, operations: Sequence[Operation], start: int) -> list[Outcome]:
+        """Those of the operations from `start` on that are an `Examine`."""
+        if type(operations[start]) is not Examine:
+            return []
+        alike = takewhile(lambda each: type(each) is Examine, operations[start:])
+        batch = cast("list[Examine]", list(islice(alike, 1 if self._is_wary() else MOST_EXAMINED)))
+        for_copies = [examine for examine in batch if examine.for_copy]
+        if self._is_wary():
+            self._tracker.close()
+        elif for_copies:
+            self._tracker.follow([examine.key for examine in for_copies])
+        # Lifetimes come first: what has expired is no longer there to tell its own.
+        fields_expire = self.table is not None and b"hpttl" in self.table.commands
+        found = iter(lifetimes(for_copies, self._ask, fields_expire))
+        outcomes = self._pipeline([read for examine in batch for read in examine.reads])
+        examined: list[Outcome] = []
+        for examine in batch:
+            own = Examined(list(islice(outcomes, len(examine.reads))))
+            examined.append(next(found).bound(own) if examine.for_copy else own)
+        return examined
+
+    def _ask(self, commands: Sequence[Command]) -> list[Any]:
+        if commands:
+            self._connection.send(commands)
+        return [self._read() for _ in commands]
+
     def _end_of_pipeline(self, operations: Sequence[Operation], start: int) -> int:
         end = start + 1
         if end == len(operations) or self._is_wary() or _is_large(operations[start]):
@@ -304,7 +342,7 @@ class RedisStore:
             if is_tracking and _is_for_copy(operation):
                 break
             if type(operation) is not Fetch and (
-                isinstance(operation, Survey | Changes)
+                isinstance(operation, Survey | Changes | Examine)
                 or (isinstance(operation, Relay) and self._is_conditional(operation))
                 or (is_paused and _writes(operation))
                 or _is_large(operation)

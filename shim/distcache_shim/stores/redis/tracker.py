@@ -10,7 +10,7 @@ from __future__ import annotations
 import logging
 import re
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from distcache_core import fabric
@@ -40,7 +40,7 @@ class Tracker:
         self._changed: dict[bytes, None] = {}
         self._changed_bytes = 0
         self._has_missed = True
-        self._may_touch = True
+        self._may_touch = self._may_ping = True
         self._swaps: list[bytes] = []
         self._dial_at = self._used_at = 0.0
 
@@ -57,7 +57,7 @@ class Tracker:
         """The serving connection may lead to another Redis now, or have other rights."""
         if self._connection.identity != self._serving.identity:
             self.close()
-        self._dial_at, self._may_touch = 0.0, True
+        self._dial_at, self._may_touch, self._may_ping = 0.0, True, True
 
     def fetch(self, keys: Sequence[bytes]) -> list[Outcome]:
         """An outcome for each key, or none at all."""
@@ -69,6 +69,30 @@ class Tracker:
         except FAILURES as error:
             self._give_up(error)
         return found
+
+    def follow(self, keys: Sequence[bytes]) -> None:
+        """For keys that are about to be read on the serving connection, which has the replies in
+        either version of RESP."""
+        try:
+            if self._open():
+                self._connection.send([(b"PTTL", key) for key in keys])
+                for key in keys:
+                    if isinstance(reply := self._read(), ReplyError):
+                        raise ValueError(str(reply))
+                    self._changed.pop(key, None)
+        except FAILURES as error:
+            self._give_up(error)
+
+    def descriptor(self) -> tuple[int, Collection[bytes]] | None:
+        connection = self._connection
+        is_whole = connection.is_open and not (self._has_missed or connection.has_unread)
+        return (connection.sock.fileno(), self._changed) if is_whole and self._may_ping else None
+
+    def catch_up(self) -> None:
+        try:
+            self._may_ping = not is_denial(self._read())
+        except FAILURES as error:
+            self._give_up(error)
 
     def changes(self, touch: Sequence[bytes]) -> Changed:
         try:
