@@ -181,7 +181,8 @@ def _is_prepared(move: Move, watch: _Watch, shims: Shims) -> bool:
     sides = [name for name in (move.target, move.source) if shims.prepares(name)]
     told = [shims.preparation(name, move) or MoveProgress(0) for name in sides]
     watch.obstacle = next((each.trouble for each in told if each.trouble), None)
-    watch.note(MoveProgress(0, stage="preparing", steps=sum(e.steps for e in told)), shims.now)
+    stage = "resting" if any(each.stage == "resting" for each in told) else "preparing"
+    watch.note(MoveProgress(0, stage=stage, steps=sum(e.steps for e in told)), shims.now)
     return all(each.done for each in told)
 
 

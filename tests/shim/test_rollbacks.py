@@ -16,7 +16,7 @@ from distcache_core.fabric import Store
 from distcache_core.fabric_map import Move, TokenRange
 from distcache_core.keys import TOKENS, token_of
 from distcache_shim.moves import outgoing
-from distcache_shim.stores.errands import Dump, Export, Walk
+from distcache_shim.stores.errands import Dump, Export, Save, Walk
 from distcache_shim.stores.redis import exports
 from support.lab import eventually
 from support.real_store import RealStore
@@ -510,6 +510,28 @@ def test_move_in_portions_misses_no_key_that_is_made_between_them(make, mishap, 
     fleet.finish_move()
     assert (fleet.contents(SOURCE), fleet.contents(TARGET)) == ({}, OLD | late)
     assert mishap or scans[1:] == [0] * 3
+
+
+@pytest.mark.parametrize("cause", ["stuck", "scripts_end", "no_portion"])
+def test_break_is_no_longer_than_the_work_and_the_scripts_call_for(make, cause):
+    fleet = make()
+    fleet.db(SOURCE).mset({b"%d" % number: 1 for number in range(100)})
+    commands, outgoing = fleet.logics[SOURCE].commands, fleet.logics[SOURCE].outgoing
+    commands.unconfined_at = fleet.now + 1000
+    move = Move(0, TOKENS // 2 - 1, SOURCE, TARGET, checked=True)
+    rest = Move(move.last + 1 + (cause == "no_portion"), TOKENS - 1, SOURCE, TARGET)
+    begun = tokens.begin(replace(fleet.map, planned=(rest,)), [move], fleet.map.version + 1)
+    fleet.slow = lambda job: 20.0 * isinstance(job, Save)
+    fleet.publish(ranges=begun.ranges, moves=begun.moves, planned=(rest,))
+    fleet.reach("done")
+    fleet.publish(moves=(), planned=(replace(rest, checked=True),))
+    fleet.run(1.0)
+    assert fleet.logics[SOURCE].site.runs_scripts
+    assert (outgoing.preparations[0].progress.stage == "resting") == (cause != "no_portion")
+    if cause == "scripts_end":
+        commands.unconfined_at = fleet.now - 1000
+    fleet.run(10.0 if cause == "stuck" else 0.7)
+    assert outgoing.preparations[0].progress.done
 
 
 @pytest.mark.parametrize("runs_scripts", [False, True])

@@ -38,8 +38,10 @@ TAG_WALK_KEYS = 10_000
 FOLLOW_S = 0.1
 INDEX_PAUSE_S = 0.005
 LONGEST_BREAK_S = 120.0
-"""While scripts run, each move is followed by a break as long as it was. So on any machine they
-are served at full speed for half of the time."""
+"""While scripts run, each portion of a move is followed by a break as long as it took. So on any
+machine they are served at full speed for half of the time."""
+STALL_S = 3.0
+"""A target that is silent for longer is stuck, and the rest of that time earns no break."""
 KEEP_INDEX_S = 10.0
 """Between two portions of a move there are a few maps in which neither is under way or checked."""
 
@@ -56,7 +58,8 @@ class _Source:
     def __init__(self, move: Move, site: Site, open_at: float, now: float) -> None:
         """It begins, or is reported as prepared, no earlier than `open_at`."""
         self.move = move
-        self.made_at = now
+        self.worked_s = 0.0
+        self._heard_at = now
         self.handover: Handover | None = None
         """Without the receipts. It is there once the keys will never change again."""
         self.released_to = ""
@@ -72,13 +75,17 @@ class _Source:
     def undone_ledger(self) -> bytes:
         return self._site.ledger(self.move.undoes) if self.move.undoes else b""
 
+    def note_target(self, now: float) -> None:
+        self.worked_s += min(now - self._heard_at, STALL_S)
+        self._heard_at = now
+
     def _prepare(self, task: Task) -> Steps[None]:
         while True:
             began, share = task.now, (yield from self._index(task))
-            done = share == 1 and task.now >= self._open_at
-            self.progress = replace(
-                self.progress, done=done, steps=self.progress.steps + (not done)
-            )
+            rests = share == 1 and self._site.runs_scripts and task.now < self._open_at
+            done, stage = share == 1 and not rests, "resting" if rests else "preparing"
+            steps = self.progress.steps + (not done)
+            self.progress = replace(self.progress, done=done, stage=stage, steps=steps)
             if self._site.runs_scripts:
                 yield from task.rest(began)
             yield from task.sleep(FOLLOW_S if share == 1 else INDEX_PAUSE_S)
@@ -144,8 +151,9 @@ class Outgoing:
         site, before = self._site, {s.move.number or s.move: s for s in self._sources}
         self._sources, numbers = [], {0, *(move.number for move in site.map.moves)}
         for ended in [source for source in before.values() if source.move.number not in numbers]:
-            if site.runs_scripts and site.has_more_to_give:
-                self._break_until = now + min(now - ended.made_at, LONGEST_BREAK_S)
+            ended.note_target(now)
+            if site.runs_scripts and site.portions_after(ended.move):
+                self._break_until = now + min(ended.worked_s, LONGEST_BREAK_S)
         for move in (*site.map.moves, *site.map.planned):
             if move.source == site.name and (move.number or move.checked):
                 known = before.pop(move.number or move, None)
@@ -185,6 +193,7 @@ class Outgoing:
 
     def list_keys(self, listing: Listing, caller: str, reply: Reply[Listed], now: float) -> None:
         source = self._find(listing.move, listing.store, caller)
+        source.note_target(now)
 
         def listed(walked: Walked) -> Listed:
             return Listed(tuple(walked.keys), walked.cursor, walked.share, self._site.runs_scripts)
@@ -196,6 +205,7 @@ class Outgoing:
 
     def pull(self, pull: Pull, caller: str, reply: Reply[Pulled], now: float) -> None:
         source = self._find(pull.move, pull.store, caller)
+        source.note_target(now)
         self._check_keys(source, (*pull.keys, *(b"{%b}" % tag for tag in pull.tags)))
 
         def pulled(found: Exported) -> Pulled | Error:
