@@ -10,6 +10,7 @@ from distcache_agent import cache as cache_module
 from distcache_agent.admission import FIRST_CREDIT, MOST_DEBT
 from distcache_agent.agent import Agent
 from distcache_agent.refusals import LAST_PAUSE_S
+from distcache_core import views
 from distcache_core.shim_api import Holdings, Inquiry, KeyFacts, Offer, Placement, Taken
 from distcache_core.wire import TICKET_SERIAL_BITS, Op, Update
 from packets.rig import MAP, id_of, injected_rig, keys_of
@@ -22,7 +23,7 @@ class Scene:
         self.rig, self.map, self.now = rig, MAP, 0.0
         self.sizes, self.writes, self.held = {}, {}, {}
         self.reachable, self.keeping_is_free, self.leases = True, True, []
-        self.reads_per_round, self.asked = 1, []
+        self.reads_per_round, self.asked, self.long = 1, [], {}
 
     def second(self, reads):
         """A second of traffic, with all the calls that come of it. Returns what is then cached."""
@@ -45,11 +46,16 @@ class Scene:
             ids = request.key_ids
             self.asked += ids
             facts = (KeyFacts(i, self.sizes.get(i, 20), self.writes.get(i, 0)) for i in ids)
+            facts = (self.long.get(each.key_id, each) for each in facts)
             return Offer(1, tuple(facts), tuple(self.leases), self.reads_per_round)
         if isinstance(request, Placement):
-            self.held |= dict(request.places)
+            places = dict(request.places)
+            for key_id, first in request.places:
+                further = enumerate(request.further_parts.get(first.ticket, ()), 1)
+                places |= {views.id_of_part(key_id, number): place for number, place in further}
+            self.held |= places
             self.leases += [place.ticket for place in request.new_leases]
-            return Taken(tuple(place.ticket for _, place in request.places))
+            return Taken(tuple(place.ticket for place in places.values()))
         self.held = {
             i: place for i, place in self.held.items() if place.ticket not in request.ended
         }
@@ -152,13 +158,29 @@ def test_full_cache_follows_a_new_hot_set_within_two_periods(scene):
 def test_restarted_agent_keeps_the_entries_and_places_new_ones_around_them(scene):
     rig = scene.rig
     scene.second(dict.fromkeys(OURS[:5], 5))
-    before = sorted(rig.tables.found())
+    before = [entry for (entry,) in rig.tables.found()]
     scene.fill(OURS[0], b"value")
     rig.agent = Agent(rig.session, "spine0", MAP, Random(5), scene.now)
     assert scene.second(dict.fromkeys(OURS[:10], 5)) == set(OURS[:10])
-    found = rig.tables.found()
+    found = [entry for (entry,) in rig.tables.found()]
     assert set(before) < set(found) and len({place.entry for _, place in found}) == 10
     assert rig.read(OURS[0]) == b"value"
+
+
+def test_parts_of_a_view_come_are_taken_over_and_go_together(scene):
+    def offer(reads):
+        scene.long[key_id] = KeyFacts(key_id, 1024, 0, views.part_sizes(False, 1024), reads)
+        return scene.second({OURS[0]: 5})
+
+    rig, key_id = scene.rig, id_of(OURS[0])
+    assert not offer(reads=26) and offer(reads=27) and len(scene.held) == 9
+    rig.agent = Agent(rig.session, "spine0", MAP, Random(5), scene.now)
+    assert dict(rig.agent.cache.policy.residents[key_id].entries) == scene.held
+    assert scene.second({}) and not rig.agent.cache.traffic.hot
+    del scene.held[views.id_of_part(key_id, 4)]
+    for _ in range(10):
+        scene.second({})
+    assert rig.tables.found() == [] and not scene.held
 
 
 def test_overlapping_entries_are_not_taken_over(scene):

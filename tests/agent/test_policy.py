@@ -7,6 +7,7 @@ import pytest
 
 from distcache_agent.policy import Policy
 from distcache_agent.slots import Slots, arrays_needed
+from distcache_core import views
 from distcache_core.fabric import Tuning
 
 
@@ -16,6 +17,11 @@ def make(entries=64, slots=4, **tuning):
 
 def admit(policy, name, size=16, rate=10.0, port=8):
     return policy.admit(name.encode(), "server0", port, size, rate, 0.0)
+
+
+def admit_view(policy, name, size, rate, view_of=b"", port=8):
+    parts = views.part_sizes(False, size)
+    return policy.admit(name.encode(), "server0", port, size, rate, 0.0, 0, parts, view_of)
 
 
 def names(policy):
@@ -79,11 +85,40 @@ def test_scattered_small_values_are_moved_to_make_room_for_a_large_one():
     assert_no_overlap(policy)
 
 
+def test_long_value_must_be_hotter_for_each_entry_that_it_takes_and_goes_whole():
+    policy = make(slots=16, cache_entries=10)
+    for number in range(10):
+        admit(policy, f"short{number}", rate=10)
+    assert not admit_view(policy, "long", 1024, rate=100) and len(names(policy)) == 10
+    assert admit_view(policy, "long", 1024, rate=180).parts == 9 and len(names(policy)) == 2
+    assert policy.full and policy.parts_per_read == pytest.approx((180 * 9 + 10) / 190)
+    assert admit(policy, "first", rate=30) and admit(policy, "second", rate=30)
+    assert names(policy) == {"first", "second"} and policy.entries_used == 2
+
+
+def test_each_part_adds_to_what_a_write_costs():
+    policy = make()
+    policy.read_worth = 0.5
+    assert not policy.is_write_heavy(100, 10) and policy.is_write_heavy(100, 10, parts=9)
+
+
+def test_key_keeps_its_hottest_views_and_no_more():
+    policy = make(slots=64)
+    for number in range(views.MAX_VIEWS):
+        assert admit_view(policy, f"view{number}", 10, 10 + number, b"key")
+    assert not admit_view(policy, "cool", 10, 12, b"key") and admit_view(policy, "b", 10, 1, b"b")
+    assert admit_view(policy, "hot", 10, 99, b"key")
+    assert [resident.key_id for resident in policy.evicted] == [b"view0"]
+
+
 def test_no_room_is_shared_or_lost_over_a_long_churn():
     policy, random = make(entries=24, slots=6), Random(1)
     for number in range(3000):
         size, rate, port = random.randint(0, 128), random.uniform(1, 100), random.choice((8, 136))
-        admit(policy, f"key{number}", size, rate, port)
+        if random.random() < 0.2:
+            admit_view(policy, f"key{number}", size * 4, rate * 3, port=port)
+        admit(policy, f"short{number}", size, rate, port)
+        assert policy.entries_used == len(policy.by_server["server0"])
         if random.random() < 0.4:
             policy.evict(random.choice(list(policy.residents.values())), "test")
         assert_no_overlap(policy)

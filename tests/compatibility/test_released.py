@@ -12,6 +12,7 @@ import pytest
 import distcache as client_library
 from distcache_lab.consistency.checker import find_violation
 from distcache_lab.consistency.recorder import Recorder
+from end_to_end.hot import heat
 from end_to_end.pair import LAB, STAYING, Pair
 from support.lab import TIMEOUT_S, distcache, eventually, on_host, running_lab, store
 from support.proxy import running_proxy
@@ -101,7 +102,7 @@ def released_fabric(released, tmp_path, monkeypatch):
 
 
 def test_todays_proxy_and_client_work_on_released_shims(released, tmp_path):
-    """Those refuse bundles and pieces, and send no pieces."""
+    """Those refuse bundles, pieces and views, and send no pieces."""
     keys = [f"counter{number}" for number in range(60)]
     (tmp_path / "fresh").mkdir()
     with (
@@ -126,12 +127,24 @@ def test_todays_proxy_and_client_work_on_released_shims(released, tmp_path):
         with client_library.Client(lab.client_file, timeout=30) as fresh:
             for value in (b"1", b"a" * 3000, b"b" * 9000):
                 assert fresh.set("large", value) and fresh.get("large") == value
+        with client_library.Client(lab.client_file, timeout=30) as fresh:
+            assert fresh.set("long", bytes(400)) and fresh.hset("hash", "field", 1)
+            assert [fresh.get("long") for _ in range(3)] == [bytes(400)] * 3
+            assert client.hget("hash", "field") == b"1"
+            assert wire("HGET", "hash", "field") == b"$1\r\n1\r\n"
 
 
 def test_released_client_and_fabric_files_work_on_todays_lab(released, tmp_path):
     written, template = tmp_path / "written.yml", tmp_path / "template.yml"
-    with running_lab(**LAB) as lab:
+    with (
+        running_lab(**LAB) as lab,
+        on_host(lab),
+        client_library.Client(lab.client_file, timeout=30) as client,
+    ):
+        client.set("key129", b"x" * 129)
+        heat(client, "key129", b"x" * 129)
         assert run_released(lab, released, "-c", CLIENT).startswith(str(released))
+        heat(client, "key129", bytes(129))
         written.write_text(run_released(lab, released, "-m", "distcache_cli", "lab", "fabric"))
         assert Pair(lab, tmp_path).report("apply", "--yes", written)["changes"] == []
         run_released(lab, released, "-m", "distcache_cli", "init", template)

@@ -13,6 +13,7 @@ from distcache import _first_tries
 from distcache._base import new_tally
 from distcache._call import Command, Inspect, Read
 from distcache._owners import Owners
+from distcache._views import Hints
 from distcache_core import bundles, pieces, resp, wire
 from distcache_core.client_config import ClientConfig
 from distcache_core.errors import Error
@@ -101,7 +102,7 @@ def call_for(request, request_id=1):
 
 
 def relayed(op, *arguments):
-    return op, arguments[1], wire.pack_commands(wire.Commands([list(arguments)]))
+    return op, arguments[1], wire.pack_commands(wire.Commands([list(arguments)])), False
 
 
 def result(request, op, status, payload):
@@ -134,7 +135,7 @@ def tries(request, responder, monkeypatch):
         sock.connect((responder.address, wire.UDP_PORT))
         sock.setblocking(False)
         tally = new_tally()
-        yield _first_tries.first_tries(sock, HASHER, owners(), tally), tally
+        yield _first_tries.first_tries(sock, HASHER, owners(), Hints(HASHER.id_of), tally), tally
 
 
 @pytest.mark.parametrize(
@@ -150,6 +151,8 @@ def test_clients_first_try_agrees_with_the_call(responder, tries, request_, form
     try_each, tally = tries
     for number, responder.form in enumerate(forms):
         tally[:] = new_tally()
+        # A key of its own, or a long value would have the next read ask for a view.
+        request_ = b"%03d" % number if isinstance(request_, bytes) else request_
         (result,), odd = try_each([request_], number)
         assert (PASSED_OVER if odd else result, tally) == by_the_call(responder.form, request_)
 
@@ -234,22 +237,22 @@ def test_proxy_agrees_with_the_call(responder, tmp_path, monkeypatch, express):
     monkeypatch.setattr("distcache_proxy.reads.FIRST_RETRY_S", 30.0)
     monkeypatch.setattr("distcache_proxy.express.FIRST_RETRY_S", 30.0)
 
-    async def in_python(reads):
+    async def in_python(reads, key):
         answered = asyncio.Future()
-        reads.ask([b"key"], answered.set_result)
+        reads.ask([key], answered.set_result)
         return (await answered)[0]
 
-    async def in_c(lane):
-        return (await run_in(lane, packed("GET", "key")))[0]
+    async def in_c(lane, key):
+        return (await run_in(lane, packed("GET", key)))[0]
 
     async def run():
         counts = Board(1).rows[0]
         fleet = Fleet(tmp_path / "client.json", 5.0, counts)
         teach(fleet, [OWNER])
         with closing(Express(fleet, counts, ()) if express else Reads(fleet, counts)) as reader:
-            for responder.form in READ_FORMS:
+            for number, responder.form in enumerate(READ_FORMS):
                 counts[0] = counts[1] = counts[2] = 0
-                reply = await (in_c if express else in_python)(reader)
+                reply = await (in_c if express else in_python)(reader, b"%03d" % number)
                 value, tally = by_the_call(responder.form)
                 wanted = UNANSWERED if value == PASSED_OVER else resp.bulk(value)
                 assert (reply, counts[:3].tolist()) == (wanted, tally), responder.form

@@ -10,7 +10,7 @@ from random import Random
 import pytest
 
 from distcache._call import Command, Inspect, Read
-from distcache_core import bundles, pieces, wire
+from distcache_core import bundles, pieces, views, wire
 from distcache_core.client_config import ClientConfig
 from distcache_core.wire import Op, Status
 from distcache_proxy import express
@@ -76,10 +76,18 @@ class Rig:
         parts = [bundles.ANSWER.pack(at, status, len(p)) + p for at, status, p in answers]
         return self.result(bundle, 0, b"".join(parts), Op.BUNDLED, owner)
 
+    def plain(self, request):
+        """What a shim makes of it, if it asks for a view."""
+        query = wire.unpack_query(request)
+        is_view = query.op == Op.GET and query.status & views.KIND_BITS
+        return views.unwrap(query, request, self.fleet.id_of) if is_view else request
+
     def by_the_call(self, arguments, request_id, protocol):
         common = self.fleet.owners, request_id, arguments[1], self.fleet.id_of(arguments[1]), 5.0
         if arguments[0].upper() == b"GET":
             return Read(*common).message(0.0)
+        if TABLE.is_viewable(arguments):
+            arguments = [arguments[0].upper(), *arguments[1:]]
         kind = Command if TABLE.plan(arguments).command.writes else Inspect
         return kind(*common, wire.Commands([arguments], protocol)).message(0.0)
 
@@ -135,7 +143,7 @@ async def test_it_takes_only_what_the_parser_reads_and_sends_the_calls_datagrams
         while not back.done():
             messages = await rig.sent()
             bundled += any(message[1] == Op.BUNDLE for message in messages)
-            for request in alone(messages):
+            for request in map(rig.plain, alone(messages)):
                 requests.append(request)
                 rig.answer(request)
         replies, items, unread = back.result()
@@ -325,7 +333,7 @@ async def test_next_write_shows_the_pass_that_came_back_and_so_does_a_call(rig):
 
 @on_a_rig
 async def test_shim_that_refuses_a_bundle_gets_the_same_requests_alone_and_no_more_bundles(rig):
-    commands = [["SET", "{t}a", 1], ["HGET", "{t}b", "f"]]
+    commands = [["SET", "{t}a", 1], ["TTL", "{t}b"]]
     back = rig.run(*commands)
     (bundle,) = await rig.sent()
     rig.send(rig.result(bundle, Status.ERROR, b"server0 does not know op 7; upgrade it"))
@@ -362,7 +370,7 @@ async def test_gets_are_bundled_only_while_their_like_miss_and_never_for_a_key_r
     assert 0.9 < await share_bundled("c") < 1
     # A few have lost their place in the table to others.
     assert await share_bundled("c") < 0.03
-    large = bytes(wire.MAX_CACHED_BYTES + 1)
+    large = bytes(views.MAX_VALUE_BYTES + 1)
     assert [await share_bundled("c", value=large) > 0.9 for _ in range(2)] == [False, True]
     shares = [await share_bundled(f"d{n}/", are_hits=True) for n in range(16)]
     assert shares[0] > 0.9 and shares[-1] == 0

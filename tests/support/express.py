@@ -14,6 +14,7 @@ TABLE = CommandTable(
     [
         [b"get", 2, [b"readonly"], 1, 1, 1],
         [b"hget", 3, [b"readonly"], 1, 1, 1],
+        [b"ttl", 2, [b"readonly"], 1, 1, 1],
         [b"set", -3, [b"write"], 1, 1, 1],
         [b"del", -2, [b"write"], 1, -1, 1],
         [b"mget", -2, [b"readonly"], 1, -1, 1],

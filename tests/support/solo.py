@@ -37,10 +37,11 @@ def solo_map(address="127.0.0.1", **tuning):
 
 
 class RedisServer:
-    def __init__(self, folder, *options):
+    def __init__(self, folder, *options, program=None):
         self.socket = str(folder / "redis.sock")
         self._command = [
-            *("redis-server", "--port", "0", "--bind", "127.0.0.1", "--unixsocket", self.socket),
+            program or "redis-server",
+            *("--port", "0", "--bind", "127.0.0.1", "--unixsocket", self.socket),
             *("--dir", str(folder), "--save", "", "--appendonly", "yes", "--appendfsync", "no"),
             *map(str, options),
         ]

@@ -24,6 +24,7 @@ MAX_KEY_BYTES_HELD = 32 << 20
 """Of keys and of views' questions."""
 MAX_VIEWS_HELD = 4 * views.MAX_VIEWS
 """Of one key. Each agent keeps to `MAX_VIEWS`, but they choose apart and tell of evictions late."""
+MAX_WITHHELD, WITHHELD_S = 4096, 60.0
 COPY_LEASE_S = 600.0
 """The longest that a copy's own lease lasts. It is renewed when half to three quarters are over."""
 
@@ -62,6 +63,8 @@ class Coherence:
         """By the switch's address, then by ticket."""
         self._unshared: dict[Copy, Line] = {}
         """The copies that share no lease."""
+        self._withheld_until: dict[bytes, float] = {}
+        """Views that the store has refused for copies, though it answers their reads."""
         self._copy_count = 0
         self._uncached = 0
         """Lines without a copy."""
@@ -97,7 +100,9 @@ class Coherence:
                     self.invalidations.pop(line.key_id, None)
                     self._timers.set(line, now)
 
-    def has_room_for(self, key_id: bytes, view_id: bytes) -> bool:
+    def may_hold(self, key_id: bytes, view_id: bytes, now: float) -> bool:
+        if now < self._withheld_until.get(view_id, now):
+            return False
         line = self.lines.get(key_id)
         return line is None or view_id in line.views or len(line.views) < MAX_VIEWS_HELD
 
@@ -123,7 +128,7 @@ class Coherence:
         if (
             self._copy_count + len(places) > MAX_COPIES
             or self._key_bytes + len(key) + len(question) > MAX_KEY_BYTES_HELD
-            or not self.has_room_for(key_id, view_id or key_id)
+            or not self.may_hold(key_id, view_id or key_id, now)
             or len(new) < len(places)
             or any(ticket in tickets or self.shared_leases.find(address, ticket) for ticket in new)
         ):
@@ -441,6 +446,11 @@ class Coherence:
         if line.differs_from(reading, now):
             self._on_change(line, now)
             return
+        for view in line.views.values():
+            if view.question in reading.refused:
+                if len(self._withheld_until) >= MAX_WITHHELD:
+                    self._withheld_until.clear()
+                self._withheld_until[view.view_id] = now + WITHHELD_S
         is_whole = line.take(reading, self._id_of)
         line.fetch_at = asked_at + self.lease_s / 2
         if line.is_known:

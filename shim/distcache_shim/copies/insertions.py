@@ -135,7 +135,7 @@ class Insertions:
             return None
         if not (
             views.fits(bool(question), size, tuning.max_cached_bytes)
-            and self._coherence.has_room_for(subject.key_id, view_id)
+            and self._coherence.may_hold(subject.key_id, view_id, now)
             and (not question or self._is_viewable(question))
         ):
             return KeyFacts(view_id, views.UNFIT_BYTES, writes_per_s)

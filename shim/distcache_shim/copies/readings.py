@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple
 
 from distcache_core import views
@@ -16,6 +16,7 @@ from distcache_shim.stores.base import (
     Fetch,
     Fetched,
     Outcome,
+    Refused,
     Relay,
 )
 
@@ -24,6 +25,8 @@ class Reading(NamedTuple):
     answers: Mapping[bytes, Answer]
     """By question. An error is NOTHING."""
     ttl_s: float = NEVER
+    refused: Collection[bytes] = ()
+    """The commands whose reply the store cannot vouch for, whatever it is."""
 
 
 def read(
@@ -38,7 +41,10 @@ def read(
         failure = next((part for part in parts if isinstance(part, Failed)), None)
         ttl_s = outcome.ttl_s if isinstance(outcome, Fetched | Examined) else NEVER
         answers = dict(zip(questions, map(answer_of, parts), strict=True))
-        done(failure or Reading(answers, ttl_s), now)
+        refused = [
+            q for q, part in zip(questions, parts, strict=True) if q and type(part) is Refused
+        ]
+        done(failure or Reading(answers, ttl_s, refused), now)
 
     if any(questions):
         reads = [_relay(question) if question else Fetch(key) for question in questions]
