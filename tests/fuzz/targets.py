@@ -14,10 +14,11 @@ import zstandard
 
 from distcache._call import Command, Read
 from distcache._owners import Owners
+from distcache._views import Hints
 from distcache_cli.migration.address import parse_addresses
 from distcache_controller.record import Record
 from distcache_controller.remap import first_map
-from distcache_core import resp, rpc, wire
+from distcache_core import resp, rpc, views, wire
 from distcache_core.bfrt.schema import Schema
 from distcache_core.client_config import ClientConfig
 from distcache_core.controller_api import Sync
@@ -43,6 +44,8 @@ _MAP = encode_map(first_map(_FABRIC))
 _STATE = StateFile(_FILE, "map", 1)
 _STATE.write(b"payload")
 _PASS = wire.PASS.pack(INCARNATION, 1)
+_QUESTION = wire.pack_commands(wire.Commands([[b"STRLEN", b"key"]]))
+_VIEW_IDS = views.id_of_value(id_of(b"key")), views.id_of_command(id_of(b"key"), _QUESTION, id_of)
 
 
 def target(*seeds):
@@ -61,6 +64,8 @@ def _header(op):
     _header(Op.GET) + b"key",
     _header(Op.COMMAND) + _PASS + wire.pack_arguments([b"SET", b"key", b"value"]),
     _header(Op.LOCATE),
+    wire.pack_request(Op.GET, 1, _VIEW_IDS[0], 0, views.OF_VALUE) + b"key",
+    wire.pack_request(Op.GET, 1, _VIEW_IDS[1], 0, views.OF_COMMAND) + _QUESTION,
     wire.pack_update(wire.Update(Op.ACCEPTED, PLACE, 1, 2)),
 )
 def shim_message(data):
@@ -83,6 +88,24 @@ def client_reply(data):
     for call in (Read(*common), Command(*common, [b"DEL", b"key"])):
         call.message(1.0)
         call.receive(data, 1.0)
+
+
+def _hits(value):
+    for number, part in enumerate(views.cut(False, value, id_of)):
+        request = wire.pack_request(Op.GET, 1, views.id_of_part(_VIEW_IDS[0], number), 0)
+        yield (bytes([1, Op.HIT, wire.Layer.LEAF, len(part)]) + request[4:] + part).ljust(168)
+
+
+@target(b"".join(_hits(bytes(300))))
+def view_parts(data):
+    call, hints = Read(Owners(), 1, b"key", id_of(b"key"), 5.0), Hints(id_of)
+    hints.note_parts(call.key_id, 2)
+    call.use_views(hints)
+    for at in range(0, len(data), 168):
+        if call.due_at <= 1.0:
+            call.datagrams(1.0)
+        call.receive(data[at : at + 168], 1.0)
+    assert len(call.result or b"") <= views.MAX_PARTS * views.SLICE_BYTES
 
 
 def _commands(chunks):
