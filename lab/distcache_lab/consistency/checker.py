@@ -16,11 +16,16 @@ from distcache_core.errors import Error
 NEVER = float("inf")
 MAX_STATES = 200_000
 
+Kind = Literal["string", "hash"]
+_LOOSE_STRING, _LOOSE_HASH = -1, -2
+"""These stand for any one write of unknown outcome whose value was never read."""
+
 
 @dataclass(frozen=True, slots=True)
 class Operation:
     key: bytes
-    verb: Literal["get", "set", "delete"]
+    verb: Literal["get", "set", "delete", "probe"]
+    """A probe is a read that shows that the key has a value but not which, as WRONGTYPE does."""
     start: float
     end: float
     """NEVER for a write whose outcome is unknown: it takes effect at any later time, or never."""
@@ -30,6 +35,12 @@ class Operation:
     """What a delete answered, if it did."""
     ttl_s: tuple[float, float] = (NEVER, NEVER)
     """The least and the most time for which a written value lives."""
+    kind: Kind | None = "string"
+    """That of the value. None is for a probe that does not show even this."""
+
+    @property
+    def is_read(self) -> bool:
+        return self.verb in ("get", "probe")
 
 
 class Violation(NamedTuple):
@@ -41,10 +52,18 @@ class Violation(NamedTuple):
     def __str__(self) -> str:
         lines = [
             f"  {'>' if op is self.operation else ' '} {op.start:.6f} to {op.end:.6f}: {op.verb} "
-            f"{op.existed if op.verb == 'delete' else op.value and op.value[:24]!r}"
+            f"{_shown(op)}"
             for op in self.before
         ]
         return "\n".join([f"key {self.operation.key[:60]!r} is not linearizable:", *lines])
+
+
+def _shown(op: Operation) -> str:
+    if op.verb == "probe":
+        return f"some {op.kind or 'value'}"
+    if op.value is None:
+        return repr(op.existed)
+    return f"{op.value[:24]!r}, a {op.kind} of {len(op.value)} bytes"
 
 
 class _State(NamedTuple):
@@ -54,7 +73,8 @@ class _State(NamedTuple):
     """The open calls that have taken effect."""
     loose_deletes: int
     """How many writes of unknown outcome, and never read, have been used to explain answers."""
-    loose_sets: int
+    loose_strings: int
+    loose_hashes: int
 
 
 def find_violation(history: Iterable[Operation]) -> Violation | None:
@@ -87,16 +107,17 @@ class _Sweep:
             for op in sorted(operations, key=lambda op: op.start)
         ]
         self._open: set[int] = set()
-        self._loose_deletes = self._loose_sets = 0
+        self._loose_deletes = self._loose_strings = self._loose_hashes = 0
 
     def run(self) -> Violation | None:
         events = [(op.start, False, at) for at, op in enumerate(self._ops)]
         events += [(op.end, True, at) for at, op in enumerate(self._ops) if op.end != NEVER]
-        states = {_State(None, frozenset(), 0, 0)}
+        states = {_State(None, frozenset(), 0, 0, 0)}
         for time, ends, at in sorted(events):
             op = self._ops[at]
             if op.end == NEVER:
-                self._loose_sets += op.verb == "set"
+                self._loose_strings += op.verb == "set" and op.kind == "string"
+                self._loose_hashes += op.verb == "set" and op.kind == "hash"
                 self._loose_deletes += op.verb == "delete" or op.ttl_s[0] != NEVER
             elif not ends:
                 self._open.add(at)
@@ -130,39 +151,55 @@ class _Sweep:
             state
             for state in reached
             if state._replace(loose_deletes=state.loose_deletes - 1) not in reached
-            and state._replace(loose_sets=state.loose_sets - 1) not in reached
+            and state._replace(loose_strings=state.loose_strings - 1) not in reached
+            and state._replace(loose_hashes=state.loose_hashes - 1) not in reached
         }
 
     def _with_plain_reads(self, state: _State) -> _State:
         """A read that fits as things stand may as well take effect now."""
-        value = None if state.holder is None else self._ops[state.holder].value
-        fitting = [
-            at
-            for at in self._open - state.done
-            if (op := self._ops[at]).verb == "get"
-            and op.value == value
-            and (state.holder is None or self._may_live(state.holder, op))
-        ]
+        fitting = [at for at in self._open - state.done if self._fits(self._ops[at], state.holder)]
         return state._replace(done=state.done.union(fitting)) if fitting else state
+
+    def _fits(self, op: Operation, holder: int | None) -> bool:
+        """Whether it is a read that may be answered so while the key has that write's value."""
+        if holder is None:
+            return op.verb == "get" and op.value is None
+        if holder < 0:
+            kind = "hash" if holder == _LOOSE_HASH else "string"
+            return op.verb == "probe" and op.kind in (None, kind)
+        write = self._ops[holder]
+        agrees = op.verb == "probe" or (op.verb == "get" and op.value == write.value)
+        return agrees and op.kind in (None, write.kind) and self._may_live(holder, op)
 
     def _apply(self, state: _State, at: int, now: float) -> Iterator[_State]:
         op, holder = self._ops[at], state.holder
         emptied = state._replace(holder=None, done=state.done | {at})
         if op.verb == "set":
             yield emptied._replace(holder=at)
+        elif op.verb == "probe":
+            yield from self._after_loose_set(emptied, op.kind)
         elif op.verb == "delete" and op.existed is None:
             yield emptied
         elif op.existed:
             if holder is not None and self._may_live(holder, op):
                 yield emptied
-            elif state.loose_sets < self._loose_sets:
-                yield emptied._replace(loose_sets=state.loose_sets + 1)
+            else:
+                yield from (s._replace(holder=None) for s in self._after_loose_set(emptied, None))
         elif op.value is None:
-            if holder is None or self._ops[holder].start + self._ops[holder].ttl_s[0] <= now:
+            if holder is None or self._may_have_expired(holder, now):
                 yield emptied
             elif state.loose_deletes < self._loose_deletes:
                 yield emptied._replace(loose_deletes=state.loose_deletes + 1)
 
+    def _after_loose_set(self, state: _State, kind: Kind | None) -> Iterator[_State]:
+        if kind != "hash" and state.loose_strings < self._loose_strings:
+            yield state._replace(holder=_LOOSE_STRING, loose_strings=state.loose_strings + 1)
+        if kind != "string" and state.loose_hashes < self._loose_hashes:
+            yield state._replace(holder=_LOOSE_HASH, loose_hashes=state.loose_hashes + 1)
+
     def _may_live(self, holder: int, seen_by: Operation) -> bool:
-        write = self._ops[holder]
-        return seen_by.start <= write.end + write.ttl_s[1]
+        return holder < 0 or seen_by.start <= self._ops[holder].end + self._ops[holder].ttl_s[1]
+
+    def _may_have_expired(self, holder: int, now: float) -> bool:
+        """The expiry of a loose write counts as a loose delete."""
+        return holder >= 0 and self._ops[holder].start + self._ops[holder].ttl_s[0] <= now
