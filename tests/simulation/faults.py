@@ -2,11 +2,13 @@
 
 from dataclasses import replace
 
+from distcache_core import views
 from distcache_core.controller_api import Apply, Drain, Undrain
 from distcache_core.keys import token_of
 from distcache_lab.consistency.checker import Operation
 from distcache_shim.copies.entry import MAX_VERSION
 from simulation.stores import NEVER, OOM, READONLY
+from simulation.values import kind_of
 
 FAULTS = {}
 
@@ -169,7 +171,9 @@ def write_behind_the_shim(fleet):
         server.store.write(key, value)
         fleet.world.after(lease_s, note_restart, key, server, fleet.world.now)
         fleet.world.seen["written_behind"] += 1
-        fleet.history.append(Operation(key, "set", *_within_a_lease(fleet), value))
+        fleet.history.append(
+            Operation(key, "set", *_within_a_lease(fleet), value, kind=kind_of(value))
+        )
 
     return _repeat(fleet, 0.2, write)
 
@@ -480,5 +484,21 @@ def one_side_hears_late_of_a_move(fleet):
 
 @fault
 def values_outgrow_the_switches(fleet):
-    fleet.least_size = 200
-    return lambda: setattr(fleet, "least_size", 0)
+    return _for_now(fleet, least_size=views.MAX_VALUE_BYTES + 1)
+
+
+@fault
+def parts_straggle(fleet):
+    """There is time for a whole write between the parts of one read."""
+    return _for_now(fleet, straggle_share=0.6)
+
+
+@fault
+def values_change_shape(fleet):
+    return _for_now(fleet, resize_share=0.4, retype_share=0.2)
+
+
+def _for_now(fleet, **settings):
+    before = {name: getattr(fleet, name) for name in settings}
+    vars(fleet).update(settings)
+    return lambda: vars(fleet).update(before)

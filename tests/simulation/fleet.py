@@ -3,8 +3,10 @@
 from dataclasses import replace
 from functools import cache
 from itertools import count, product
+from typing import NamedTuple
 
 from distcache_controller.remap import first_map
+from distcache_core import views
 from distcache_core.fabric import Tuning
 from distcache_core.keys import PARTITIONS, KeyHasher, partition_of
 from distcache_core.ownership import is_ahead
@@ -13,16 +15,32 @@ from distcache_core.wire import Layer, Op
 from distcache_lab.consistency.checker import Operation
 from distcache_lab.network.topology import lab_fabric
 from distcache_softswitch.device import build
-from simulation.clients import SIZES, SimClient
+from simulation.clients import SimClient
 from simulation.controllers import SimController
 from simulation.servers import SimServer
 from simulation.switches import SimSwitch
 from simulation.truth import Truth
+from simulation.values import GET, HASH_READS, TAG_BYTES, make_value
 
-# Few places for more keys than fit, so that entries and slots change hands all the time.
-DEFINES = {"SLOTS_PER_PIPE": 2, "ENTRIES_PER_PIPE": 6, "SHARED_LEASES": 3, "CACHE_ENTRIES": 4}
+
+class Build(NamedTuple):
+    """Few places for more keys than fit, so that entries and slots change hands all the time."""
+
+    slots_per_pipe: int
+    cache_entries: int
+    long_sizes: tuple[int, ...]
+    """Mostly those of which it can hold one."""
+
+
+SHORT_SIZES = 8, 16, 17, 48, 64, 65, 100, 128, 128
+# A part has 118 bytes of an answer. RESP adds 8 or 9 to a field, and about 45 to a whole hash.
+TIGHT = Build(2, 3, (129, 129, 180, 228, 236, 237))
+ROOMY = Build(10, 11, (129, 228, 229, 236, 237, 354, 355, 500, 944, 945, 1024, 1024, 1025, 1100))
+LONG_SHARE = 0.5
+HASH_SHARE = 0.3
+STRAGGLE_S = 0.02
+"""Less than a client waits for the parts of a view."""
 TUNING = Tuning(
-    cache_entries=3,
     hot_threshold=2,
     lease_s=0.3,
     dead_after_s=0.8,
@@ -39,19 +57,32 @@ COLD_KEYS = 60
 
 
 @cache
-def program(sources, role):
-    return build(sources / f"{role}.p4", "user", DEFINES)
+def program(sources, role, size):
+    defines = {
+        "SLOTS_PER_PIPE": size.slots_per_pipe,
+        "ENTRIES_PER_PIPE": size.cache_entries + 3,
+        "SHARED_LEASES": 3,
+        "CACHE_ENTRIES": size.cache_entries + 1,
+    }
+    return build(sources / f"{role}.p4", "user", defines)
 
 
 class Fleet:
     def __init__(self, world, sources=None, spines=2):
         self.world = world
-        self.fabric = lab_fabric(spines, tuning=TUNING)
+        self._build = world.random.choice((TIGHT, ROOMY))
+        tuning = replace(TUNING, cache_entries=self._build.cache_entries)
+        self.fabric = lab_fabric(spines, tuning=tuning)
         self.id_of = KeyHasher(bytes.fromhex(self.fabric.key_seed)).id_of
         self.keys = [b"key:%d" % world.random.getrandbits(32) for _ in range(KEYS)]
         self.weights = [2.0**-rank for rank in range(KEYS)]
         self.ttl_share = self.resize_share = 0.1
         self.least_size = 0
+        self.retype_share = 0.03
+        self.straggle_share = 0.05
+        """Of the requests for a view's further parts, those that leave their client late."""
+        self.written = {}
+        """Each value, by its tag."""
         self.deaf_to_moves = set()
         """Nodes that the controllers send no map with a move under way."""
         self.on_move = []
@@ -61,11 +92,12 @@ class Fleet:
         self.down_links = set()
         self.deaf = set()
         """Those of the world's cuts that the ports at their ends can see."""
-        self._sizes = {key: world.random.choice(SIZES[:-1]) for key in self.keys}
+        self._sizes = {key: self._new_size() for key in self.keys}
+        self._usual_reads = {key: self._new_read(HASH_SHARE) for key in self.keys}
         self._serials = count()
         self._maps = {}
         self.switches = [
-            SimSwitch(self, name, program(sources or source_dir(), switch.role))
+            SimSwitch(self, name, program(sources or source_dir(), switch.role, self._build))
             for name, switch in self.fabric.switches.items()
         ]
         self.servers = [SimServer(self, name) for name in self.fabric.servers]
@@ -102,19 +134,46 @@ class Fleet:
         for switch in self.switches:
             switch.power_off()
         for server in self.servers:
-            self.world.seen += server.shim.traffic.events if server.shim else {}
+            server.hand_in_events()
 
-    def new_value(self, key):
-        """Unique in every 16 bytes, so that a value pieced together from two is neither."""
-        if self.world.random.random() < self.resize_share:
-            self._sizes[key] = self.world.random.choice(SIZES)
-        return (b"%07d." % next(self._serials) * 32)[
-            : max(self._sizes.get(key, 8), self.least_size)
-        ]
+    def usual_read(self, key):
+        """With its version of RESP. Writes give the key the type that suits it."""
+        return self._usual_reads.get(key, (GET, 2))
+
+    def new_value(self, key, may_be_hash=True):
+        """Mostly of the same type and length as the last."""
+        random = self.world.random
+        if key in self._sizes and random.random() < self.resize_share:
+            self._sizes[key] = self._new_size()
+        if key in self._sizes and random.random() < self.retype_share:
+            self._usual_reads[key] = self._new_read(self.usual_read(key)[0] == GET)
+        size = max(self._sizes.get(key, TAG_BYTES), self.least_size if key in self._sizes else 0)
+        is_hash = may_be_hash and self.usual_read(key)[0] != GET
+        value = make_value(next(self._serials), size, is_hash)
+        self.written[value[:TAG_BYTES]] = value
+        return value
+
+    def _new_size(self):
+        random = self.world.random
+        return random.choice(
+            self._build.long_sizes if random.random() < LONG_SHARE else SHORT_SIZES
+        )
+
+    def _new_read(self, hash_share):
+        random = self.world.random
+        read = random.choice(HASH_READS) if random.random() < hash_share else GET
+        return read, random.choice((2, 3))
 
     def has_link(self, switch, peer):
         powered = peer not in self.fabric.switches or self.nodes[peer].device is not None
         return powered and frozenset((switch, peer)) not in self.down_links
+
+    def request(self, client, frame, status):
+        random = self.world.random
+        if status == views.FURTHER_PART and random.random() < self.straggle_share:
+            self.world.after(random.uniform(0, STRAGGLE_S), self.transmit, client, "edge0", frame)
+        else:
+            self.transmit(client, "edge0", frame)
 
     def transmit(self, sender, receiver, frame):
         if frame[43:45] == SPINE_HIT and sender.startswith("spine"):

@@ -12,7 +12,6 @@ from distcache_shim.effects import Effects
 from distcache_shim.shim import Shim
 from distcache_shim.stores.base import Failed
 from distcache_shim.stores.errands import LargeJob
-from distcache_shim.stores.memcached.commands import TABLE
 from simulation.stores import NEVER, SimStore
 from simulation.world import Clock
 from support.frames import parse_udp, udp_frame
@@ -50,8 +49,12 @@ class SimServer:
         if self.running:
             self.world.seen["shim_killed"] += 1
             self.break_pipeline()
-            self.world.seen += self.shim.traffic.events if self.shim else {}
+            self.hand_in_events()
             self.running, self.shim = False, None
+
+    def hand_in_events(self):
+        if self.shim:
+            self.world.seen += self.shim.traffic.events + self.shim.coherence.events
 
     def break_pipeline(self):
         """The connections to the store break, with some of what was sent on each applied."""
@@ -172,7 +175,7 @@ class SimServer:
     def _begin(self):
         random, now = self.world.fork(), self._clock()
         self.shim = Shim(self.name, self.map, random, self._started_at, self._effects, now)
-        self.shim.commands.table = TABLE
+        self.shim.commands.table = self.store.table
         # The keys are written far more often than one that is worth replicating.
         self.shim.popular.reads_per_write = 0
         self.flush()

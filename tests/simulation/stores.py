@@ -9,19 +9,29 @@ from dataclasses import replace
 from zlib import crc32
 
 from distcache_core import resp
+from distcache_core.commands import CommandTable
 from distcache_core.controller_api import StoreFacts
 from distcache_core.errors import Error
 from distcache_core.peer_api import Parcel
 from distcache_core.rpc import Refused, Unavailable
 from distcache_shim.stores import base, errands
 from distcache_shim.stores.base import Executed, Fetch, Fetched, Relay
-from distcache_shim.stores.memcached.commands import TABLE
+from distcache_shim.stores.memcached.commands import TABLE as STRINGS
 from simulation.truth import Write
+from simulation.values import WRONGTYPE, Hash, reply_to
 
 NEVER = float("inf")
 WALK_KEYS = 5
 SAVE_S = 0.1
 OOM, READONLY = "OOM it is full", "READONLY it is a replica"
+TABLE = CommandTable(
+    [
+        [b"hget", 3, [b"readonly"], 1, 1, 1],
+        [b"hgetall", 2, [b"readonly"], 1, 1, 1],
+        [b"restore", -4, [b"write"], 1, 1, 1],
+    ]
+)
+TABLE.commands |= STRINGS.commands
 
 
 class SimStore:
@@ -92,16 +102,16 @@ class SimStore:
         if pinned_to not in ("", self.identity):
             return base.REPLACED
         if isinstance(operation, Relay):
-            return Executed(self._relay(*operation.commands[0]))
+            return self._relay(operation)
         if isinstance(operation, base.Changes):
             return self._changes()
         now = self.world.now
+        if isinstance(operation, base.Examine):
+            outcomes = [self.apply(read) for read in operation.reads]
+            return base.Examined(outcomes, self._track(operation))
         if isinstance(operation, Fetch):
-            value = self.read(operation.key)
-            if operation.for_copy and self.tracks:
-                self._tracked[operation.key] = self.data.get(operation.key)
-            expires_at = self.data[operation.key][1] if value and operation.for_copy else NEVER
-            return Fetched(value, expires_at - now)
+            value, ttl_s = self.read(operation.key), self._track(operation)
+            return base.Refused(WRONGTYPE) if isinstance(value, Hash) else Fetched(value, ttl_s)
         name, key, *rest = operation.arguments
         if self._refuses(grows=name != b"DEL"):
             return base.Refused(self.refusal)
@@ -123,6 +133,13 @@ class SimStore:
         except Error as error:
             return error
 
+    def _track(self, read):
+        """If the key has been read for a copy. Returns its time to live."""
+        held = self.data.get(read.key)
+        if read.for_copy and self.tracks:
+            self._tracked[read.key] = held
+        return held[1] - self.world.now if held and read.for_copy else NEVER
+
     def _changes(self):
         changed = [key for key, seen in self._tracked.items() if self.data.get(key) != seen]
         for key in changed:
@@ -142,12 +159,22 @@ class SimStore:
         self.world.seen["write_refused"] += refuses
         return refuses
 
-    def _relay(self, name, *arguments):
-        if name == b"GET":
-            return resp.bulk(self.read(*arguments))
-        assert name == b"MSET"
+    def _relay(self, relay):
+        name, key, *rest = relay.commands[0]
+        if TABLE.commands[name.lower()].writes:
+            return Executed(self._change(name, key, *rest))
+        reply = reply_to((name, *rest), relay.protocol, self.read(key))
+        fits = len(reply) <= relay.max_reply_bytes
+        return Executed(reply if fits else base.reply_too_long(len(reply), relay.max_reply_bytes))
+
+    def _change(self, name, *arguments):
         if self._refuses():
             return resp.error(self.refusal)
+        if name == b"RESTORE":
+            key, ttl_ms, body, _ = arguments
+            self.write(key, Hash(body), self.world.now + (int(ttl_ms) / 1000 or NEVER))
+            return resp.OK
+        assert name == b"MSET"
         for pair in zip(arguments[::2], arguments[1::2], strict=True):
             self.write(*pair)
         return resp.OK

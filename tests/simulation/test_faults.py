@@ -8,9 +8,11 @@ import multiprocessing
 import os
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from itertools import product
 
 import pytest
 
+from distcache_core.views import MAX_PARTS
 from distcache_core.wire import Layer, Op
 from simulation.faults import FAULTS
 from simulation.run import simulate, summarise
@@ -23,6 +25,10 @@ SEEDS_PER_FAULT, MOST_SEEDS_PER_FAULT = 3, 150
 _OTHERS = Op.LAYOUT, Op.FORWARD, Op.BUNDLE, Op.BUNDLED, Op.PIECE, Op.ANSWER_PIECE
 _PACKETS = [*(op for op in Op if op not in _OTHERS), "control"]
 _MOVED = ["keys_moved_in", "held_for_moves", "passed_to_owners"]
+# A view's command or its version of RESP, and whether its answer is in parts.
+_LONG_VALUE = "view", b"GET", True
+_COMMANDS = [("view", b"EXISTS", False), *product(["view"], (b"HGET", b"HGETALL"), (False, True))]
+_COMMANDS += product(["reply_in_resp"], (2, 3), (False, True))
 # What must have happened for a fault's test to mean anything.
 EVIDENCE = {
     **{
@@ -64,6 +70,11 @@ EVIDENCE = {
     "store_is_demoted": [*_MOVED, "write_refused", "rolled_back"],
     "one_side_hears_late_of_a_move": [*_MOVED, "introduced"],
     "values_outgrow_the_switches": ["replica_reads", "replica_misses"],
+    "parts_straggle": [_LONG_VALUE, ("view_parts", MAX_PARTS), "marks_differed"],
+    "values_change_shape": [
+        *(_LONG_VALUE, *_COMMANDS, "copies_outgrown"),
+        *(("wrong_type", "string"), ("wrong_type", "hash")),
+    ],
 }
 
 
@@ -72,6 +83,7 @@ def test_survives(fault):
     """Runs a few seeds, and more until all that the fault is about has happened."""
     seen = Counter()
     wanted = [*EVIDENCE[fault], ("answered", Layer.SPINE), ("answered", Layer.LEAF)]
+    wanted.append("view_answered")
     for seed in range(MOST_SEEDS_PER_FAULT):
         verdict = simulate(seed, [fault])
         assert not verdict.violation, f"seed {seed}: {verdict.violation}"

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import pytest
 
+from distcache import _views
 from distcache_core.programs import source_dir
 from distcache_shim.copies.coherence import Coherence
 from distcache_shim.copies.shared_leases import SharedLease
@@ -19,7 +20,7 @@ from distcache_shim.stores.errands import Admit, Export, Save
 from simulation.run import simulate
 from simulation.stores import SimStore
 
-SEEDS = 150
+SEEDS, FEW_SEEDS = 150, 15
 
 # What is replaced in the P4, with what, and the faults that show it.
 P4_MUTATIONS = {
@@ -52,8 +53,8 @@ P4_MUTATIONS = {
 }
 
 
-def assert_some_seed_is_not_linearizable(faults, sources=None):
-    verdicts = (simulate(seed, faults, sources) for seed in range(SEEDS))
+def assert_some_seed_is_not_linearizable(faults, sources=None, seeds=SEEDS):
+    verdicts = (simulate(seed, faults, sources) for seed in range(seeds))
     assert any(verdict.violation for verdict in verdicts)
 
 
@@ -78,8 +79,26 @@ def test_violation_when_repeated_writes_are_not_recognised(monkeypatch):
 
 
 def test_violation_when_a_read_may_contradict_a_copy(monkeypatch):
-    monkeypatch.setattr(Coherence, "contradicts", lambda self, key_id, value: False)
-    assert_some_seed_is_not_linearizable(["store_evicts"])
+    monkeypatch.setattr(Coherence, "confirm", lambda self, ids, then, fail, now, *_: then(now))
+    assert_some_seed_is_not_linearizable(["store_evicts"], seeds=FEW_SEEDS)
+
+
+def test_violation_when_the_marks_of_parts_are_ignored(monkeypatch):
+    monkeypatch.setattr(_views, "has_mark", lambda part, first: True)
+    assert_some_seed_is_not_linearizable(["parts_straggle"], seeds=FEW_SEEDS)
+
+
+def test_violation_when_a_write_takes_only_one_view_out_of_service(monkeypatch):
+    exclusively = Coherence.exclusively
+
+    def overlook_other_views(self, key_id, action, now):
+        if line := self.lines.get(key_id):
+            for copy in [c for c in line.copies if c.view is not line.copies[0].view]:
+                self._drop(line, copy, "overlooked")
+        exclusively(self, key_id, action, now)
+
+    monkeypatch.setattr(Coherence, "exclusively", overlook_other_views)
+    assert_some_seed_is_not_linearizable(["values_change_shape"], seeds=FEW_SEEDS)
 
 
 def test_violation_when_a_shared_lease_is_renewed_past_a_lost_invalidation(monkeypatch):

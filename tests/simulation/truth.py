@@ -54,5 +54,5 @@ class Truth:
             lost_at = self._first_loss_at.get(call.key, NEVER)
             if call.end <= lost_at:
                 yield call
-            elif call.start <= lost_at and call.verb != "get":
+            elif call.start <= lost_at and not call.is_read:
                 yield replace(call, end=NEVER, existed=None)
