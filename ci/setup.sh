@@ -89,10 +89,19 @@ make_venv() {
     echo "$wanted" >"$stamp"
 }
 
+# Debian has no Valkey 9, whose hashes have fields that expire. Its tests skip without one.
+install_valkey() {
+    [[ $scope == all && ! -x build/valkey/bin/valkey-server ]] && command -v micromamba >/dev/null || return 0
+    say "installing Valkey from conda-forge"
+    micromamba create --yes --quiet --prefix "$PWD/build/valkey" --override-channels \
+        --channel conda-forge valkey-server=9.1.0 >/dev/null || say "going on without Valkey"
+}
+
 # Two runs in one checkout take turns. The lock is not handed to what they start.
 if [[ -z ${DISTCACHE_SETUP_LOCKED:-} ]] && command -v flock >/dev/null; then
     DISTCACHE_SETUP_LOCKED=1 exec flock --close ci/packages.txt ci/setup.sh "$scope"
 fi
 install_packages
 make_venv
+install_valkey
 .venv/bin/python ci/native.py --if-changed

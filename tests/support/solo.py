@@ -1,13 +1,16 @@
 """One real shim and one real Redis on loopback, with no switch: a client can use it as a fabric."""
 
 import os
+import shutil
 import socket
 import subprocess
 import threading
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import count
+from pathlib import Path
 
+import pytest
 import redis
 
 from distcache_controller.remap import first_map
@@ -34,6 +37,16 @@ def solo_map(address="127.0.0.1", **tuning):
     fabric = lab_fabric(spines=0, racks=1, servers=1, tuning=Tuning(**tuning))
     servers = {"server0": replace(fabric.servers["server0"], address=address)}
     return first_map(replace(fabric, servers=servers, service_address=address))
+
+
+def valkey_program():
+    """The one that `make setup` installs where there is micromamba, or else one on the PATH."""
+    installed = Path(__file__).parents[2] / "build/valkey/bin"
+    program = shutil.which("valkey-server", path=installed) or shutil.which("valkey-server")
+    version = program and subprocess.check_output([program, "--version"], text=True)
+    if not version or int(version.partition("v=")[2].partition(".")[0]) < 9:
+        pytest.skip("it needs valkey-server 9; `make setup` installs one if there is micromamba")
+    return program
 
 
 class RedisServer:
