@@ -10,8 +10,9 @@ import subprocess
 import sys
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any, Literal
 
-from distcache_core.fabric import StoreKind, Tuning
+from distcache_core.fabric import Fabric, StoreKind, Tuning
 from distcache_core.fabric_file import FabricFileError, dump_fabric, parse_fabric
 from distcache_lab.network import engines, probes
 from distcache_lab.network.daemons import Persistence, require_source
@@ -21,9 +22,14 @@ from distcache_lab.network.rates import check_rates
 from distcache_lab.network.run_dir import RunDir
 from distcache_lab.network.tools import require_tools
 from distcache_lab.network.topology import lab_fabric
+from distcache_softswitch.engines.bpf import REFUSAL
 
 _MODEL_TIMEOUT_S = 900.0
 _TIMEOUT_S_PER_SERVER = 1.0
+
+
+class _ProgramRefused(LabError):
+    """The kernel's verifier, which changes with each version, did not accept a switch program."""
 
 
 def start_lab(
@@ -66,11 +72,7 @@ def start_lab(
         chosen = engines.prepare(engine, draft, progress)
     else:
         chosen = "user" if engine == "auto" else engine
-    progress("Wiring the fabric")
     orders = {
-        "fabric": dump_fabric(
-            lab_fabric(spines, racks, servers, chosen, tuning, controllers, store, spares)
-        ),
         "directory": str(directory.path),
         "artefacts": str(engines.artefacts_dir()),
         "owner": os.getpid(),
@@ -78,8 +80,31 @@ def start_lab(
         "persistence": persistence,
         "source": source and str(source.absolute()),
     }
-    timeout_s = _MODEL_TIMEOUT_S if chosen == "model" else START_TIMEOUT_S
-    timeout_s += _TIMEOUT_S_PER_SERVER * racks * servers
+
+    def launch_on(chosen: Literal["user", "xdp", "model"]) -> Lab:
+        fabric = lab_fabric(spines, racks, servers, chosen, tuning, controllers, store, spares)
+        timeout_s = _MODEL_TIMEOUT_S if chosen == "model" else START_TIMEOUT_S
+        timeout_s += _TIMEOUT_S_PER_SERVER * racks * servers
+        return _launch(directory, fabric, orders, (server_rate, switch_rate), timeout_s, progress)
+
+    try:
+        return launch_on(chosen)
+    except _ProgramRefused:
+        if engine != "auto":
+            raise
+    progress("Using the user engine, as the kernel refuses the programs; --engine xdp shows why")
+    return launch_on(engines.prepare("user", draft, progress))
+
+
+def _launch(
+    directory: RunDir,
+    fabric: Fabric,
+    orders: dict[str, Any],
+    rates: tuple[float, float],
+    timeout_s: float,
+    progress: Callable[[str], None],
+) -> Lab:
+    progress("Wiring the fabric")
     # In a session of its own, Ctrl-C reaches the lab only through its owner.
     child = subprocess.Popen(
         [sys.executable, "-P", "-m", "distcache_lab.network.supervisor"],
@@ -91,16 +116,26 @@ def start_lab(
     )
     lab = Lab(directory, child)
     try:
-        _hand_over(child, json.dumps(orders).encode(), timeout_s)
-        if daemons:
-            probes.wait_for_daemons(lab, "", {"healthy"}, timeout_s, progress)
-            probes.wait_for_paths(lab, timeout_s / 4)
-        if server_rate or switch_rate:
-            lab.set_rates(server_rate, switch_rate)
+        _hand_over(child, json.dumps(orders | {"fabric": dump_fabric(fabric)}).encode(), timeout_s)
+        if orders["daemons"]:
+            _wait_until_serving(lab, timeout_s, progress)
+        if any(rates):
+            lab.set_rates(*rates)
     except BaseException:
         lab.down()
         raise
     return lab
+
+
+def _wait_until_serving(lab: Lab, timeout_s: float, progress: Callable[[str], None]) -> None:
+    try:
+        probes.wait_for_daemons(lab, "", {"healthy"}, timeout_s, progress)
+    except LabError as error:
+        dead = [daemon.name for daemon in lab.daemons() if daemon.state == "died"]
+        if any(REFUSAL in line for name in dead for line in lab.logs(name)):
+            raise _ProgramRefused(str(error)) from None
+        raise
+    probes.wait_for_paths(lab, timeout_s / 4)
 
 
 def _daemon_environment() -> dict[str, str]:

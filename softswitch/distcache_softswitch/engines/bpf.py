@@ -12,6 +12,8 @@ from distcache_softswitch.errors import EngineError
 
 _ATTACH_TYPE_XDP = 37
 _XDP_FLAGS_DRV_MODE = 4
+REFUSAL = "the kernel refused"
+"""The lab looks for these words in a driver's log."""
 _LOG_BYTES = 1 << 20
 _RING_CALLBACK = ctypes.CFUNCTYPE(c_int, c_void_p, c_void_p, c_size_t)
 
@@ -103,8 +105,11 @@ class Object:
                     "the xdp engine needs root, or CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN. "
                     "The user engine needs none."
                 )
-            cause = f"the kernel refused {path}: {os.strerror(code)}. Linux 6.1 or later is needed."
-            raise EngineError("\n".join([cause, *verdict]))
+            cause = (
+                f"{REFUSAL} {path}: {os.strerror(code)}. The xdp engine needs Linux 6.1 or "
+                f"later, and this is {os.uname().release}. The user engine runs on any."
+            )
+            raise EngineError("\n".join([*verdict, cause]))
 
     def _map(self, name: str) -> int:
         return int(self._c.bpf_object__find_map_by_name(self._object, name.encode()))

@@ -106,8 +106,11 @@ SEPARATE int copy_buffer(struct packet *packet, int restore) {
     u64 from = restore ? sizeof packet->buffer : 0, to = sizeof packet->buffer - from;
     u8 *base = (u8 *)packet + __builtin_offsetof(struct packet, buffer);
     ROLLED for (u64 at = 0; at < BUFFER_BYTES; at += 32) {
+        // Left to itself, the compiler makes pointers that lie before the packet, and accesses
+        // that make up for it. The verifier of Linux 7.3 refuses those.
+        u64 chunk = confine(at, BUFFER_BYTES - 32);
         for (u64 word = 0; word < 32; word += 8)
-            MOVE(64, base + to + at + word, base + from + at + word);
+            MOVE(64, base + to + chunk + word, base + from + chunk + word);
         FORGET();
     }
     return 0;
