@@ -2,6 +2,7 @@
 
 import json
 import time
+from collections import Counter
 from dataclasses import replace
 
 import pytest
@@ -9,7 +10,9 @@ import pytest
 from distcache_core.fabric_file import dump_fabric
 from distcache_lab.consistency.checker import find_violation
 from distcache_lab.consistency.recorder import Recorder
+from end_to_end.shapes import ShapeRecorder
 from support.lab import distcache, eventually
+from support.proxy import running_proxy
 
 # What is done, to whom, and whether every key can still be reached meanwhile.
 FAULTS = {
@@ -25,6 +28,12 @@ FAULTS = {
 UNDO = {"kill": "start", "cut": "heal"}
 
 
+@pytest.fixture(scope="module")
+def proxy(module_lab, tmp_path_factory):
+    with running_proxy(tmp_path_factory.mktemp("proxy"), lab=module_lab) as started:
+        yield started
+
+
 def switches_answer(recorder, hits=300):
     before = recorder.client.stats()["switch_hits"]
     eventually(lambda: recorder.client.stats()["switch_hits"] >= before + hits)
@@ -34,10 +43,46 @@ def keys_for(name):
     return [f"{name}:{number}".encode() for number in range(16)]
 
 
+def switches_answer_a_third_of(given, recorder, wire, reads=1500):
+    """Returns the ways by which they do, in the next so many reads.
+
+    Hits are counted for all reads together, so each other read is taken to have been one.
+    """
+
+    def hits():
+        by_client = recorder.client.stats()["switch_hits"]
+        return Counter(client=by_client, proxy=wire.figure("switch_hits"))
+
+    first, before = len(recorder.reads), hits()
+    eventually(lambda: len(recorder.reads) >= first + reads)
+    new, counts = hits() - before, Counter(recorder.reads[first:])
+    totals = Counter(way for way, _ in counts.elements())
+    return {
+        way
+        for way, total in totals.items()
+        if new[way] - (total - counts[way, given]) > counts[way, given] / 3 > 50
+    }
+
+
+@pytest.mark.parametrize(("given", "hash_share"), [("long", 0.15), ("hash", 0.85)])
+def test_views_are_linearizable_while_values_change_shape(lab, proxy, given, hash_share):
+    shares = {"write_share": 0.02, "long_share": 0.85, "hash_share": hash_share}
+    with (
+        proxy.connect() as wire,
+        ShapeRecorder(keys_for(given)[:6], threads=2, proxy=proxy, **shares) as recorder,
+    ):
+        ways = {"client", "proxy"}
+        eventually(lambda: switches_answer_a_third_of(given, recorder, wire) == ways)
+        recorder.changes.clear()
+        eventually(lambda: recorder.changes >= Counter(retyped=2, grown=2, shrunk=2))
+    assert not (violation := find_violation(recorder.history)), str(violation)
+    assert not recorder.failures
+
+
 @pytest.mark.parametrize("name", FAULTS)
-def test_history_is_linearizable_and_service_returns(lab, name):
+def test_history_is_linearizable_and_service_returns(lab, proxy, name):
     verb, nodes, stays_reachable = FAULTS[name]
-    with Recorder(keys_for(name), threads=6) as recorder:
+    with ShapeRecorder(keys_for(name), threads=6, proxy=proxy) as recorder:
         switches_answer(recorder)
         for node in nodes:
             getattr(lab, verb)(node)
@@ -52,7 +97,7 @@ def test_history_is_linearizable_and_service_returns(lab, name):
     assert not (stays_reachable and recorder.failures)
 
 
-def test_spine_is_drained_removed_and_added_under_load(lab, tmp_path):
+def test_spine_is_drained_removed_and_added_under_load(lab, proxy, tmp_path):
     switches = {name: switch for name, switch in lab.fabric.switches.items() if name != "spine1"}
     for name, switch in switches.items():
         ports = {peer: port for peer, port in switch.ports.items() if peer != "spine1"}
@@ -69,7 +114,7 @@ def test_spine_is_drained_removed_and_added_under_load(lab, tmp_path):
         assert result.returncode == 0, result.stderr
         return json.loads(result.stdout)
 
-    with Recorder(keys_for("spines")) as recorder:
+    with ShapeRecorder(keys_for("spines"), proxy=proxy) as recorder:
         switches_answer(recorder)
         operate("drain", "spine1")
         operate("apply", "--yes", tmp_path / "less.yml")
