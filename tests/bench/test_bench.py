@@ -81,6 +81,7 @@ def test_cases_whose_files_are_not_given_say_that_they_were_skipped():
         ("commands", "Proxied GET, 16", 1, 0),
         ("mixes", "16 at a time", 1, 0),
         ("cluster", "Real trace, 32", 1, 0),
+        ("views", "HGET", 2, 4),
     ],
 )
 def test_a_suite_runs_the_cases_that_are_named(tmp_path, suite, match, comparisons, figures):

@@ -33,7 +33,8 @@ SUITES = {
     "commands": "19 commands through our proxy and twemproxy, 5 minutes",
     "mixes": "the traffic of five production clusters through both proxies, 4 minutes",
     "cluster": "beside Redis Cluster, 2 minutes",
-    "balance": "32 rate-limited servers with the cache on and off, 6 minutes",
+    "views": "values of up to 1 KB and hashes from switches, 2 minutes",
+    "balance": "32 rate-limited servers with the cache on and off, 8 minutes",
     "servers": "large values on 8 servers, with moving boundaries and replicas, 7 minutes",
     "recovery": "a new hot set, a killed spine and a killed leader, 1 minute",
     "scale": "the agent and the controller at full size, 20 seconds",
@@ -85,7 +86,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="NAME,...",
         help=f"of that table (default: {','.join(Options.rows)})",
     )
-    add("--released", type=Path, metavar="DIR", help="an earlier release's source, for upkeep")
+    add(
+        "--released",
+        type=Path,
+        metavar="DIR",
+        help="an earlier release's source, for upkeep and views",
+    )
     add("--plot", type=Path, metavar="FILE", help="draw the ratios in this PNG, SVG or PDF file")
     add_json_option(parser)
 

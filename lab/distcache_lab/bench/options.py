@@ -36,7 +36,7 @@ class Options:
     """Of that table: small values that are only read; values of 2 KB; long keys and many deletes;
     counters; and a third of writes with little skew."""
     released: Path | None = None
-    """The source tree of an earlier release, to compare a lab at rest with."""
+    """The source tree of an earlier release, to compare a lab at rest and the client with."""
 
     def selects(self, case: str) -> bool:
         return self.match.lower() in case.lower()

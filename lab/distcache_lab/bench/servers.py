@@ -1,4 +1,7 @@
-"""How evenly eight servers are loaded by values that no switch can hold."""
+"""How evenly eight servers are loaded by values that no switch holds.
+
+`max_cached_bytes` is at its least, or switches would answer the hot values of 1 KB.
+"""
 
 from __future__ import annotations
 
@@ -15,6 +18,7 @@ from distcache_core.fabric import Tuning
 from distcache_core.identity import OPERATOR, Credentials, Identity
 from distcache_core.rpc import Channel, Empty
 from distcache_core.shim_api import SHIM_STATUS
+from distcache_core.wire import MAX_CACHED_BYTES
 from distcache_lab.bench.balance import OBJECTS, load_requested
 from distcache_lab.bench.options import Options
 from distcache_lab.bench.results import BenchError, Figure, Result
@@ -33,6 +37,7 @@ QUIET_S = 10 * PERIOD_S
 SETTLE_S = 150.0
 MEASURE_S = 15 * PERIOD_S
 TARGET = 1.15
+TUNING = Tuning(max_cached_bytes=MAX_CACHED_BYTES)
 
 
 class Case(NamedTuple):
@@ -62,9 +67,9 @@ def run(options: Options) -> list[Result]:
             if not options.wants(name):
                 continue
             requests = zipf_requests(SAMPLED_REQUESTS, OBJECTS, case.exponent)
-            _retune(lab, control, Tuning())
+            _retune(lab, control, TUNING)
             load_requested(lab, control.get_map(), requests, case.value_bytes)
-            tuning = Tuning(rebalance=case.rebalance, rebalance_period_s=PERIOD_S)
+            tuning = replace(TUNING, rebalance=case.rebalance, rebalance_period_s=PERIOD_S)
             _retune(lab, control, replace(tuning, replicate_above=case.replicate * REPLICATE_ABOVE))
             keys = cycle([request.key for request in requests])
             load = _Load(lab, control, keys, case.value_bytes)
@@ -98,6 +103,8 @@ class _Load:
             self._read(1)
         settled_s, changes, before = self._changed_at - began, self._changes, self._events()
         self._read(int(MEASURE_S if rebalance else MEASURE_S / 3))
+        if self._client.stats()["switch_hits"]:
+            raise BenchError(f"{case}: switches answered reads that were meant for the servers")
         counts = [after - before[server] for server, after in self._events().items()]
         answered = [count["reads"] for count in counts]
         received = [count["reads"] + count["passed_to_replicas"] for count in counts]

@@ -26,12 +26,20 @@ def set_cache(control: ControllerClient, enabled: bool) -> None:
 
 
 def when_warm(
-    case: str, control: ControllerClient, run: Run, target: float | None, options: Options
+    case: str,
+    control: ControllerClient,
+    run: Run,
+    target: float | None,
+    options: Options,
+    heat: Callable[[], None] | None = None,
 ) -> Comparison:
-    """Off, on after the warm-up, and off again, so that a drift of the machine cancels out."""
+    """Off, on after the warm-up, and off again, so that a drift of the machine cancels out.
+
+    `heat` is called as soon as the cache is on.
+    """
     off = False, options.seconds, options.rounds
     phases = off, (True, options.warm_up_s, 2 * options.rounds), off
-    return _measure(case, control, run, target, phases, 2 * options.seconds)
+    return _measure(case, control, run, target, phases, 2 * options.seconds, heat)
 
 
 def while_warming(
@@ -50,6 +58,7 @@ def _measure(
     target: float | None,
     phases: Sequence[tuple[bool, float, int]],
     turn_s: float,
+    heat: Callable[[], None] | None = None,
 ) -> Comparison:
     """A phase is the cache's state, how long to run unmeasured, and how many turns follow."""
     turns: dict[bool, list[Turn]] = {True: [], False: []}
@@ -57,6 +66,8 @@ def _measure(
     try:
         for enabled, lead_s, count in phases:
             set_cache(control, enabled)
+            if enabled and heat:
+                heat()
             if lead_s:
                 run(lead_s)
             before_s = busy_s()
