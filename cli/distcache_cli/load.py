@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import time
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from distcache_cli.commands.locate import obstacle
 from distcache_cli.fleet import Fleet, switch_state
 from distcache_cli.output import key_text
+from distcache_cli.subjects import describe, is_long_value, limit_of, obstacle, question_of
+from distcache_core import views
 from distcache_core.agent_api import AGENT_STATUS, FIND, HOTTEST, AgentStatus, Hottest, KeyIds
 from distcache_core.fabric_map import FabricMap
 from distcache_core.rpc import Empty, RpcError, Unavailable
@@ -108,37 +109,96 @@ class LoadMeter:
             for entry in answer.entries
         }
         rates: dict[bytes, dict[str, float]] = defaultdict(dict)
-        owners = {}
+        owners: dict[bytes, str] = {}
+        parts: dict[bytes, int] = {}
         for switch, answer in fleet.ask(caches, FIND, KeyIds(tuple(candidates))).items():
             for entry in () if isinstance(answer, RpcError) else answer.entries:
                 rates[entry.key_id][switch] = entry.reads_per_s
                 owners[entry.key_id] = entry.server
+                parts[entry.key_id] = max(entry.parts, parts.get(entry.key_id, 1))
         hottest = sorted(rates, key=lambda key_id: -sum(rates[key_id].values()))[:count]
+        # A long value may be reported twice: under its key's id, and under its view's.
         questions = {
-            server: Describe(tuple(k for k in hottest if owners[k] == server), uncached=count)
+            server: Describe(tuple(k for k in hottest if owners[k] == server), uncached=2 * count)
             for server in fleet.fabric.servers
             if server not in troubled
         }
         states: dict[bytes, KeyState] = {}
-        uncached = []
+        refused = {}
         for server, described in fleet.ask_each(DESCRIBE, questions).items():
             if not isinstance(described, RpcError):
                 states |= {state.key_id: state for state in described.keys}
-                uncached += [
-                    (rank, {**_named(state), "server": server, "reason": reason})
-                    for rank, state in enumerate(described.uncached)
-                    if (reason := obstacle(state))
-                ]
+                refused[server] = described.uncached
         hot = [
             {
-                **_named(states.get(key_id, KeyState(key_id, None))),
+                **self._named(states.get(key_id, KeyState(key_id, None))),
                 "server": owners[key_id],
                 "reads_per_s": round(sum(rates[key_id].values()), 1),
                 "switches": list(rates[key_id]),
+                "parts": parts[key_id],
             }
             for key_id in hottest
         ]
-        return hot, [row for _, row in sorted(uncached, key=lambda pair: pair[0])[:count]]
+        return hot, self._uncached(refused)[:count]
+
+    def _uncached(self, refused: dict[str, tuple[KeyState, ...]]) -> list[dict[str, Any]]:
+        """Takes each server's keys and views in turn, the longest refused first."""
+        whole = {
+            server: [s.key_id for s in states if is_long_value(s) and self._is_own(s)]
+            for server, states in refused.items()
+        }
+        value_views, _ = describe(
+            self._fleet,
+            {server: list(map(views.id_of_value, ids)) for server, ids in whole.items()},
+        )
+        rows = []
+        for server, states in refused.items():
+            reported = {state.key_id for state in states}
+            for rank, state in enumerate(states):
+                view_id, limit = (
+                    views.id_of_value(state.key_id),
+                    self._fleet.fabric.tuning.max_cached_bytes,
+                )
+                if state.key_id not in whole[server]:
+                    reason = obstacle(state, limit)
+                elif view_id in reported:
+                    continue
+                else:
+                    # No switch has asked for its view, so its writes are not what keeps it out.
+                    limit = limit_of(value_views.get(view_id), limit)
+                    reason = obstacle(replace(state, writes_per_s=0.0), limit) or (
+                        f"it has {state.value_bytes} bytes and its readers ask for it whole, "
+                        "as clients of the first release do"
+                    )
+                if reason:
+                    rows.append((rank, {**self._named(state), "server": server, "reason": reason}))
+        return [row for _, row in sorted(rows, key=lambda pair: pair[0])]
+
+    def _key_id(self, state: KeyState) -> bytes:
+        """Without the whole name, only the id that the switches have is known."""
+        if state.name is None or state.key_bytes > len(state.name):
+            return state.key_id
+        return self._fleet.id_of(state.name)
+
+    def _is_own(self, state: KeyState) -> bool:
+        """A cut name gives no id to compare. But a value's view that is refused has an obstacle."""
+        if state.name is not None and state.key_bytes > len(state.name):
+            return not obstacle(state, self._fleet.fabric.tuning.max_cached_bytes)
+        return not self._is_view(state)
+
+    def _is_view(self, state: KeyState) -> bool:
+        return bool(state.command) or self._key_id(state) != state.key_id
+
+    def _named(self, state: KeyState) -> dict[str, Any]:
+        name = None
+        if state.name is not None:
+            name = key_text(state.name) + ("..." if state.key_bytes > len(state.name) else "")
+        return {
+            "key": name,
+            "id": self._key_id(state).hex(),
+            "view_id": state.key_id.hex() if self._is_view(state) else None,
+            **question_of(state),
+        }
 
 
 def _reading(at: float, answer: AgentStatus | ShimStatus | RpcError) -> _Reading:
@@ -164,10 +224,3 @@ def _row(earlier: _Reading | None, now: _Reading) -> dict[str, Any]:
         # An agent's count of requests is up to load_period_s old, and its count of hits is fresh.
         row["requests_per_s"] = max(row["requests_per_s"], row["hits_per_s"])
     return row
-
-
-def _named(state: KeyState) -> dict[str, Any]:
-    name = None
-    if state.name is not None:
-        name = key_text(state.name) + ("..." if state.key_bytes > len(state.name) else "")
-    return {"key": name, "id": state.key_id.hex()}

@@ -61,7 +61,7 @@ def client(lab):
 
 @pytest.fixture
 def reading(lab, client):
-    """Reads keys in turn, for as long as its block lasts."""
+    """Reads keys in turn, for as long as its block lasts. A function is called instead."""
 
     @contextmanager
     def read(*keys):
@@ -70,7 +70,7 @@ def reading(lab, client):
         def loop():
             while not done.wait(0.01):
                 for key in keys:
-                    client.get(key)
+                    key() if callable(key) else client.get(key)
 
         reader = threading.Thread(target=loop)
         reader.start()

@@ -5,7 +5,15 @@ import os
 import pty
 import select
 import signal
+import socket
+from functools import partial
 
+import pytest
+
+from distcache_cli.subjects import limit_of, obstacle
+from distcache_core import views, wire
+from distcache_core.client_config import ClientConfig
+from distcache_core.shim_api import KeyState
 from support.lab import DISTCACHE, distcache, eventually, store
 
 HOSTILE = b"[red]\x1b[2J\xff"
@@ -14,7 +22,7 @@ HOSTILE_TEXT = r"[red]\x1b[2J\xff"
 
 def test_top_names_hot_keys_in_order_and_as_text(lab, report, client, reading):
     client.set(HOSTILE, "value")
-    client.set("large", "x" * 500)
+    client.set("large", "x" * 1025)
 
     def settled():
         snapshot = report("top", "--interval", "0.5")
@@ -26,7 +34,7 @@ def test_top_names_hot_keys_in_order_and_as_text(lab, report, client, reading):
         piped = distcache("top", "--interval", "0.1", "--count", "2", lab=lab).stdout
         screen = _live_top(lab, until=HOSTILE_TEXT.encode())
     (large,) = snapshot["hot_uncached_keys"]
-    assert large["key"] == "large" and "128 bytes" in large["reason"]
+    assert large["key"] == "large" and "1024 bytes" in large["reason"]
     assert snapshot["servers"][large["server"]]["reads_per_s"] > 0
     assert 0 < snapshot["hit_share"] < 1
     assert piped.count(HOSTILE_TEXT) == 2 and "\x1b" not in piped
@@ -80,6 +88,82 @@ def test_evicted_key_returns_unless_it_is_kept_out(lab, report, client, reading)
         hits = client.stats()["switch_hits"]
         report("evict", "evicted", "--keep-out", "0")
         eventually(lambda: client.stats()["switch_hits"] > hits)
+
+
+def test_views_are_named_located_and_evicted_with_their_key(lab, report, client, reading):
+    client.set("page", "x" * 500)
+    client.set("whole", "x" * 129)
+    client.hset("user:1", mapping={HOSTILE: "ann", "photo": "x" * 2000})
+    whole_id = bytes.fromhex(report("locate", "whole")["id"])
+    service = ClientConfig.load(lab.client_file).service_address, wire.UDP_PORT
+
+    def read_whole():
+        with socket.socket(type=socket.SOCK_DGRAM) as sock:
+            request_id = int.from_bytes(os.urandom(7))
+            sock.sendto(wire.pack_request(wire.Op.GET, request_id, whole_id, 0) + b"whole", service)
+
+    def by_read(rows, field):
+        return {(row["key"], *(row["command"] or ())): row[field] for row in rows}
+
+    def settled():
+        top = report("top", "--interval", "0.1", "--keys", "50")
+        hot, refused = by_read(top["hot_keys"], "switches"), by_read(top["hot_uncached_keys"], "id")
+        is_cached = all(len(hot.get(read, ())) == 2 for read in (page, hget, hlen))
+        return is_cached and {photo, ("whole",)} <= refused.keys() and top
+
+    page, hlen = ("page",), ("user:1", "HLEN")
+    hget, photo = ("user:1", "HGET", HOSTILE_TEXT), ("user:1", "HGET", "photo")
+    fields = [partial(client.hget, "user:1", field) for field in (HOSTILE, "photo")]
+    with reading("page", read_whole, partial(client.hlen, "user:1"), *fields):
+        top = eventually(settled)
+        text = distcache("top", "--interval", "0.1", "--keys", "50", lab=lab).stdout
+        located = report("locate", "user:1")
+        evicted = report("evict", "user:1", "--keep-out", "600")["keys"][0]
+    assert [by_read(top["hot_keys"], "parts")[read] for read in (page, hget)] == [5, 1]
+    assert by_read(top["hot_keys"], "id")[hget] == located["id"]
+    reasons = by_read(top["hot_uncached_keys"], "reason")
+    assert "1033 bytes" in reasons[photo] and "ask for it whole" in reasons["whole",]
+    assert f"user:1 HGET {HOSTILE_TEXT}" in text and "\x1b" not in text
+
+    commands = [["HGET", HOSTILE_TEXT], ["HLEN"]]
+    assert [view["command"] for view in located["views"]] == commands
+    assert all(copy["parts"] == 1 for view in located["views"] for copy in view["copies"])
+    assert {copy["state"] for copy in located["copies"]} == {"none"}
+    assert not any(note.startswith("It is not cached") for note in located["notes"])
+    assert sorted(view["command"] for view in evicted["views"]) == commands
+    assert evicted["evicted_from"] == [copy["switch"] for copy in located["copies"]]
+    hits = client.stats()["switch_hits"]
+    assert (client.hget("user:1", HOSTILE), client.hlen("user:1")) == (b"ann", 2)
+    assert client.stats()["switch_hits"] == hits
+
+    # A long value's view is found without the shim. Those of commands are not.
+    lab.kill(by_read(top["hot_keys"], "server")[page])
+    result = distcache("evict", "page", lab=lab)
+    assert result.returncode == 1 and "only it knows its keys' views" in result.stderr
+    assert "with 1 view." in result.stdout
+
+
+@pytest.mark.parametrize(
+    ("facts", "reason"),
+    [
+        ({"value_bytes": 400}, None),
+        ({"value_bytes": 401}, "its value is not a string of at most 400 bytes"),
+        ({"value_bytes": 409, "command": (b"HGETALL",)}, None),
+        (
+            {"value_bytes": views.UNFIT_BYTES, "command": (b"HLEN",)},
+            "its reply is an error, or has over 409 bytes",
+        ),
+        ({"command": (b"HLEN",), "is_crowded_out": True}, "its key has 32 hotter views"),
+        ({"value_bytes": 400, "writes_per_s": 50}, "it is written 50 times a second"),
+    ],
+)
+def test_the_reason_follows_the_fabrics_limit(facts, reason):
+    assert obstacle(KeyState(bytes(16), b"key", **facts), 400) == reason
+
+
+def test_a_shim_that_knows_no_views_has_the_limit_of_one_entry():
+    assert limit_of(KeyState(bytes(16), None), 400) == 128
+    assert limit_of(KeyState(bytes(16), b"key"), 400) == 400
 
 
 def test_silent_agent_fails_evict_and_is_named_by_locate_and_top(lab, report):

@@ -9,12 +9,24 @@ from typing import Any
 from distcache_cli.commands import add_fabric_options
 from distcache_cli.fleet import Fleet
 from distcache_cli.output import add_json_option, console, key_text, print_json, printable, table
+from distcache_cli.subjects import (
+    command_text,
+    describe,
+    is_long_value,
+    limit_of,
+    obstacle,
+    question_of,
+    view_ids_of,
+)
+from distcache_core import views
 from distcache_core.agent_api import FIND, CacheEntries, KeyIds
 from distcache_core.fabric_map import FabricMap
 from distcache_core.keys import partition_of, token_of
 from distcache_core.rpc import RpcError
-from distcache_core.shim_api import DESCRIBE, Describe, KeyState
-from distcache_core.wire import MAX_CACHED_BYTES
+from distcache_core.shim_api import DESCRIBE, MAX_NAME_BYTES, Describe, KeyState
+
+REFUSALS_SEARCHED = 1000
+"""Of a server's hot keys and views that are not cached, for those of this key."""
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -34,15 +46,21 @@ def run(args: argparse.Namespace) -> None:
         f"{key_text(args.key)} belongs to {printable(report['server'])} "
         f"in rack {printable(report['rack'])}.\nIts id is {report['id']}.\n"
     )
+    listed = [(command_text(view) or "GET", view["copies"]) for view in report["views"]]
+    if _has_entry(report["copies"]) or not listed:
+        listed.insert(0, ("GET", report["copies"]))
     rows = (
         (
-            *(c["switch"], c["role"], c["state"], "-" if c["pipe"] is None else c["pipe"]),
+            *(read, c["switch"], c["role"], c["state"], c["parts"] or "-"),
+            "-" if c["pipe"] is None else c["pipe"],
             "-" if c["reads_per_s"] is None else round(c["reads_per_s"]),
             f"{c['lease_s']:.1f} s" if c["lease_s"] else "-",
         )
-        for c in report["copies"]
+        for read, copies in listed
+        for c in copies
     )
-    console().print(table(("switch", "role", "copy", "pipe", "reads/s", "lease"), rows))
+    headings = "read", "switch", "role", "copy", "parts", "pipe", "reads/s", "lease"
+    console().print(table(headings, rows))
     for note in report["notes"]:
         print(f"\n{printable(note)}")
 
@@ -51,21 +69,39 @@ def _gather(fleet: Fleet, key: bytes) -> dict[str, Any]:
     current = fleet.current_map()
     key_id, fabric = fleet.id_of(key), current.fabric
     server = current.server_of(key_id)
-    described = fleet.ask([server], DESCRIBE, Describe((key_id,)))[server]
+    described = fleet.ask([server], DESCRIBE, Describe((key_id,), REFUSALS_SEARCHED))[server]
     state = None if isinstance(described, RpcError) else described.keys[0]
-    holders = {copy.switch for copy in state.copies} if state else set()
-    switches = [s for s in fleet.caches() if s in holders or current.caches(s, key_id)]
-    found = fleet.ask(switches, FIND, KeyIds((key_id,)))
-    copies = [
-        {"switch": name, "role": fabric.switches[name].role, **_copy(name, answer, state)}
-        for name, answer in found.items()
+    view_ids = view_ids_of(key_id, state)
+    states, silent = describe(fleet, {server: view_ids} if state else {})
+    states |= {key_id: state} if state else {}
+    switches = {i: _switches(fleet, current, i, states.get(i)) for i in (key_id, *view_ids)}
+    asked = [name for name in fleet.caches() if any(name in some for some in switches.values())]
+    found = fleet.ask(asked, FIND, KeyIds(tuple(switches)))
+    copies = {
+        i: [
+            {"switch": s, "role": fabric.switches[s].role, **_copy(i, s, found[s], states.get(i))}
+            for s in names
+        ]
+        for i, names in switches.items()
+    }
+    cached_views = [
+        {"view_id": i.hex(), **question_of(states.get(i)), "copies": copies[i]}
+        for i in view_ids
+        if any(copy["parts"] or copy["lease_s"] is not None for copy in copies[i])
     ]
-    notes = [f"{error}." for error in (described, *found.values()) if isinstance(error, RpcError)]
+    answers = described, *silent.values(), *found.values()
+    notes = [f"{error}." for error in answers if isinstance(error, RpcError)]
     for move in current.moves:
         if move.source and move.first <= token_of(key_id) <= move.last:
             notes.append(f"It is moving, and may still be in the store of {move.source}.")
-    if state and all(copy["state"] == "none" for copy in copies):
-        notes.append(f"It is not cached: {_why_not(current, state)}.")
+    if isinstance(described, RpcError):
+        notes.append("Only that shim knows which replies to commands on it are cached.")
+    else:
+        refusals = _refusals(current, key, key_id, described.uncached)
+        if not (_has_entry(copies[key_id]) or cached_views or refusals):
+            reason = _why_not(current, described.keys[0], states.get(views.id_of_value(key_id)))
+            notes.append(f"It is not cached: {reason}.")
+        notes += refusals
     return {
         "key": key,
         "id": key_id.hex(),
@@ -75,50 +111,76 @@ def _gather(fleet: Fleet, key: bytes) -> dict[str, Any]:
         "rack": fabric.servers[server].rack,
         "writes_per_s": round(state.writes_per_s, 1) if state else None,
         "kept_out_s": round(state.kept_out_s, 1) if state else None,
-        "copies": copies,
+        "copies": copies[key_id],
+        "views": sorted(cached_views, key=command_text),
         "notes": notes,
     }
 
 
-def _copy(switch: str, found: CacheEntries | RpcError, state: KeyState | None) -> dict[str, Any]:
+def _switches(
+    fleet: Fleet, current: FabricMap, entry_id: bytes, state: KeyState | None
+) -> list[str]:
+    holders = {copy.switch for copy in state.copies} if state else set()
+    return [name for name in fleet.caches() if name in holders or current.caches(name, entry_id)]
+
+
+def _has_entry(copies: list[dict[str, Any]]) -> bool:
+    """Or may have, for all that is known."""
+    return any(copy["state"] != "none" for copy in copies)
+
+
+def _copy(
+    entry_id: bytes, switch: str, found: CacheEntries | RpcError, state: KeyState | None
+) -> dict[str, Any]:
     """Joins the agent's word on the entry with the shim's on its content."""
     kept = [copy for copy in state.copies if copy.switch == switch] if state else []
     entry = None
     if isinstance(found, RpcError):
         copy, otherwise = kept[-1] if kept else None, "unknown"
-    elif found.entries:
-        entry = found.entries[0]
+    elif entry := next((each for each in found.entries if each.key_id == entry_id), None):
         copy = next((copy for copy in kept if copy.ticket == entry.ticket), None)
         otherwise = "empty" if state else "unknown"
     else:
         copy, otherwise = None, "none"
     return {
         "state": copy.state if copy else otherwise,
+        "parts": entry.parts if entry else None,
         "pipe": entry.pipe if entry else None,
         "reads_per_s": round(entry.reads_per_s, 1) if entry else None,
         "lease_s": round(copy.lease_s, 3) if copy else None,
     }
 
 
-def _why_not(current: FabricMap, state: KeyState) -> str:
+def _refusals(
+    current: FabricMap, key: bytes, key_id: bytes, uncached: tuple[KeyState, ...]
+) -> list[str]:
+    """A note for each hot command on the key whose reply switches cannot have."""
+    return [
+        f"{command_text(question_of(state))} is not cached: {reason}."
+        for state in uncached
+        if state.command
+        and token_of(state.key_id) == token_of(key_id)
+        and (state.name, state.key_bytes) == (key[:MAX_NAME_BYTES], len(key))
+        and (reason := obstacle(state, current.fabric.tuning.max_cached_bytes))
+    ]
+
+
+def _why_not(current: FabricMap, state: KeyState, value_view: KeyState | None) -> str:
+    tuning = current.fabric.tuning
     if not current.cache_enabled:
         return "the cache is off"
-    if reason := obstacle(state):
+    if reason := obstacle(state, limit_of(value_view, tuning.max_cached_bytes)):
         return reason
     if state.name is None:
         return "its server was not lately asked for it"
+    if is_long_value(state):
+        misses = tuning.hot_threshold * len(views.part_sizes(False, state.value_bytes))
+        return (
+            f"it has {state.value_bytes} bytes, and has not missed {misses} times of late, "
+            "or its readers ask for it whole, as clients of the first release do, "
+            "or the switches are busy with hotter keys"
+        )
     return (
-        f"it has not missed {current.fabric.tuning.hot_threshold} times of late, "
+        f"it has not missed {tuning.hot_threshold} times of late, "
         "or the switches are busy with hotter keys"
     )
-
-
-def obstacle(state: KeyState) -> str | None:
-    """What in the key itself keeps it out of the switches."""
-    if state.kept_out_s:
-        return f"it is kept out for {state.kept_out_s:.0f} s more"
-    if state.value_bytes > MAX_CACHED_BYTES:
-        return f"its value is not a string of at most {MAX_CACHED_BYTES} bytes"
-    if state.writes_per_s >= 1:
-        return f"it is written {state.writes_per_s:.0f} times a second"
-    return None

@@ -19,6 +19,7 @@ from distcache_cli.commands import add_fabric_options
 from distcache_cli.fleet import Fleet
 from distcache_cli.load import LoadMeter
 from distcache_cli.output import add_json_option, console, print_json, printable, table
+from distcache_cli.subjects import command_text
 from distcache_core.errors import Error
 
 MAX_KEYS = 1000
@@ -95,12 +96,13 @@ def _view(snapshot: dict[str, Any], height: int | None) -> RenderableType:
             (
                 _name(row, height),
                 _number(row["reads_per_s"]),
+                row["parts"],
                 row["server"],
                 ",".join(row["switches"]),
             )
             for row in hot[: limits[2]]
         )
-        parts += ["", table(("hot key", "reads/s", "server", "cached in"), keys)]
+        parts += ["", table(("hot key", "reads/s", "parts", "server", "cached in"), keys)]
     if uncached:
         others = (
             (_name(row, height), row["server"], row["reason"]) for row in uncached[: limits[3]]
@@ -151,6 +153,11 @@ def _number(value: float | None) -> str:
 
 def _name(row: dict[str, Any], height: int | None) -> Text:
     name = Text(f"(id {row['id']})" if row["key"] is None else row["key"])
+    command = Text(f" {command_text(row)}".rstrip(), "cyan")
     if height is not None:
-        name.truncate(_LIVE_KEY_CELLS, overflow="ellipsis")
-    return name
+        # The command tells a key's rows apart, so a long key leaves it room.
+        command.truncate(
+            max(_LIVE_KEY_CELLS - name.cell_len, _LIVE_KEY_CELLS // 2), overflow="ellipsis"
+        )
+        name.truncate(_LIVE_KEY_CELLS - command.cell_len, overflow="ellipsis")
+    return name + command
