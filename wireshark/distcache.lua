@@ -110,7 +110,8 @@ field("bytes", "reply", "RESP reply")
 field("int64", "integer", "Integer")
 field("string", "reason", "Reason")
 field("uint8", "protocol", "RESP version")
-field("uint8", "transaction", "Transaction")
+field("uint8", "database", "Database", base.DEC, nil, 0xfe)
+field("uint8", "transaction", "Transaction", base.DEC, nil, 0x01)
 field("string", "command", "Command")
 field("bytes", "argument", "Argument")
 field("bytes", "payload", "Payload")
@@ -194,6 +195,7 @@ local function commands(tree, message, op, at, has_pass)
     if has_pass then at = add_all(tree, message, at, { "incarnation", 8, "stamp_us", 8 }) end
     if op == Op.COMMAND then return (arguments(tree, message, at)) end
     at = add_all(tree, message, at, { "protocol", 1, "transaction", 1 })
+    tree:add(f.database, message(at - 1, 1))
     local summary = ""
     for _ = 1, SHOWN_COMMANDS do
         if not at or at == message:len() then break end

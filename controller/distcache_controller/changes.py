@@ -72,9 +72,13 @@ def _apply(current: FabricMap, command: Apply, shims: Shims) -> tuple[FabricMap,
     new, lost = command.fabric, current.fabric.servers.keys() & command.lost
     if flaw := fabric_flaw(new):
         raise Refused(f"the new fabric is not valid: {flaw}")
+    if new.databases == 1:
+        # As a file says that does not name them, or a release that does not know of them.
+        new = replace(new, databases=current.fabric.databases)
     _refuse(
         [
             *_objections(current.fabric, new, command.vouched),
+            *_against_databases(current.fabric, new, shims),
             *resizing.objections(current, command, shims),
         ]
     )
@@ -133,6 +137,15 @@ def _objections(old: Fabric, new: Fabric, vouched: Collection[str]) -> Iterator[
     yield from _too_many(new)
 
 
+def _against_databases(old: Fabric, new: Fabric, shims: Shims) -> Iterator[str]:
+    if new.databases < old.databases:
+        yield f"databases cannot be lowered from {old.databases}: moves would leave keys behind."
+    for name in sorted(old.servers.keys() & new.servers.keys()):
+        report = shims.report(name)
+        if new.databases > old.databases == 1 and not (report and report.knows_databases):
+            yield f"databases cannot be raised until the shim of {name} is upgraded and heard from."
+
+
 def _too_many(new: Fabric) -> Iterator[str]:
     for role in ("spine", "storage_leaf", "client_leaf"):
         if len(new.named(role)) > MAX_SWITCHES_PER_LAYER:
@@ -144,6 +157,11 @@ def _describe(old: Fabric, new: Fabric) -> Iterator[str]:
         yield (
             f"The service address changes from {old.service_address} to {new.service_address}; "
             "clients fail until their configuration has it."
+        )
+    if new.databases != old.databases:
+        yield (
+            f"Databases {old.databases} to {new.databases - 1} of each store become the fabric's, "
+            "with any keys that they have."
         )
     if new.tls != old.tls:
         yield f"TLS is turned {'on' if new.tls else 'off'} for each daemon when it is restarted."

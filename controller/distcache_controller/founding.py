@@ -54,6 +54,7 @@ def found(fabric: Fabric, seed: FabricMap | None, origin: str) -> FabricMap:
     if seed is None:
         return first_map(fabric, origin)
     first = branch(seed, origin)
+    fabric = replace(fabric, databases=max(fabric.databases, seed.fabric.databases))
     if seed.intended == fabric:
         return first
     return replace(

@@ -107,6 +107,7 @@ def join(ours: FabricMap, theirs: FabricMap, origin: str) -> FabricMap:
 def with_own_settings(fabric: Fabric, own: Fabric) -> Fabric:
     """With what running controllers cannot take from another map."""
     tuning = replace(fabric.tuning, lease_s=own.tuning.lease_s)
+    fabric = replace(fabric, databases=max(fabric.databases, own.databases))
     return replace(fabric, controllers=own.controllers, etcd=own.etcd, tls=own.tls, tuning=tuning)
 
 

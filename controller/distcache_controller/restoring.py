@@ -66,10 +66,10 @@ def _fabric(running: Fabric, saved: Fabric, kept: list[str]) -> Fabric:
     """The saved fabric, but for what decides where keys are. Adds to `kept`."""
     fabric = histories.with_own_settings(saved, running)
     if fabric != saved:
-        kept.append("The controllers, their store, tls and lease_s stay as they are.")
+        kept.append("The controllers, their store, tls, databases and lease_s stay as they are.")
     if saved.servers.keys() != running.servers.keys():
         kept.append("Servers have joined or left since, so they, the switches and clients stay.")
-        return replace(running, tuning=fabric.tuning)
+        return replace(running, tuning=fabric.tuning, databases=fabric.databases)
     servers = {}
     for name, now in running.servers.items():
         then = saved.servers[name]

@@ -12,6 +12,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from distcache_core import resp
+from distcache_core.databases import PREFIX, RESERVED_NAME, full_name
 from distcache_core.errors import Error
 from distcache_core.keys import MAX_KEY_BYTES
 from distcache_core.resp import keyword
@@ -37,13 +38,15 @@ NOT_IN_MEMCACHED = (
 # A command that names no key is refused unless it is known to be harmless.
 _KEYLESS = frozenset(
     b"command dbsize echo flushdb function|delete function|flush function|list function|load info "
-    b"keys ping randomkey scan script|exists script|flush script|load time".split()
+    b"function|kill keys ping randomkey scan script|exists script|flush script|kill script|load "
+    b"time".split()
 )
-_ONE_DATABASE = "a fabric has only database 0"
+_ONE_DATABASE = "a key's shard depends on its database, so a command must keep to one database"
+_PLAIN_REDIS = "Keep queues, such as Celery's and RQ's brokers, on a plain Redis"
 _REASONS = {
     b"move": _ONE_DATABASE,
     b"swapdb": _ONE_DATABASE,
-    b"flushall": f"{_ONE_DATABASE}, which FLUSHDB empties",
+    b"flushall": "a store may have databases that are not the fabric's. Use FLUSHDB",
     b"migrate": "it would make the store connect to another server",
     b"restore-asking": "it is for the nodes of a Redis Cluster",
     b"watch": "all clients share the shim's connection to the store",
@@ -51,8 +54,8 @@ _REASONS = {
 }
 _FLAG_REASONS = {
     b"admin": "it is administrative. Send it to a store directly",
-    b"pubsub": "a fabric carries no pub/sub messages. Use a plain Redis for them",
-    b"blocking": _REASONS[b"wait"],
+    b"pubsub": f"a fabric is a cache, and carries no pub/sub messages. {_PLAIN_REDIS}",
+    b"blocking": f"{_REASONS[b'wait']}. {_PLAIN_REDIS}",
 }
 _CHANGING = frozenset((b"RW", b"OW", b"RM"))
 _SHOWN_BYTES = 128
@@ -158,6 +161,7 @@ class Command:
 class Plan(NamedTuple):
     command: Command
     keys: list[bytes]
+    """By their full names."""
     unbounded: bool = False
     """Whether it may touch any key of the store that runs it."""
 
@@ -256,11 +260,11 @@ class CommandTable:
             raise wrong_arity(command.name)
         return command
 
-    def plan(self, arguments: Arguments) -> Plan:
+    def plan(self, arguments: Arguments, database: int = 0) -> Plan:
         """Raises `Rejected` for a command that must not reach a store."""
         command = self.find(arguments)
         name = command.name
-        if reason := _objection(command, arguments):
+        if reason := _objection(command, arguments, database):
             raise unsupported(name, reason)
         unbounded = name in SCRIPTS or name == b"flushdb"
         keys: list[bytes] = []
@@ -276,10 +280,12 @@ class CommandTable:
             raise unsupported(name, "the store's command table does not tell all of its keys")
         if keys and (longest := max(map(len, keys))) > MAX_KEY_BYTES:
             raise Rejected(f"ERR a key of {longest} bytes is over the limit of {MAX_KEY_BYTES}")
-        return Plan(command, keys, unbounded)
+        if any(key.startswith(PREFIX) for key in keys):
+            raise Rejected(RESERVED_NAME)
+        return Plan(command, [full_name(database, key) for key in keys], unbounded)
 
 
-def _objection(command: Command, arguments: Arguments) -> str | None:
+def _objection(command: Command, arguments: Arguments, database: int) -> str | None:
     name = command.name
     if name in _REASONS:
         return _REASONS[name]
@@ -291,7 +297,7 @@ def _objection(command: Command, arguments: Arguments) -> str | None:
             return reason
     if name == b"copy":
         for at in range(3, len(arguments) - 1):
-            if keyword(arguments[at]) == b"DB" and arguments[at + 1] != b"0":
+            if keyword(arguments[at]) == b"DB" and arguments[at + 1] != b"%d" % database:
                 return _ONE_DATABASE
     if command.specs or name in _KEYLESS or name.startswith(b"command|") or name.endswith(b"|help"):
         return None

@@ -133,6 +133,7 @@ class ShimReport:
     """None from a release that neither prepares for a move nor can reverse one."""
     runs_scripts: bool = False
     """Whether it has lately had scripts that need all the keys of a hash tag."""
+    knows_databases: bool = False
 
 
 @dataclass(frozen=True)

@@ -310,6 +310,8 @@ class Fabric:
     etcd: Etcd | None = None
     tls: bool = True
     """Whether control calls use mutual TLS."""
+    databases: int = 1
+    """How many of each Redis's databases are the fabric's. It leaves the others alone."""
 
     def named(self, role: Role) -> list[str]:
         """The switches of one role, in the file's order."""

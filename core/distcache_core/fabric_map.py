@@ -15,6 +15,8 @@ MOVING_MAP_FORMAT = 2
 """That of a map with moves, so that a release which would overlook them refuses it."""
 UNDOING_MAP_FORMAT = 3
 """That of a map with a move that takes another back, for the same reason."""
+DATABASES_MAP_FORMAT = 4
+"""That of a fabric with several databases, whose keys an earlier release would not move."""
 
 MAX_SPREAD_KEYS = 64
 LANES = 64

@@ -10,9 +10,11 @@ from hashlib import blake2b
 from itertools import pairwise
 from math import inf
 
+from distcache_core.databases import MAX_DATABASES
 from distcache_core.errors import WireError
 from distcache_core.fabric import MAX_SWITCHES_PER_LAYER, Fabric
 from distcache_core.fabric_map import (
+    DATABASES_MAP_FORMAT,
     MAP_FORMAT,
     MAX_SPREAD_KEYS,
     MOVING_MAP_FORMAT,
@@ -42,6 +44,8 @@ def encode_map(fabric_map: FabricMap) -> bytes:
     stamped = replace(fabric_map, format=MOVING_MAP_FORMAT if moving else MAP_FORMAT)
     if any(move.undoes for move in fabric_map.moves):
         stamped = replace(stamped, format=UNDOING_MAP_FORMAT)
+    if fabric_map.fabric.databases > 1:
+        stamped = replace(stamped, format=DATABASES_MAP_FORMAT)
     return zlib.compress(encode(stamped), 1)
 
 
@@ -54,9 +58,10 @@ def decode_map(data: bytes) -> FabricMap:
         raise WireError(f"malformed map: {error}") from None
     if not inflater.eof:
         raise WireError("malformed map: it is cut short or too large")
-    if not MAP_FORMAT <= (found := decode(plain, _Format).format) <= UNDOING_MAP_FORMAT:
+    if not MAP_FORMAT <= (found := decode(plain, _Format).format) <= DATABASES_MAP_FORMAT:
         raise WireError(
-            f"the map has format {found}, and this release reads up to format {UNDOING_MAP_FORMAT}"
+            f"the map has format {found}, and this release reads up to "
+            f"format {DATABASES_MAP_FORMAT}"
         )
     # The format belongs to the bytes: a map is equal to itself after the journey.
     fabric_map = replace(decode(plain, FabricMap), format=MAP_FORMAT)
@@ -83,6 +88,8 @@ def fabric_flaw(fabric: Fabric) -> str | None:
         return "it needs a server and a controller"
     if all(server.spare for server in fabric.servers.values()):
         return "every server is a spare"
+    if not 1 <= fabric.databases <= MAX_DATABASES:
+        return f"it must have 1 to {MAX_DATABASES} databases"
     tuning = fabric.tuning
     positive = [tuning.heartbeat_s, tuning.dead_after_s, tuning.lease_s]
     positive += [switch.weight for switch in fabric.switches.values()]

@@ -81,6 +81,23 @@ def _decode(data: bytes, at: int) -> tuple[Any, int]:
     return items, at
 
 
+def items_of(reply: bytes) -> list[bytes]:
+    """The items of a whole array in either version of RESP, each as it is."""
+    at = reply.index(b"\r\n") + 2
+    items = []
+    while at < len(reply):
+        start, wanted = at, 1
+        while wanted:
+            end = reply.index(b"\r\n", at)
+            kind, line, at, wanted = reply[at : at + 1], reply[at + 1 : end], end + 2, wanted - 1
+            if kind in b"$=!" and line != b"-1":
+                at += int(line) + 2
+            elif kind in b"*~>%|":
+                wanted += max(int(line), 0) * (1 + (kind in b"%|")) + (kind == b"|")
+        items.append(reply[start:at])
+    return items
+
+
 def to_integer(text: bytes) -> int | None:
     """The number as Redis reads one: 64 bits, with no plus sign, space or leading zero."""
     if _INTEGER.fullmatch(text) and -MAX_INTEGER - 1 <= (number := int(text)) <= MAX_INTEGER:

@@ -11,6 +11,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from distcache_core import wire
+from distcache_core.databases import full_name
 from distcache_core.errors import WireError
 from distcache_core.keys import ID_BYTES
 from distcache_core.wire import MAX_CACHED_BYTES, Op
@@ -87,6 +88,11 @@ def commands_of(question: bytes) -> wire.Commands:
     return request
 
 
+def name_in(request: wire.Commands) -> bytes:
+    """The full name of a question's key."""
+    return full_name(request.database, request.commands[0][1])
+
+
 def unwrap(query: wire.Query, message: bytes, id_of: IdOf) -> bytes | None:
     """The GET or INSPECT that a request for a view's first part stands for, when no switch has
     answered it. None if its id is not that of its body."""
@@ -94,7 +100,7 @@ def unwrap(query: wire.Query, message: bytes, id_of: IdOf) -> bytes | None:
     if query.status & KIND_BITS == OF_VALUE:
         op, view_id = Op.GET, id_of_value(key_id := id_of(body))
     else:
-        key_id = id_of(commands_of(body).commands[0][1])
+        key_id = id_of(name_in(commands_of(body)))
         op, view_id = Op.INSPECT, id_of_command(key_id, body, id_of)
     head = wire.pack_request(op, query.request_id, key_id, query.attempt, query.status & ~KIND_BITS)
     return head + body if view_id == query.key_id else None

@@ -137,6 +137,7 @@ class Commands(NamedTuple):
     protocol: int = 2
     """The version of RESP that the reply is to have."""
     transaction: bool = False
+    database: int = 0
 
 
 class Place(NamedTuple):
@@ -228,12 +229,15 @@ def unpack_command(message: bytes) -> tuple[int, int, list[bytes]]:
 
 def pack_commands(request: Commands) -> bytes:
     bodies = [LENGTH.pack(len(command)) + pack_arguments(command) for command in request.commands]
-    return b"".join([FORM.pack(request.protocol, request.transaction), *bodies])
+    return b"".join(
+        [FORM.pack(request.protocol, request.database << 1 | request.transaction), *bodies]
+    )
 
 
 def unpack_commands(message: bytes, at: int) -> Commands:
     _check_start(message, at + FORM.size)
-    protocol, transaction = FORM.unpack_from(message, at)
+    protocol, form = FORM.unpack_from(message, at)
+    database, transaction = divmod(form, 2)
     at += FORM.size
     commands: list[list[bytes]] = []
     total = 0
@@ -250,9 +254,9 @@ def unpack_commands(message: bytes, at: int) -> Commands:
             if at > len(message):
                 raise WireError("an argument runs past the end of the message")
             commands[-1].append(message[start:at])
-    if protocol not in (2, 3) or transaction > 1 or (len(commands) != 1 and not transaction):
+    if protocol not in (2, 3) or (len(commands) != 1 and not transaction):
         raise WireError("a request is neither one command nor a transaction, in RESP2 or RESP3")
-    return Commands(commands, protocol, bool(transaction))
+    return Commands(commands, protocol, bool(transaction), database)
 
 
 def max_frame_bytes(max_value_bytes: int) -> int:

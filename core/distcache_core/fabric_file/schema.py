@@ -8,6 +8,7 @@ from typing import Any, get_args
 
 from distcache_core import fabric as model
 from distcache_core import views
+from distcache_core.databases import MAX_DATABASES
 from distcache_core.fabric_file import limits, values
 from distcache_core.fabric_file.mistakes import Report, closest, quote, suggest
 from distcache_core.fabric_file.tree import Mapping, Node, Scalar, Sequence
@@ -184,6 +185,7 @@ FABRIC = Record(
         "service_address": values.address,
         "key_seed": values.key_seed,
         "tls": values.boolean,
+        "databases": values.integer(1, MAX_DATABASES),
         "controllers": Named("controller", CONTROLLER),
         "switches": Named("switch", SWITCH),
         "links": Many(Cable()),

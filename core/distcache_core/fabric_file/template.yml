@@ -9,6 +9,10 @@ service_address: 10.255.0.1
 # Keys the hash that places every key. Changing it on a running fabric moves all keys.
 key_seed: "KEY_SEED"
 
+# Redis's databases 0 to 15 are the fabric's: it moves and flushes their keys. With 1, it leaves all
+# but database 0 to other programs. It can be raised later, but not lowered.
+databases: 16
+
 # Each "host" below is a name or address on the management network.
 # Each "address" is an IPv4 address in the fabric itself.
 

@@ -9,9 +9,11 @@ import select
 import subprocess
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
+from distcache_core.databases import USUAL_DATABASES
 from distcache_core.fabric import Fabric, StoreKind, Tuning
 from distcache_core.fabric_file import FabricFileError, dump_fabric, parse_fabric
 from distcache_lab.network import engines, probes
@@ -83,6 +85,8 @@ def start_lab(
 
     def launch_on(chosen: Literal["user", "xdp", "model"]) -> Lab:
         fabric = lab_fabric(spines, racks, servers, chosen, tuning, controllers, store, spares)
+        # An earlier release would not know the setting.
+        fabric = replace(fabric, databases=1 if source or store != "redis" else USUAL_DATABASES)
         timeout_s = _MODEL_TIMEOUT_S if chosen == "model" else START_TIMEOUT_S
         timeout_s += _TIMEOUT_S_PER_SERVER * racks * servers
         return _launch(directory, fabric, orders, (server_rate, switch_rate), timeout_s, progress)
