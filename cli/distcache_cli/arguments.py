@@ -6,6 +6,8 @@ import argparse
 import math
 from collections.abc import Callable
 
+from distcache_core.databases import MAX_DATABASES
+
 
 def at_least(least: float) -> Callable[[str], float]:
     """A finite number, and a whole one if `least` is."""
@@ -21,3 +23,13 @@ def at_least(least: float) -> Callable[[str], float]:
         return number
 
     return convert
+
+
+def database(text: str) -> int:
+    if not (text.isascii() and text.isdigit() and len(text) < 9 and int(text) < MAX_DATABASES):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number from 0 to {MAX_DATABASES - 1}")
+    return int(text)
+
+
+def add_database_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--db", type=database, default=0, metavar="N", help="the key's database")

@@ -12,6 +12,7 @@ from distcache_cli.output import key_text
 from distcache_cli.subjects import describe, is_long_value, limit_of, obstacle, question_of
 from distcache_core import views
 from distcache_core.agent_api import AGENT_STATUS, FIND, HOTTEST, AgentStatus, Hottest, KeyIds
+from distcache_core.databases import split_name
 from distcache_core.fabric_map import FabricMap
 from distcache_core.rpc import Empty, RpcError, Unavailable
 from distcache_core.shim_api import DESCRIBE, SHIM_STATUS, Describe, KeyState, ShimStatus
@@ -190,11 +191,13 @@ class LoadMeter:
         return bool(state.command) or self._key_id(state) != state.key_id
 
     def _named(self, state: KeyState) -> dict[str, Any]:
-        name = None
+        name = database = None
         if state.name is not None:
-            name = key_text(state.name) + ("..." if state.key_bytes > len(state.name) else "")
+            database, key = split_name(state.name)
+            name = key_text(key) + ("..." if state.key_bytes > len(state.name) else "")
         return {
             "key": name,
+            "database": database,
             "id": self._key_id(state).hex(),
             "view_id": state.key_id.hex() if self._is_view(state) else None,
             **question_of(state),

@@ -8,6 +8,9 @@ from typing import Any
 from distcache_cli.fleet import Fleet
 from distcache_cli.output import key_text
 from distcache_core import views
+from distcache_core.databases import full_name, out_of_range
+from distcache_core.errors import Error
+from distcache_core.fabric import Fabric
 from distcache_core.rpc import RpcError
 from distcache_core.shim_api import DESCRIBE, MAX_BATCH, Describe, KeyState
 from distcache_core.wire import MAX_CACHED_BYTES
@@ -31,6 +34,12 @@ def describe(
             else:
                 states |= {state.key_id: state for state in answer.keys}
     return states, failed
+
+
+def name_in(fabric: Fabric, database: int, key: bytes) -> bytes:
+    if database >= fabric.databases:
+        raise Error(out_of_range(fabric.databases).removeprefix("ERR "))
+    return full_name(database, key)
 
 
 def view_ids_of(key_id: bytes, state: KeyState | None) -> list[bytes]:

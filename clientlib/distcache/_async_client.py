@@ -61,21 +61,22 @@ class AsyncClient(BaseClient):
         *,
         timeout: float = DEFAULT_TIMEOUT_S,
         front_cache: FrontCache | None = None,
+        db: int = 0,
     ) -> None:
         self._channels: dict[asyncio.AbstractEventLoop, AsyncChannel] = {}
         self._tally = new_tally()
-        super().__init__(config, timeout=timeout, front_cache=front_cache)
+        super().__init__(config, timeout=timeout, front_cache=front_cache, db=db)
 
     async def get(self, name: Encodable) -> bytes | None:
         """The key's value, or None if it has none."""
         if self._front:
-            found = self._front.read(encode_key(name))
+            found = self._front.read(self._prefix + encode_key(name))
             if isinstance(found, Missed):
                 return cast("bytes | None", (await self._run(self._call, [found]))[0])
             if not self._front.hits[0] % HITS_IN_A_ROW:
                 await asyncio.sleep(0)
             return found
-        key, channel = encode_key(name), self._channel()
+        key, channel = self._prefix + encode_key(name), self._channel()
         return cast("bytes | None", await channel.run(self._read(next(channel.ids), key)))
 
     async def mget(
@@ -84,7 +85,7 @@ class AsyncClient(BaseClient):
         """The keys' values, in order. Each read is atomic; the whole is not a snapshot."""
         if self._front:
             return await self._do(operations.mget(encode_keys(keys, args)))
-        return cast("list[bytes | None]", await self._run(self._read, encode_keys(keys, args)))
+        return cast("list[bytes | None]", await self._run(self._read, self._keys(keys, args)))
 
     async def set(
         self,
@@ -183,9 +184,10 @@ class AsyncClient(BaseClient):
         return channel
 
     async def _do(self, operation: Operation[_T]) -> _T:
+        requests = self._placed(operation.requests)
         if not self._front:
-            return operation.finish(await self._run(self._call, operation.requests))
-        with self._front.trip(operation.requests) as trip:
+            return operation.finish(await self._run(self._call, requests))
+        with self._front.trip(requests) as trip:
             results = trip.finish(await self._run(self._call, trip.requests))
         return operation.finish(results)
 
@@ -194,6 +196,7 @@ class AsyncClient(BaseClient):
         return await _side_by_side(lambda item: channel.run(make(next(channel.ids), item)), items)
 
     async def _run_wave(self, requests: list[Request]) -> list[Result | Error]:
+        requests = self._placed(requests)
         if not self._front:
             return await self._run_each(requests)
         with self._front.trip(requests) as trip:

@@ -9,6 +9,7 @@ import weakref
 from collections.abc import Iterable, Iterator
 from itertools import count
 
+from distcache._arguments import Encodable, encode_keys
 from distcache._call import Call, Command, Inspect, Read
 from distcache._errors import DataError, Unavailable
 from distcache._front.cache import Front, FrontCache, Missed
@@ -17,6 +18,7 @@ from distcache._operations import Request
 from distcache._owners import Owners
 from distcache._views import Hints
 from distcache_core.client_config import ClientConfig
+from distcache_core.databases import MAX_DATABASES, full_name
 from distcache_core.keys import KeyHasher
 from distcache_core.wire import UDP_PORT, Commands, Layer, max_frame_bytes
 
@@ -77,12 +79,18 @@ class BaseClient:
         *,
         timeout: float = DEFAULT_TIMEOUT_S,
         front_cache: FrontCache | None = None,
+        db: int = 0,
     ) -> None:
         """
         `config` is the path of the fabric's client file; by default `$DISTCACHE_CONFIG`.
         `timeout` is the seconds that a call may spend on one key, retries included.
         `front_cache` answers the hottest keys in this process, with values that may be stale.
+        `db` is the number of the database, as in Redis.
         """
+        if type(db) is not int or not 0 <= db < MAX_DATABASES:
+            raise DataError(f"db must be an int from 0 to {MAX_DATABASES - 1}, not {db!r}")
+        self._db = db
+        self._prefix = full_name(db, b"")
         if not isinstance(timeout, int | float) or not 0 < timeout < float("inf"):
             raise DataError(f"timeout must be a positive number of seconds, not {timeout!r}")
         self._config = ClientConfig.load(config)
@@ -98,6 +106,16 @@ class BaseClient:
     def _start_afresh(self) -> None:
         """Lets go of what a forked child must not share with its parent."""
         raise NotImplementedError
+
+    def _keys(
+        self, first: Encodable | Iterable[Encodable], more: Iterable[Encodable]
+    ) -> list[bytes]:
+        keys = encode_keys(first, more)
+        return [self._prefix + key for key in keys] if self._db else keys
+
+    def _placed(self, requests: list[Request]) -> list[Request]:
+        """Operations know nothing of databases."""
+        return [request.into(self._db) for request in requests] if self._db else requests
 
     def _read(self, request_id: int, key: bytes) -> Read:
         deadline = time.monotonic() + self._timeout_s

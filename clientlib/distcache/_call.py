@@ -9,6 +9,7 @@ from distcache._errors import OutcomeUnknown, ResponseError, Unavailable
 from distcache._owners import Owners
 from distcache._views import Assembly, Hints
 from distcache_core import wire
+from distcache_core.databases import key_of
 from distcache_core.errors import Error, WireError
 from distcache_core.wire import Layer, Op, Owner, Status
 
@@ -112,8 +113,9 @@ class Call:
         self.done = True
 
     def _describe(self, name: str) -> str:
-        more = "..." if len(self.key) > SHOWN_KEY_BYTES else ""
-        return f"{name} {repr(self.key[:SHOWN_KEY_BYTES])[1:]}{more}" if self.key else name
+        key = key_of(self.key)
+        more = "..." if len(key) > SHOWN_KEY_BYTES else ""
+        return f"{name} {repr(key[:SHOWN_KEY_BYTES])[1:]}{more}" if key else name
 
     def _on_value(self, header: wire.Query, body: bytes) -> None:
         """Only a read is answered by a switch, or with no owner block."""

@@ -60,16 +60,17 @@ class Client(BaseClient):
         *,
         timeout: float = DEFAULT_TIMEOUT_S,
         front_cache: FrontCache | None = None,
+        db: int = 0,
     ) -> None:
         self._lock = threading.Lock()
         self._channels: list[Channel] = []
         self._idle: list[Channel] = []
         self._closed_tallies: list[list[int]] = []
-        super().__init__(config, timeout=timeout, front_cache=front_cache)
+        super().__init__(config, timeout=timeout, front_cache=front_cache, db=db)
 
     def get(self, name: Encodable) -> bytes | None:
         """The key's value, or None if it has none."""
-        key = encode_key(name)
+        key = self._prefix + encode_key(name)
         if self._front:
             found = self._front.read(key)
             if isinstance(found, Missed):
@@ -82,7 +83,7 @@ class Client(BaseClient):
         """The keys' values, in order. Each read is atomic; the whole is not a snapshot."""
         if self._front:
             return self._do(operations.mget(encode_keys(keys, args)))
-        return self._try_each(encode_keys(keys, args))
+        return self._try_each(self._keys(keys, args))
 
     def set(
         self,
@@ -199,6 +200,7 @@ class Client(BaseClient):
         return operation.finish(self._run_wave(operation.requests, keep_errors=False))
 
     def _run_wave(self, requests: list[Request], keep_errors: bool = True) -> list[Result | Error]:
+        requests = self._placed(requests)
         if not self._front:
             plain = [_relayed(r) if type(r[1]) is Commands else r[1] or r[0] for r in requests]
             return self._try_each(cast("list[Plain]", plain), requests, keep_errors)

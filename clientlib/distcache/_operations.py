@@ -10,6 +10,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 from distcache._arguments import Encodable, Expiry, count, encode_amount, encode_key, set_command
 from distcache._errors import DataError, ResponseError
 from distcache_core import resp
+from distcache_core.databases import full_name
 from distcache_core.wire import Commands
 
 _T = TypeVar("_T")
@@ -22,6 +23,14 @@ class Request(NamedTuple):
     writes: bool = False
     is_view: bool = False
     """Whether it is a command whose reply switches may hold."""
+
+    def into(self, database: int) -> Request:
+        name, body = full_name(database, self.key), self.body
+        if isinstance(body, Commands):
+            body = body._replace(database=database)
+        elif body:
+            body = [body[0], name, *body[2:]]
+        return Request(name, body, self.writes, self.is_view)
 
 
 @dataclass(slots=True)

@@ -14,6 +14,8 @@ USUAL_DATABASES = 16
 PREFIX = b"\xff\x00\xdcdb\xfe\x91\xff"
 """With the database's number in one byte behind it."""
 PREFIX_BYTES = len(PREFIX) + 1
+HOW_MANY = [b"CONFIG", b"GET", b"databases"]
+"""A shim answers this itself, with the fabric's number."""
 RESERVED_NAME = f"ERR a key must not begin with the bytes {PREFIX.hex(' ')}"
 
 
@@ -28,12 +30,14 @@ def split_name(name: bytes) -> tuple[int, bytes]:
     return 0, name
 
 
-def by_database(names: Iterable[bytes]) -> dict[int, list[tuple[int, bytes]]]:
-    """Each name's position and key."""
-    groups: dict[int, list[tuple[int, bytes]]] = {}
-    for at, name in enumerate(names):
-        database, key = split_name(name)
-        groups.setdefault(database, []).append((at, key))
+def key_of(name: bytes) -> bytes:
+    return split_name(name)[1]
+
+
+def by_database(names: Iterable[bytes]) -> dict[int, list[bytes]]:
+    groups: dict[int, list[bytes]] = {}
+    for name in names:
+        groups.setdefault(split_name(name)[0], []).append(name)
     return groups
 
 

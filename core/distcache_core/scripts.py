@@ -2,7 +2,8 @@
 
 Redis lets a script name any key. A script is recognised as confined when each of its calls has
 the form `redis.call('NAME', KEYS[1], ...)` for a command with that one key. A local that is set
-to `KEYS[n]` and used nowhere else may stand for it. All else counts as able to touch any key.
+to `KEYS[n]` and used nowhere else may stand for it. Any other is guarded as it runs, which
+the loops in C leave to the shim's Python.
 """
 
 from __future__ import annotations
@@ -59,6 +60,11 @@ class Scripts:
             return self.learn(script, table)
         is_digest = name.startswith(b"evalsha") and bool(_DIGEST.fullmatch(script))
         return is_digest and self._note(script, self._recall(script.lower()))
+
+    def forget_all(self) -> None:
+        self._verdicts.clear()
+        self.judged.clear()
+        self._judged_bytes = 0
 
     def _note(self, script: bytes, verdict: bool) -> bool:
         if len(script) <= MAX_BODY_BYTES:

@@ -47,6 +47,8 @@ struct workspace {
     struct request requests[MOST_REQUESTS], *taken[MOST_REQUESTS];
     uint8_t commands[BATCH * RECEIVE_BYTES * 2];
     uint8_t replies[1 << 20];
+    // The full names of the keys in a batch's commands, unless those are of database 0.
+    uint8_t names[1 << 18];
 };
 
 struct lane {
@@ -64,13 +66,13 @@ struct lane {
     Py_ssize_t spans_size, max_value_bytes;
     unsigned long long incarnation, horizon_us, write_number;
     double started_at;
-    int protocol, has_replicas;
+    int protocol, database, has_replicas;
 
     int received, parsed, count, taken, answered, served, error, invalidations, invalidations_sent;
     bool reads_cached_keys, is_confirmed, awaits_changes;
     // For each datagram that has finished a request in pieces, that request.
     struct whole wholes[BATCH];
-    size_t commands_size, replies_size, replies_at;
+    size_t commands_size, replies_size, replies_at, names_size;
     // The datagram that the last message in the outbox answers, if that is a BUNDLED; or else -1.
     int open_bundle;
     PyObject *others, *stamp, *under_way;
@@ -125,6 +127,28 @@ static int is_plain_command(struct lane *lane, struct request *request) {
     return verdict_on(lane->scripts, script) == Py_True ? 1 : PyErr_Occurred() ? -1 : 0;
 }
 
+// Whether the request is for the database that is selected. Its key then has its full name.
+static bool name_key(struct lane *lane, struct request *request) {
+    static const uint8_t prefix[] = {0xff, 0x00, 0xdc, 'd', 'b', 0xfe, 0x91, 0xff};
+    struct argument key = request->key;
+    bool has_prefix = key.size >= sizeof prefix && !memcmp(key.data, prefix, sizeof prefix);
+    if (!is_relayed(request)) {
+        request->prefix_bytes = has_prefix ? sizeof prefix + 1 : 0;
+        return has_prefix ? key.size > sizeof prefix && lane->database && key.data[sizeof prefix] == lane->database : !lane->database;
+    }
+    size_t size = sizeof prefix + 1 + key.size;
+    if (has_prefix || request->body[1] >> 1 != lane->database || size > sizeof lane->space->names - lane->names_size)
+        return false;
+    if (lane->database) {
+        uint8_t *name = lane->space->names + lane->names_size, *number = mempcpy(name, prefix, sizeof prefix);
+        *number = lane->database;
+        memcpy(number + 1, key.data, key.size);
+        request->key = (struct argument){name, size};
+        lane->names_size += size;
+    }
+    return true;
+}
+
 // Whether the request would be plain if no switch had its key; or -1 with an exception set.
 static int may_pass(struct lane *lane, struct request *request) {
     if (!read_command(request, lane->max_value_bytes) || lane->states[read_number(request->id, 2)] != SERVED)
@@ -137,6 +161,8 @@ static int may_pass(struct lane *lane, struct request *request) {
         if (plain <= 0)
             return plain;
     }
+    if (!name_key(lane, request))
+        return 0;
     uint8_t *id = request->key_id, view_id[ID_BYTES], name[8 + ID_BYTES];
     find_id(&lane->space->ids, request->key.data, request->key.size, id);
     if (request->view_kind)
@@ -479,7 +505,7 @@ static void end_batch(struct lane *lane) {
     lane->rule = NULL;
     lane->reads_cached_keys = false;
     lane->parsed = lane->taken = lane->answered = lane->invalidations = lane->invalidations_sent = 0;
-    lane->commands_size = lane->replies_size = lane->replies_at = 0;
+    lane->commands_size = lane->replies_size = lane->replies_at = lane->names_size = 0;
     lane->open_bundle = -1;
 }
 
@@ -529,13 +555,13 @@ static PyObject *run(PyObject *Py_UNUSED(module), PyObject *arguments) {
     PyObject *space, *states, *last_writes, *loads;
     Py_ssize_t owner_size;
     double until;
-    if (!PyArg_ParseTuple(arguments, "(OiiiOOOO!O!O!O!O!OO!O!O!Kd)(iiiOO!O!O!KKy#y#np)d", &space, &lane.fds[FD_DATAGRAMS].fd,
+    if (!PyArg_ParseTuple(arguments, "(OiiiOOOO!O!O!O!O!OO!O!O!Kd)(iiiiOO!O!O!KKy#y#np)d", &space, &lane.fds[FD_DATAGRAMS].fd,
                           &lane.fds[FD_BELL].fd, &lane.fds[FD_STREAMS].fd, &lane.lock, &states, &last_writes,
                           &PyDict_Type, &lane.lines, &PyDict_Type, &lane.ready_invalidations, &PySet_Type, &lane.oversized,
                           &PyDict_Type, &lane.scripts,
                           &PyDict_Type, &lane.receipts, &loads, &PyList_Type, &lane.reads,
                           &PyList_Type, &lane.writes, &PyList_Type, &lane.revoked, &lane.incarnation, &lane.started_at,
-                          &lane.fds[FD_STORE].fd, &lane.protocol, &lane.changes_fd, &lane.changed,
+                          &lane.fds[FD_STORE].fd, &lane.protocol, &lane.database, &lane.changes_fd, &lane.changed,
                           &PyDict_Type, &lane.plain, &PyDict_Type, &lane.recents[0],
                           &PyDict_Type, &lane.recents[1], &lane.write_number, &lane.horizon_us, &lane.owner, &owner_size,
                           &lane.spans, &lane.spans_size, &lane.max_value_bytes, &lane.has_replicas, &until) ||

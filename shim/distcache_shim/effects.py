@@ -38,6 +38,8 @@ class Effects:
         self.messages: list[tuple[Peer, bytes]] = []
         self.operations: list[tuple[Operation, OnOutcome]] = []
         """To be run in this order, and each callback called with the outcome and the time."""
+        self.databases = 1
+        """How many of the store's the errands are to cover."""
         self.pinned_to = ""
         """If it is set, the operations are to fail on any store but the one of this identity."""
         self.errands: list[tuple[Errand, OnResult]] = []
@@ -52,7 +54,7 @@ class Effects:
 
     def run_errand(self, errand: Errand, done: OnResult) -> None:
         """`done` is called once, with the job's result or with the `Error` that ended it."""
-        self.errands.append((errand, done))
+        self.errands.append((errand._replace(databases=self.databases), done))
 
     def call(
         self,

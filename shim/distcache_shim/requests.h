@@ -5,7 +5,7 @@
 #include "resp.h"
 #include "views.h"
 
-enum { ALONE = -1, FORM_BYTES = 2, LENGTH_BYTES = 4, MOST_SET_ARGUMENTS = 6, SCRIPT_KEY_AT = 3 };
+enum { ALONE = -1, FORM_BYTES = 2, LENGTH_BYTES = 4, MOST_SET_ARGUMENTS = 6, SCRIPT_KEY_AT = 3, IS_TRANSACTION = 1 };
 
 struct request {
     // The message, the place in the inbox of its last datagram, and the request's place in it if it is a bundle.
@@ -22,6 +22,8 @@ struct request {
     const uint8_t *first_argument;
     long arguments;
     struct argument words[SCRIPT_KEY_AT + 1], key;
+    // Of a GET's or a COMMAND's key, which has its full name, so many bytes are not for the store.
+    size_t prefix_bytes;
 
     // How many things stand in its way: acknowledgements, or that it is not plain.
     int awaited;
@@ -122,7 +124,7 @@ static inline bool read_command(struct request *request, size_t max_value_bytes)
         return true;
     }
     if (is_relayed(request)) {
-        if (end - at < FORM_BYTES + LENGTH_BYTES || at[1])
+        if (end - at < FORM_BYTES + LENGTH_BYTES || at[1] & IS_TRANSACTION)
             return false;
         at += FORM_BYTES + LENGTH_BYTES;
     }
@@ -146,12 +148,13 @@ static inline bool read_command(struct request *request, size_t max_value_bytes)
 
 // For one that `read_command` has passed. Returns the end.
 static inline uint8_t *put_request(uint8_t *out, const struct request *request) {
+    struct argument key = {request->key.data + request->prefix_bytes, request->key.size - request->prefix_bytes};
     if (request->op == OP_GET)
-        return put_command(out, (struct argument[]){{(const uint8_t *)"GET", 3}, request->key}, 2);
+        return put_command(out, (struct argument[]){{(const uint8_t *)"GET", 3}, key}, 2);
     out = put_count(out, '*', request->arguments);
     for (const uint8_t *at = request->first_argument; at < request->end;) {
         size_t size = read_number(at, LENGTH_BYTES);
-        out = put_string(out, at + LENGTH_BYTES, size);
+        out = at + LENGTH_BYTES == request->key.data ? put_string(out, key.data, key.size) : put_string(out, at + LENGTH_BYTES, size);
         at += LENGTH_BYTES + size;
     }
     return out;

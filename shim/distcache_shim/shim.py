@@ -131,7 +131,7 @@ class Shim:
     def report(self) -> ShimReport:
         preparations = (*self.incoming.preparations, *self.outgoing.preparations)
         told = self._store, self.incoming.progress, self.balancer.proposal, preparations
-        return ShimReport(*told, self.site.runs_scripts)
+        return ShimReport(*told, self.site.runs_scripts, knows_databases=True)
 
     def status(self, trouble: str | None, now: float) -> ShimStatus:
         """`trouble` is why the store does not answer, if it does not."""
@@ -161,6 +161,8 @@ class Shim:
         self.site.deletions.use_map(fabric_map)
         self.insertions.fabric = fabric_map.fabric
         self.coherence.lease_s, self.gate.max_value_bytes = tuning.lease_s, tuning.max_value_bytes
+        self.gate.databases = self._effects.databases = self.site.databases
+        self.commands.scripts.is_only_server = len(fabric_map.fabric.servers) == 1
         self.coherence.limit_answers(tuning.max_cached_bytes, now)
         self.popular.reads_per_s, self._keyspace.moves = tuning.replicate_above, fabric_map.moves
         self._has_moves = self.site.name in fabric_map.moving_servers()
@@ -178,7 +180,7 @@ class Shim:
         self.advance_moves(now)
         if now >= self._survey_at:
             self._survey_at = NEVER
-            self._effects.ask_store(Survey(for_moves=self._has_moves), self._surveyed)
+            self._effects.ask_store(Survey(self._has_moves, self.site.databases), self._surveyed)
         if now >= self._chores_at:
             self._chores_at = now + CHORE_PERIOD_S
             self.site.runs_scripts = now - self.commands.unconfined_at < SCRIPT_MEMORY_S

@@ -11,6 +11,7 @@ from random import Random
 import pytest
 
 from distcache_core import bundles, pieces, wire
+from distcache_core.databases import full_name
 from distcache_core.keys import KeyHasher
 from distcache_core.wire import Op, Status
 from distcache_shim.shell import lane, server
@@ -44,9 +45,9 @@ class Asker:
         header = wire.pack_request(Op.COMMAND, number, self.id_of(key), 0)
         return header + self.shown + wire.pack_arguments([name, key, *rest])
 
-    def relay(self, number, op, protocol, name, key, *rest):
-        header = wire.pack_request(op, number, self.id_of(key), 0)
-        body = wire.pack_commands(wire.Commands([[name, key, *rest]], protocol))
+    def relay(self, number, op, protocol, name, key, *rest, database=0):
+        header = wire.pack_request(op, number, self.id_of(full_name(database, key)), 0)
+        body = wire.pack_commands(wire.Commands([[name, key, *rest]], protocol, False, database))
         return header + self.shown * (op == Op.EXECUTE) + body
 
     def ask(self, messages):
@@ -72,11 +73,11 @@ class Asker:
 
 
 @contextmanager
-def asking(folder, monkeypatch, in_c=True):
+def asking(folder, monkeypatch, in_c=True, **settings):
     """Yields an asker, and the requests that the Python has been given."""
     folder.mkdir(exist_ok=True)
     monkeypatch.setattr(server, "IS_BUILT", in_c and lane.IS_BUILT)
-    with running_solo(folder) as solo, closing(Asker(solo)) as asker:
+    with running_solo(folder, **settings) as solo, closing(Asker(solo)) as asker:
         with solo.shim.logic() as logic:
             given, on_message = [], logic.dispatch.on_message
             logic.dispatch.on_message = lambda *args: (given.append(args[0]), on_message(*args))[1]
@@ -315,8 +316,9 @@ def test_what_it_serves_is_booked(tmp_path, monkeypatch):
             assert (traffic.events["reads"], traffic.events["writes"]) == (41, 40)
             assert traffic.loads[int.from_bytes(key_id[:2])] == 80
             assert (recent.key, recent.value_bytes, recent.first_tries) == (b"key", 5, 20)
-            assert recent.writes_per_s(time.monotonic()) and not logic.watches.unwritten(
-                key_id, mark
+            assert (
+                recent.writes_per_s(time.monotonic())
+                and logic.watches.doubted_since(key_id, mark) is not None
             )
 
 

@@ -73,8 +73,8 @@ class Fleet(Pair):
         self.run(60, lambda: self.progress.stage == stage)
         assert self.progress.stage == stage, self.progress
 
-    def ask(self, *command, key=b""):
-        return resp.decode(self.result(self.relay(*command, key=key)))
+    def ask(self, *command, **where):
+        return resp.decode(self.result(self.relay(*command, **where)))
 
     def check_reads(self):
         reads = {key: self.begin(key) for key in KEYS}
@@ -539,10 +539,8 @@ def test_move_leaves_a_source_that_runs_scripts_most_of_its_time(make, runs_scri
     fleet, errand_s = make(move_keys_per_s=1_000_000), 0.05
     fleet.db(SOURCE).mset({b"{user%d}:visits" % number: 1 for number in range(4000)})
     if runs_scripts:
-        assert (
-            fleet.ask(b"EVAL", b"return redis.call('GET', KEYS[1] .. 'x')", b"1", b"k", key=b"k")
-            is None
-        )
+        script = b"return redis.call('GET', KEYS[1] .. 'x')"
+        assert fleet.ask(b"EVAL", script, b"1", b"{k}", key=b"{k}") is None
         fleet.run(0.3)
     fleet.slow = lambda job: errand_s * isinstance(job, Export)
     move = Move(0, TOKENS * 3 // 4 - 1, SOURCE, TARGET, checked=True)

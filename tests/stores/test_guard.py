@@ -30,6 +30,8 @@ def words(command):
 class Guarded(Bench):
     """Keys a and b are in a switch, and the store only takes note of what it is given."""
 
+    reply = resp.OK
+
     def __init__(self, table):
         super().__init__()
         self.shim.commands.table, self.store, self.relayed, self._ids = table, self, [], 0
@@ -50,7 +52,7 @@ class Guarded(Bench):
         if isinstance(operation, Changes):
             return Changed(is_whole=True)
         self.relayed.append(operation)
-        return Executed(resp.OK)
+        return Executed(self.reply)
 
     def answer(self, ticket):
         for update in [u for u in self.updates if u.place.ticket == ticket][-1:]:
@@ -78,8 +80,7 @@ class Guarded(Bench):
         ["SORT a STORE c STORE\0 b"],
         ["GEORADIUS a 0 0 1 km STORE c STORE b"],
         ["INCR a", "DEL b"],
-        ["EVAL redis.call('del','b') 1 a"],
-        ["EVALSHA 0123 1 a"],
+        ["EVAL redis.call('rename',KEYS[1],KEYS[2]) 2 a b"],
         ["FCALL f 1 a"],
         ["FLUSHDB"],
     ],
@@ -104,20 +105,40 @@ def test_key_that_is_cached_while_a_write_waits_is_not_filled(table, command):
     assert bench.relayed == [] and not [u for u in bench.leases() if u.place.ticket == 3]
 
 
-def test_confined_script_leaves_other_copies_in_service(table):
+@pytest.mark.parametrize("source", ["redis.call('incr',KEYS[1])", "redis.call(ARGV[1],KEYS[1])"])
+def test_script_that_keeps_to_its_keys_leaves_other_copies_in_service(table, source):
     bench = Guarded(table)
-    bench.send("EVAL redis.call('incr',KEYS[1]) 1 a")
+    bench.send(f"EVAL {source} 1 a incr")
     assert {update.place.ticket for update in bench.updates} == {1}
     assert bench.answer(1) == [Status.BYTES]
+
+
+def test_script_that_strays_is_answered_once_all_copies_are_out_and_then_waits_for_that(table):
+    bench, script = Guarded(table), "EVAL redis.call('del','b') 1 a"
+    bench.reply = b"*1\r\n$15\r\ndistcache-guard\r\n"
+    assert bench.send(script) == bench.answer(1) == [] and len(bench.relayed) == 1
+    assert bench.answer(2) == [Status.BYTES]
+    bench.now += 1.5
+    bench.settle()
+    for ticket in (1, 2) * 2:
+        bench.answer(ticket)
+    assert bench.send(script) == bench.answer(1) == [] and len(bench.relayed) == 1
+    assert bench.answer(2) == [Status.BYTES] and len(bench.relayed) == 2
+
+
+def test_script_that_the_shim_has_not_seen_never_runs(table):
+    bench = Guarded(table)
+    bench.send(f"EVALSHA {'1' * 40} 1 a")
+    bench.answer(1)
+    assert bench.relayed[0].commands == [[b"EVALSHA", b"0" * 40, b"1", b"a"]]
 
 
 def test_read_needs_no_pass_and_a_write_does(table):
     bench = Guarded(table)
     assert bench.send("STRLEN a", op=Op.INSPECT) == [Status.BYTES] and not bench.updates
     assert bench.send("DEL a", op=Op.INSPECT) == [Status.ERROR]
-    assert bench.relayed == [
-        Relay([[b"STRLEN", b"a"]], 2, bench.relayed[0].max_reply_bytes, False, [])
-    ]
+    most = bench.relayed[0].max_reply_bytes
+    assert bench.relayed == [Relay([[b"STRLEN", b"a"]], 2, most, False, [], doubts=[])]
 
 
 @pytest.mark.parametrize(

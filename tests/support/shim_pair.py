@@ -10,6 +10,7 @@ from distcache._owners import Owners
 from distcache_controller import tokens
 from distcache_controller.remap import first_map
 from distcache_core import peer_api, wire
+from distcache_core.databases import full_name
 from distcache_core.fabric import Tuning
 from distcache_core.fabric_map import Move, TokenRange
 from distcache_core.keys import TOKENS, KeyHasher
@@ -30,8 +31,9 @@ TICK_S = 0.005
 class Pair:
     """At first the source has every token."""
 
-    def __init__(self, stores=None, **tuning):
+    def __init__(self, stores=None, databases=1, **tuning):
         fabric = lab_fabric(0, 1, 2, tuning=Tuning(**{"lease_s": 0.1, **tuning}))
+        fabric = replace(fabric, databases=databases)
         self.map = replace(first_map(fabric), ranges=(TokenRange(0, TOKENS - 1, SOURCE),))
         self.id_of = KeyHasher(bytes.fromhex(fabric.key_seed)).id_of
         self.world = World(0)
@@ -98,11 +100,14 @@ class Pair:
         self._open[call.request_id] = call
         return call
 
-    def relay(self, *command, key=b"", timeout_s=5):
+    def relay(self, *command, key=b"", database=0, timeout_s=5):
         """Starts a Redis command, which goes to the key's server."""
+        key = full_name(database, key)
         common = self.owners, next(self._ids), key, self.id_of(key), self.now + timeout_s
         writes = self.stores[SOURCE].table.plan(command).command.writes
-        call = (Command if writes else Inspect)(*common, wire.Commands([list(command)]))
+        call = (Command if writes else Inspect)(
+            *common, wire.Commands([list(command)], database=database)
+        )
         self._open[call.request_id] = call
         return call
 

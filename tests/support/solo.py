@@ -33,10 +33,10 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def solo_map(address="127.0.0.1", **tuning):
+def solo_map(address="127.0.0.1", databases=1, **tuning):
     fabric = lab_fabric(spines=0, racks=1, servers=1, tuning=Tuning(**tuning))
     servers = {"server0": replace(fabric.servers["server0"], address=address)}
-    return first_map(replace(fabric, servers=servers, service_address=address))
+    return first_map(replace(fabric, servers=servers, service_address=address, databases=databases))
 
 
 def valkey_program():

@@ -7,11 +7,11 @@ import os
 from collections import defaultdict
 from typing import Any
 
-from distcache_cli.arguments import at_least
+from distcache_cli.arguments import add_database_option, at_least
 from distcache_cli.commands import add_fabric_options
 from distcache_cli.fleet import Fleet
 from distcache_cli.output import add_json_option, key_text, print_json, printable
-from distcache_cli.subjects import describe, question_of, view_ids_of
+from distcache_cli.subjects import describe, name_in, question_of, view_ids_of
 from distcache_core.agent_api import EVICT, KeyIds
 from distcache_core.errors import Error
 from distcache_core.rpc import RpcError
@@ -31,6 +31,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "values are not touched. Without --keep-out, a key that is still hot is cached again "
         "within a second or two. A restart of its shim ends a key's --keep-out."
     )
+    add_database_option(parser)
     add_fabric_options(parser)
     add_json_option(parser)
 
@@ -40,7 +41,7 @@ def run(args: argparse.Namespace) -> None:
         raise Error(f"--keep-out is at most {MAX_KEEP_OUT_S:g} seconds, which is a day.")
     with Fleet.from_args(args) as fleet:
         current = fleet.current_map()
-        keys = {fleet.id_of(key): key for key in args.keys}
+        keys = {fleet.id_of(name_in(current.fabric, args.db, key)): key for key in args.keys}
         by_server, by_switch = defaultdict(list), defaultdict(list)
         for key_id in keys:
             by_server[current.server_of(key_id)].append(key_id)

@@ -6,10 +6,11 @@ import argparse
 import os
 import signal
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 from distcache import Error
-from distcache_cli.arguments import at_least
+from distcache_cli.arguments import at_least, database
 from distcache_cli.migration.address import Address, hide_stray_arguments, parse_addresses
 from distcache_cli.migration.copying import VERDICTS, copy_all
 from distcache_cli.migration.journal import Journal
@@ -18,6 +19,7 @@ from distcache_cli.migration.source import Source
 from distcache_cli.migration.survey import other_databases, survey
 from distcache_cli.migration.target import Target
 from distcache_cli.output import add_json_option, print_json, printable
+from distcache_core.databases import out_of_range
 
 DEFAULT_STATE = "distcache-import.state"
 MAX_PASSES = 3
@@ -34,6 +36,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=at_least(0),
         metavar="N",
         help="the one to take, where a URL does not say",
+    )
+    add(
+        "--into-database",
+        type=database,
+        default=0,
+        metavar="N",
+        help="the fabric's database for the one that is taken (default: 0)",
     )
     add("--only-listed", action="store_true", help="do not look for a cluster's other primaries")
     add(
@@ -65,6 +74,7 @@ def run(args: argparse.Namespace) -> None:
     with Target(args.config, timeout=args.timeout) as target:
         target.replace = args.replace
         task = [target.identity, ascii(args.match), str(args.replace)]
+        task += [f"into {args.into_database}"] if args.into_database else []
         journal = Journal(args.state, task, addresses, args.restart)
         counts, left = _import(addresses, target, journal, args)
     journal.remove()
@@ -77,10 +87,16 @@ def _import(
     """The number of keys with each verdict, and what was left besides single keys."""
     match = None if args.match is None else os.fsencode(args.match)
     found = survey(addresses, args.wait, args.only_listed)
-    left = found.left | other_databases(found.nodes, args.wait, match)
+    room = target.count_databases()
+    if args.into_database >= room:
+        raise Error(out_of_range(room).removeprefix("ERR "))
+    # The others keep their numbers only where database 0 does.
+    others = other_databases(found.nodes, args.wait, match, 1 if args.into_database else room)
+    left = found.left | others.left
     copied_before = 0
     for number in range(1, MAX_PASSES + 1):
-        copy_all([Source(node, args.wait) for node in found.nodes], target, journal, match)
+        nodes = [replace(node, into=args.into_database) for node in found.nodes] + others.nodes
+        copy_all([Source(node, args.wait) for node in nodes], target, journal, match)
         layouts = {node.layout for node in found.nodes}
         if not any(layouts):
             break

@@ -7,6 +7,7 @@ import os
 import sys
 
 import distcache
+from distcache_cli.arguments import add_database_option
 from distcache_cli.output import add_json_option, key_text, print_json
 from distcache_core.client_config import ClientConfig
 
@@ -28,11 +29,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--config", metavar="FILE", help="the client file (default: $DISTCACHE_CONFIG)"
     )
     parser.add_argument("--timeout", type=float, default=5.0, metavar="SECONDS", help="default: 5")
+    add_database_option(parser)
     add_json_option(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    with distcache.Client(args.config, timeout=args.timeout) as client:
+    with distcache.Client(args.config, timeout=args.timeout, db=args.db) as client:
         if args.command == "get":
             return _get(client, args)
         if args.command == "set":

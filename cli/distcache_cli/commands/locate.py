@@ -6,6 +6,7 @@ import argparse
 import os
 from typing import Any
 
+from distcache_cli.arguments import add_database_option
 from distcache_cli.commands import add_fabric_options
 from distcache_cli.fleet import Fleet
 from distcache_cli.output import add_json_option, console, key_text, print_json, printable, table
@@ -14,6 +15,7 @@ from distcache_cli.subjects import (
     describe,
     is_long_value,
     limit_of,
+    name_in,
     obstacle,
     question_of,
     view_ids_of,
@@ -32,13 +34,14 @@ REFUSALS_SEARCHED = 1000
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("key", metavar="KEY", type=os.fsencode)
     parser.epilog = "It asks the daemons and does not read the key, so it makes no key hotter."
+    add_database_option(parser)
     add_fabric_options(parser)
     add_json_option(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     with Fleet.from_args(args) as fleet:
-        report = _gather(fleet, args.key)
+        report = _gather(fleet, args.db, args.key)
     if args.json:
         print_json(report)
         return
@@ -65,9 +68,10 @@ def run(args: argparse.Namespace) -> None:
         print(f"\n{printable(note)}")
 
 
-def _gather(fleet: Fleet, key: bytes) -> dict[str, Any]:
+def _gather(fleet: Fleet, database: int, key: bytes) -> dict[str, Any]:
     current = fleet.current_map()
-    key_id, fabric = fleet.id_of(key), current.fabric
+    full_name = name_in(current.fabric, database, key)
+    key_id, fabric = fleet.id_of(full_name), current.fabric
     server = current.server_of(key_id)
     described = fleet.ask([server], DESCRIBE, Describe((key_id,), REFUSALS_SEARCHED))[server]
     state = None if isinstance(described, RpcError) else described.keys[0]
@@ -97,13 +101,14 @@ def _gather(fleet: Fleet, key: bytes) -> dict[str, Any]:
     if isinstance(described, RpcError):
         notes.append("Only that shim knows which replies to commands on it are cached.")
     else:
-        refusals = _refusals(current, key, key_id, described.uncached)
+        refusals = _refusals(current, full_name, key_id, described.uncached)
         if not (_has_entry(copies[key_id]) or cached_views or refusals):
             reason = _why_not(current, described.keys[0], states.get(views.id_of_value(key_id)))
             notes.append(f"It is not cached: {reason}.")
         notes += refusals
     return {
         "key": key,
+        "database": database,
         "id": key_id.hex(),
         "token": token_of(key_id),
         "partition": partition_of(key_id),

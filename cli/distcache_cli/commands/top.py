@@ -153,7 +153,8 @@ def _number(value: float | None) -> str:
 
 def _name(row: dict[str, Any], height: int | None) -> Text:
     name = Text(f"(id {row['id']})" if row["key"] is None else row["key"])
-    command = Text(f" {command_text(row)}".rstrip(), "cyan")
+    place = f" (db {row['database']})" if row["database"] else ""
+    command = Text(f"{place} {command_text(row)}".rstrip(), "cyan")
     if height is not None:
         # The command tells a key's rows apart, so a long key leaves it room.
         command.truncate(

@@ -78,6 +78,11 @@ class Address:
         kind = options.pop("connection_class", redis.Connection)
         return kind(**options, db=self.database or 0, protocol=2)
 
+    def of_database(self, number: int) -> Address:
+        """For one that names none."""
+        name = f"{self.name}{'&' if '?' in self.name else '?'}db={number}"
+        return replace(self, name=name, database=number)
+
     def at(self, host: str, port: int) -> Address:
         """Another server of the same deployment, with the same login and TLS."""
         options, scheme = {**self.options, "host": host, "port": port}, self.scheme

@@ -45,8 +45,9 @@ def copy_all(
                 saved_at = monotonic()
 
         for at, source in enumerate(sources):
-            layout = source.node.layout
+            layout, target.database = source.node.layout, source.node.into
             rivals = [each for each in sources[:at] if not layout or each.node.layout != layout]
+            rivals = [each for each in rivals if each.node.into == source.node.into]
             try:
                 _copy(source, rivals, target, journal.sources[source.name], match, note_progress)
             except Error as error:
@@ -77,7 +78,8 @@ def _copy(
             for key, verdict in _written(entries, source, rivals, target):
                 counts["failed" if isinstance(verdict, NotCopied) else verdict] += 1
                 if isinstance(verdict, NotCopied) and len(state.failures) < LISTED_FAILURES:
-                    state.failures[key_text(key[:SHOWN_KEY_BYTES])] = str(verdict)
+                    place = f" (db {source.node.into})" if source.node.into else ""
+                    state.failures[key_text(key[:SHOWN_KEY_BYTES]) + place] = str(verdict)
         # The link reconnects by itself, to a source that may have restarted meanwhile.
         if source.run_id() != state.run_id:
             raise Error("the source has restarted")

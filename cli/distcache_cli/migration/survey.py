@@ -24,6 +24,8 @@ class Node:
     layout: str = ""
     """Of a cluster: it changes whenever keys move between the nodes."""
     takes_slots: bool = False
+    into: int = 0
+    """The fabric's database that its keys go to."""
 
 
 @dataclass
@@ -57,11 +59,12 @@ def survey(addresses: Sequence[Address], patience_s: float, only_listed: bool = 
 
 
 def other_databases(
-    nodes: Sequence[Node], patience_s: float, match: bytes | None
-) -> dict[str, str]:
-    """Those with keys that would be left, of the servers whose database the user did not choose."""
+    nodes: Sequence[Node], patience_s: float, match: bytes | None, room: int
+) -> Survey:
+    """Those with keys, of the servers whose database the user did not choose. Each goes to the
+    fabric's of the same number, if that is below `room`."""
     taken = {(node.identity, node.address.database or 0) for node in nodes}
-    left = {}
+    others, left = [], {}
     for node in nodes:
         if node.address.database is not None or node.layout:
             continue
@@ -73,13 +76,17 @@ def other_databases(
                 "all that you want, give --database 0"
             )
         for number, keys in (sizes or {}).items():
-            other = replace(node.address, database=number)
-            if keys and (node.identity, number) not in taken and _has(other, patience_s, match):
+            other = node.address.of_database(number)
+            if not keys or (node.identity, number) in taken or not _has(other, patience_s, match):
+                continue
+            if number < room:
+                others.append(Node(other, node.identity, into=number))
+            else:
                 left[f"database {number} of {node.address.name}, with {keys:,} keys"] = (
-                    "a fabric has only database 0. Say which to take with --database N, or "
-                    "list a URL for each to merge them"
+                    "the fabric has no such database, or --into-database is given. Say which to "
+                    "take with --database N, or list a URL for each to merge them"
                 )
-    return left
+    return Survey(others, left)
 
 
 @contextmanager

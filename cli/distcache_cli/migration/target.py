@@ -11,6 +11,7 @@ import distcache
 from distcache._operations import Request
 from distcache_cli.migration.source import Entry, NotCopied, Source
 from distcache_core import resp
+from distcache_core.databases import HOW_MANY, full_name
 from distcache_core.keys import MAX_KEY_BYTES
 from distcache_core.wire import Commands
 
@@ -26,6 +27,20 @@ _PASSING = ("OOM ", "LOADING ", "BUSY ", "READONLY ", "MISCONF ", "NOPERM ", "NO
 class Target(distcache.Client):
     replace = False
     """Whether a key that the fabric already has is overwritten."""
+
+    @property
+    def database(self) -> int:
+        return self._db
+
+    @database.setter
+    def database(self, number: int) -> None:
+        self._db = number
+
+    def count_databases(self) -> int:
+        """A shim of the first release refuses the question, and has one."""
+        (reply,) = self._run_calls([Request(b"", Commands([HOW_MANY]))])
+        answer = resp.decode(cast("bytes", reply))
+        return int(answer[1]) if isinstance(answer, list) else 1
 
     @property
     def max_value_bytes(self) -> int:
@@ -109,7 +124,7 @@ class Target(distcache.Client):
 
     def _neighbour_of(self, key: bytes) -> bytes:
         """A name on the same shard. It is always the same, so a new run clears an old draft."""
-        key_id = self._id_of(key)
+        key_id = self._id_of(full_name(self._db, key))
         tags = (b"%d" % number for number in count())
         tag = next(tag for tag in tags if self._id_of(tag)[:2] == key_id[:2])
         return b"distcache-import:{%b}:%b" % (tag, key_id.hex().encode())

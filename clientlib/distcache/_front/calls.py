@@ -10,6 +10,7 @@ from distcache._front.store import Ticket
 from distcache._owners import Owners
 from distcache._views import Assembly, Hints
 from distcache_core import resp, wire
+from distcache_core.databases import split_name
 from distcache_core.wire import Op, Owner, Status
 
 FILL_TRIES = 3
@@ -60,7 +61,8 @@ class FrontRead(Read):
             self._asks_for_ttl = False
         if not self._asks_for_ttl:
             return super()._build(now)
-        both = wire.Commands([[b"GET", self.key], [b"PTTL", self.key]], transaction=True)
+        database, key = split_name(self.key)
+        both = wire.Commands([[b"GET", key], [b"PTTL", key]], transaction=True, database=database)
         body = wire.pack_commands(both)
         if self.stream_to or wire.QUERY.size + len(body) <= wire.MAX_DATAGRAM_BYTES:
             return self._header(Op.INSPECT) + body

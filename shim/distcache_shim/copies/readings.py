@@ -69,4 +69,6 @@ def size_of(outcome: Outcome) -> int:
 
 def _relay(question: bytes) -> Relay:
     request = views.commands_of(question)
-    return Relay(request.commands, request.protocol, views.UNFIT_BYTES - 1)
+    return Relay(
+        request.commands, request.protocol, views.UNFIT_BYTES - 1, database=request.database
+    )

@@ -7,6 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 from distcache_core import peer_api
+from distcache_core.databases import full_name, split_name
 from distcache_core.errors import Error
 from distcache_core.peer_api import MAX_PARCEL_BYTES, Parcel, Piece, PieceWanted
 from distcache_core.rpc import Refused, Unavailable
@@ -99,6 +100,8 @@ def fetch(task: Task, route: Route, key: bytes) -> Steps[Fetched | None]:
 
 def stage(task: Task, route: Route, fetched: Fetched) -> Steps[bytes]:
     """Returns the name under which the target's store now has the key. Raises `Refused`."""
-    name = route.ledger + route.site.ownership.id_of(fetched.parcel.key).hex().encode()
+    key = fetched.parcel.key
+    name = route.ledger + route.site.ownership.id_of(key).hex().encode()
+    name = full_name(split_name(key)[0], name)
     yield from task.persist(partial(route.ask, task, Stage(name, *fetched)), but=Refused)
     return name

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
+from distcache_core.databases import key_of, split_name
 from distcache_core.keys import TOKENS
 from distcache_core.shim_api import MAX_NAME_BYTES, Leftovers
 from distcache_shim.effects import NEVER
@@ -116,9 +117,7 @@ class Sweeper:
 
         def pick(keys: list[bytes]) -> list[bytes]:
             pairs = zip(keys, site.ownership.hasher.tokens_of(keys), strict=True)
-            return [
-                k for k, token in pairs if states[token] == FOREIGN or k.startswith(site.ledgers)
-            ]
+            return [k for k, token in pairs if states[token] == FOREIGN or site.is_of_a_move(k)]
 
         return task.ask(Walk(cursor, WALK_KEYS, pick=pick), site.store.identity)
 
@@ -127,10 +126,7 @@ class Sweeper:
         while not walker.at_end:
             keys = yield from walker.step(task)
             if left := (yield from task.persist(partial(self._purge, task, keys, everything))):
-                kept, example = (
-                    kept + len(left),
-                    example or left[0][:MAX_NAME_BYTES].decode(errors="backslashreplace"),
-                )
+                kept, example = kept + len(left), example or _example(left[0])
             yield from task.sleep(0 if walker.at_end else pause_s)
         self.kept, self._example, self._walker = kept, example, None
         self._searches += 1
@@ -161,8 +157,8 @@ class Sweeper:
         site, stale = self._site, []
         fates: tuple[list[bytes], ...] = [], [], []
         for key, token in zip(keys, site.ownership.hasher.tokens_of(keys), strict=True):
-            if key.startswith(site.ledgers):
-                stale += [key] * (not key.startswith(tuple(self._ledgers)))
+            if site.is_of_a_move(key):
+                stale += [key] * (not key_of(key).startswith(tuple(self._ledgers)))
             elif site.ownership.states[token] == FOREIGN:
                 fates[self._tokens[token]].append(key)
         if everything:
@@ -175,3 +171,9 @@ class Sweeper:
 
     def _mark(self, first: int, last: int, fate: int) -> None:
         self._tokens[first : last + 1] = bytes([fate]) * (last - first + 1)
+
+
+def _example(name: bytes) -> str:
+    database, key = split_name(name)
+    text = key[:MAX_NAME_BYTES].decode(errors="backslashreplace")
+    return f"{text} (database {database})" if database else text

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 
 from distcache_core import peer_api
 from distcache_core.controller_api import StoreFacts
+from distcache_core.databases import key_of
 from distcache_core.fabric_map import FabricMap, Move
 from distcache_core.keys import token_of
 from distcache_core.map_codec import encode_map
@@ -73,6 +74,10 @@ class Site:
         return self.map.fabric.servers[self.name].store.kind == "redis"
 
     @property
+    def databases(self) -> int:
+        return self.map.fabric.databases if self.is_redis else 1
+
+    @property
     def may_lose_marks(self) -> bool:
         """Whether the store may evict a ledger, or keeps no marks in it."""
         return self.store.evicts == "anything" or not self.is_redis
@@ -81,13 +86,17 @@ class Site:
         """The names of the keys that are staged for a move begin with it too."""
         return b"%b%d:" % (self.ledgers, number)
 
+    def is_of_a_move(self, name: bytes) -> bool:
+        """Whether it is a ledger, or a staged key in any database."""
+        return key_of(name).startswith(self.ledgers)
+
     def picker(self, move: Move) -> Callable[[Sequence[bytes]], list[bytes]]:
         """What picks a move's keys out of others, on any thread."""
         first, last, tokens_of = move.first, move.last, self.ownership.hasher.tokens_of
         return lambda keys: [
             key
             for key, token in zip(keys, tokens_of(keys), strict=True)
-            if first <= token <= last and not key.startswith(self.ledgers)
+            if first <= token <= last and not self.is_of_a_move(key)
         ]
 
     def await_store(self, task: Task) -> Steps[None]:

@@ -61,7 +61,7 @@ class Commands:
         self._traffic = traffic
         self._answers = answers
         self._effects = effects
-        self._redis = RedisCommands(coherence, effects, watches, ownership)
+        self._redis = RedisCommands(coherence, effects, watches, ownership, gate)
         self.scripts = self._redis.scripts
         self._askers: dict[bytes, tuple[Peer, Query]] = {}
         """By its receipt's name, who last sent each write that is under way."""
@@ -112,7 +112,7 @@ class Commands:
         work = self._guard(request, query, now)
         if work.writes:
             raise Refusal(Status.ERROR, "a command that writes must come with a pass")
-        if work.keys or work.unbounded:
+        if work.keys or work.unbounded or work.guarded:
             # Copies that an earlier shim leased cannot be checked against the answer.
             self._gate.check_open(now)
         self._gate.reserve(size)
@@ -167,7 +167,8 @@ class Commands:
 
         done = self._open_receipt(query, size, peer, now) if writes else inspected
         most_bytes = wire.max_reply_bytes(self._gate.max_value_bytes)
-        return Relay(request.commands, request.protocol, most_bytes, writes=writes), done
+        relay = Relay(request.commands, request.protocol, most_bytes, writes=writes)
+        return relay._replace(database=request.database), done
 
     def _question_of(self, request: wire.Commands, message: bytes) -> bytes:
         """For an INSPECT. It is empty unless switches could hold the reply."""
@@ -181,7 +182,7 @@ class Commands:
     ) -> None:
         if question and not isinstance(outcome, Failed):
             view_id = views.id_of_command(query.key_id, question, self._ownership.id_of)
-            read = request.commands[0][1], size_of(outcome), not query.attempt
+            read = views.name_in(request), size_of(outcome), not query.attempt
             self._traffic.recents.note_reads([(view_id, *read, question, query.key_id)])
 
     def _note_write(self, key_id: bytes, key: bytes, value_bytes: int, now: float) -> None:
@@ -194,11 +195,12 @@ class Commands:
     def _guard(self, request: wire.Commands, query: Query, now: float) -> Work:
         if self.table is None:
             raise Refusal(Status.BUSY, self.absence)
-        work = self._redis.check(request, query.key_id, self.table, self._gate.max_value_bytes)
+        work = self._redis.check(request, query.key_id, self.table, now)
         self._keyspace.check(work.names)
-        if work.unbounded and work.keys:
+        may_stray = work.unbounded or bool(work.guarded)
+        if may_stray and work.keys:
             self.unconfined_at = now
-        self._incoming.require(work.keys, work.written, whole_tags=work.unbounded)
+        self._incoming.require(work.keys, work.written, whole_tags=may_stray)
         return work
 
     def _is_repeat(self, query: Query, message: bytes, peer: Peer, now: float) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+from distcache_core.databases import out_of_range, split_name
 from distcache_core.keys import MAX_KEY_BYTES
 from distcache_core.wire import Status
 from distcache_shim.serving.answers import Refusal
@@ -20,6 +21,7 @@ class Gate:
         self.open_at = open_at
         """Until then, copies that an earlier shim leased may still be served."""
         self.max_value_bytes = 0
+        self.databases = 1
         self._name = name
         self._id_of = id_of
         self._pending = 0
@@ -34,10 +36,13 @@ class Gate:
             reason = f"{self._name} has just started, and waits for earlier leases to end"
             raise Refusal(Status.BUSY, reason)
 
-    def check_key(self, key: bytes, key_id: bytes) -> None:
+    def check_key(self, name: bytes, key_id: bytes) -> None:
+        database, key = split_name(name)
+        if database >= self.databases:
+            raise Refusal(Status.ERROR, out_of_range(self.databases))
         if len(key) > MAX_KEY_BYTES:
             raise Refusal(Status.ERROR, f"a key may have at most {MAX_KEY_BYTES} bytes")
-        if self._id_of(key) != key_id:
+        if self._id_of(name) != key_id:
             raise Refusal(Status.ERROR, FOREIGN_SEED)
 
     def check_value(self, value: bytes) -> None:

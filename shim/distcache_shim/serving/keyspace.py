@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Set
+from functools import partial
 
 import hiredis
 
 from distcache_core import resp
 from distcache_core.commands import KEYS_MOVING, Rejected
+from distcache_core.databases import full_name
 from distcache_core.fabric_map import Move
 from distcache_shim.ownership import Ownership
 from distcache_shim.serving.redis_commands import Work
@@ -48,18 +50,20 @@ class Keyspace:
         assert isinstance(outcome.reply, bytes)
         reader = hiredis.Reader()
         reader.feed(outcome.reply)
+        is_ours = partial(self._is_ours, request.database)
         match *names, reader.gets():
-            case b"dbsize", int(count):
+            case b"dbsize", int(count) if not request.database:
                 return Executed(resp.integer(max(count - self._surplus(), 0)))
-            case b"randomkey", bytes(key) if not self._is_ours(key):
+            case b"randomkey", bytes(key) if not is_ours(key):
                 work.draws += 1
                 return None if work.draws < MAX_DRAWS else Executed(resp.NULL[request.protocol])
-            case b"scan", [bytes(cursor), list(keys)] if not all(map(self._is_ours, keys)):
-                return Executed(resp.encode([cursor, [*filter(self._is_ours, keys)]]))
-            case b"keys", list(keys) if not all(map(self._is_ours, keys)):
-                return Executed(resp.encode([*filter(self._is_ours, keys)]))
+            case b"scan", [bytes(cursor), list(keys)] if not all(map(is_ours, keys)):
+                return Executed(resp.encode([cursor, [*filter(is_ours, keys)]]))
+            case b"keys", list(keys) if not all(map(is_ours, keys)):
+                return Executed(resp.encode([*filter(is_ours, keys)]))
         return outcome
 
-    def _is_ours(self, key: bytes) -> bool:
+    def _is_ours(self, database: int, key: bytes) -> bool:
         ownership = self._ownership
-        return ownership.owns(ownership.id_of(key)) and not key.startswith(self._ledgers)
+        key_id = ownership.id_of(full_name(database, key))
+        return ownership.owns(key_id) and not key.startswith(self._ledgers)

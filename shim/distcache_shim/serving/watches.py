@@ -13,7 +13,8 @@ _MARK = Struct("!QQ?")
 class Watches:
     """The client keeps a mark for each key that it watches; the shim keeps nothing for it.
 
-    Keys share buckets, so a write to another key can fail a transaction, as WATCH allows for.
+    Keys share buckets, and a write may change nothing. So a write only casts doubt on a mark, and
+    the store is then asked whether it knows better.
     """
 
     def __init__(self, incarnation: int) -> None:
@@ -35,12 +36,14 @@ class Watches:
     def mark(self, writes: int, exists: bool) -> bytes:
         return _MARK.pack(self._incarnation, writes, exists)
 
-    def unwritten(self, key_id: bytes, mark: bytes) -> bool:
-        if len(mark) != _MARK.size:
-            return False
-        incarnation, writes, _ = _MARK.unpack(mark)
+    def is_ours(self, mark: bytes) -> bool:
+        return len(mark) == _MARK.size and _MARK.unpack(mark)[0] == self._incarnation
+
+    def doubted_since(self, key_id: bytes, mark: bytes) -> int | None:
+        """The count of writes in a mark of ours, if one of the later ones may be to the key."""
+        writes: int = _MARK.unpack(mark)[1]
         last = max(self._last_writes[_bucket(key_id)], self._last_unbounded)
-        return bool(incarnation == self._incarnation and last <= writes)
+        return writes if last > writes else None
 
     @staticmethod
     def existed(mark: bytes) -> bool:

@@ -65,13 +65,14 @@ class Lane:
 
     def prepare(
         self,
-        store: tuple[int, int] | None,
+        store: tuple[int, int, int] | None,
         changes: tuple[int, Collection[bytes]] | None,
         now: float,
     ) -> bool:
         """Whether it may run. It knows nothing of a shim that is starting or overloaded.
 
-        `store` is the connection's descriptor, and the version of RESP that it speaks now.
+        `store` is the connection's descriptor, with the version of RESP and the database that it
+        has now.
         `changes` is the store's `changes_descriptor`; with it the loop takes reads of cached keys.
         """
         shim, table = self._shim, self._shim.commands.table

@@ -1,11 +1,13 @@
-"""What the shim asks of a store, and what it gets back."""
+"""What the shim asks of a store, and what it gets back.
+
+Keys have their full names, except in the commands of a `Relay`.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
-from distcache_core import resp
 from distcache_core.commands import CommandTable
 from distcache_core.controller_api import StoreFacts
 
@@ -50,6 +52,11 @@ class Relay(NamedTuple):
     aborted: bool = False
     """The transaction is not to run, and is answered as one whose watched key has changed."""
     writes: bool = False
+    database: int = 0
+    follows: tuple[bytes, int] | None = None
+    """A key whose changes the store is to look out for from now on, and a number for this time."""
+    doubts: Sequence[tuple[bytes, int]] = ()
+    """The transaction runs only if the store knows each of these unchanged since such a time."""
 
 
 class Examine(NamedTuple):
@@ -72,6 +79,7 @@ class Survey(NamedTuple):
 
     for_moves: bool = False
     """Whether to find out what only moves need, which may leave traces in the store."""
+    databases: int = 1
 
 
 class Surveyed(NamedTuple):
@@ -106,10 +114,13 @@ Outcome = Fetched | Executed | Examined | Refused | Failed | Surveyed | Changed
 REPLACED = Failed("the store has been restarted, and the shim checks what it has lost", False)
 
 
+RAN_TOO_LONG = b"-ERR the command ran, but its reply "
+
+
 def reply_too_long(size: int, limit: int) -> bytes:
-    return resp.error(
-        f"the command ran, but its reply of {size} bytes is over the {limit} that this fabric's "
-        "max_value_bytes allows. Ask for it in parts"
+    return (
+        b"%bof %d bytes is over the %d that this fabric's max_value_bytes allows. Ask for it in "
+        b"parts\r\n" % (RAN_TOO_LONG, size, limit)
     )
 
 
@@ -121,8 +132,9 @@ class Store(Protocol):
     is_patient: Callable[[], bool]
     """Is asked, whenever a reply is overdue, whether to go on waiting for it."""
 
-    def descriptor(self, pinned_to: str) -> tuple[int, int] | None:
-        """A connection that awaits no reply, and its version of RESP, if the lane may use it."""
+    def descriptor(self, pinned_to: str) -> tuple[int, int, int] | None:
+        """A connection that awaits no reply, with its version of RESP and its database, if the lane
+        may use it."""
 
     def changes_descriptor(self) -> tuple[int, Collection[bytes]] | None:
         """The connection on which Redis names the changes to cached keys, and those that it has

@@ -18,6 +18,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, Literal, NamedTuple, Protocol, TypeVar
 
+from distcache_core.databases import split_name
 from distcache_core.errors import Error
 from distcache_core.peer_api import Parcel
 
@@ -43,6 +44,8 @@ class Errand(NamedTuple):
     """The identity that the store must have, if any."""
     not_on: str = ""
     """That of the move's other store. Were it this one too, the move would delete every key."""
+    databases: int = 1
+    """How many of the store's are the fabric's."""
 
 
 class Walked(NamedTuple):
@@ -236,7 +239,10 @@ class Porter(Protocol):
 
 def shown(key: bytes) -> str:
     """A key's name, fit for a message."""
-    return repr(key[:100])[1:] + "..." * (len(key) > 100)
+    database, key = split_name(key)
+    return (
+        repr(key[:100])[1:] + "..." * (len(key) > 100) + f" of database {database}" * (database > 0)
+    )
 
 
 def cannot_move(key: bytes, cause: object) -> str:

@@ -59,7 +59,7 @@ class MemcachedStore:
     def close(self) -> None:
         self._link.close()
 
-    def descriptor(self, pinned_to: str) -> tuple[int, int] | None:
+    def descriptor(self, pinned_to: str) -> tuple[int, int, int] | None:
         return None
 
     def changes_descriptor(self) -> tuple[int, Collection[bytes]] | None:

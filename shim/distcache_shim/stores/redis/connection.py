@@ -36,6 +36,7 @@ NO_WRITES = ("READONLY ", "OOM ", "MISCONF ", "NOREPLICAS ")
 
 _DENIAL = re.compile(r"ERR unknown (sub)?command|NOPERM ")
 _FIELD = re.compile(r"^(\w+):(.*?)\r$", re.MULTILINE)
+_DATABASE, _COUNTS = re.compile(r"db\d+"), re.compile(r"keys=(\d+),expires=(\d+)")
 _ENTRY_FIELDS = 10
 """In Redis 7's table of commands."""
 _TIMEVAL = Struct("ll")
@@ -64,6 +65,8 @@ class Connection:
         self.name = name
         self.where = options.socket or f"{options.host}:{options.port}"
         self.is_open = False
+        self.database = 0
+        """The one that is selected. No command may be sent behind a SELECT that could fail."""
         self.identity = ""
         """That of the process which it last reached, if that tells it."""
         self.version: tuple[int, ...] = ()
@@ -87,7 +90,7 @@ class Connection:
         except ConfigError as error:
             log.debug("going on with the password that was read before: %s", error)
         self._connection.connect()
-        self.sock, self._denied = self._connection._sock, set()
+        self.sock, self._denied, self.database = self._connection._sock, set(), 0
         self.replies, self._reader = Replies(self), hiredis.Reader()
         self._readable = select.poll()
         self._readable.register(self.sock, select.POLLIN)
@@ -155,6 +158,19 @@ class Connection:
             if isinstance(reply, ReplyError) and str(reply).startswith((*NOT_NOW, "NOAUTH ")):
                 raise Unusable(str(reply))
         return replies
+
+    def ask_apart(self, command: Command) -> bytes:
+        """On a new connection that is not set up, as a Redis that runs a script allows no more."""
+        try:
+            connection = _make_connection(self._options)
+        except ConfigError as error:
+            raise Unusable(str(error)) from None
+        try:
+            connection.connect()
+            connection._sock.sendall(pack_command(tuple(command)))
+            return Replies(connection._sock).take()[0]
+        finally:
+            connection.disconnect()
 
     def if_allowed(self, *command: bytes) -> Any:
         """None if the shim may not use it. Redis logs each denial, so that is remembered."""
@@ -228,6 +244,12 @@ class Connection:
                 "Redis refuses CLIENT LIST, KILL or SETNAME. Allow them: without them a write that "
                 "timed out can be applied late, and is then noticed only within a lease"
             )
+
+
+def keyspace_of(info: dict[str, str]) -> dict[int, tuple[int, int]]:
+    """For each database that has keys, how many, and how many of them expire."""
+    found = {int(n[2:]): _COUNTS.match(text) for n, text in info.items() if _DATABASE.fullmatch(n)}
+    return {number: (int(m[1]), int(m[2])) for number, m in found.items() if m}
 
 
 def is_denial(reply: object) -> bool:

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 from distcache_core import resp
+from distcache_core.databases import by_database, key_of, split_name
 from distcache_core.peer_api import MAX_PARCEL_BYTES, Parcel, with_tagged
 from distcache_core.rpc import Refused
 from distcache_shim.stores.errands import Dump, Dumped, Export, Exported, cannot_move
@@ -54,12 +56,13 @@ class Exporter:
         session, key = self._session, job.key
         if job.needs_ledger and self._ledgers.marked(job.needs_ledger, []) is None:
             return Dumped(None)
-        size = session.call(b"MEMORY", b"USAGE", key) or 0
+        database, stored = split_name(key)
+        size = session.call(b"MEMORY", b"USAGE", stored, database=database) or 0
         if key in self._oversized and self._oversized[key][0] == size:
             raise Refused(self._oversized[key][1])
-        now_ms, expiry = session.clock_ms(), session.call(b"PEXPIRETIME", key)
+        now_ms, expiry = session.clock_ms(), session.call(b"PEXPIRETIME", stored, database=database)
         with session.allowing_for(max(size, MAX_PARCEL_BYTES // 8)):
-            session.connection.send([(b"DUMP", key)])
+            session.connection.send([(b"DUMP", stored)])
             pieces, line = session.connection.replies.take_pieces(PIECE_BYTES, MAX_PARCEL_BYTES)
         if line.startswith(b"-"):
             checked(_error(line + b"\r\n"))
@@ -80,12 +83,12 @@ class Exporter:
         """
         for start in range(0, len(keys), KEYS_PER_ROUND):
             some = keys[start : start + KEYS_PER_ROUND]
-            answers = self._session.ask([(b"MEMORY", b"USAGE", key) for key in some])
+            answers = self._session.ask_each({k: (b"MEMORY", b"USAGE", key_of(k)) for k in some})
             batch: list[bytes] = []
             sizes: dict[bytes, int] = {}
             total = 0
-            for key, answer in zip(some, answers, strict=True):
-                size = answer if isinstance(answer, int) else 0
+            for key in some:
+                size = answers[key] if isinstance(answers[key], int) else 0
                 is_dumped = job.whole or size <= LARGE_KEY_BYTES
                 if is_dumped and sizes and total + size > job.max_bytes:
                     yield batch, sizes
@@ -104,16 +107,16 @@ class Exporter:
         found: Exported,
     ) -> int:
         """Adds to `found`, up to the first key that does not fit. Returns how many came before."""
-        connection, dumped = self._session.connection, [key for key in keys if key in sizes]
+        session, dumped = self._session, [key for key in keys if key in sizes]
         # The expiry comes first: of a key that expired after its DUMP, Redis would name none.
-        asked = [(b"TIME",), *((b"PEXPIRETIME", key) for key in dumped)]
-        clock, *expiries = connection.ask(asked)
-        seconds, microseconds = checked(clock)
-        now_ms = int(seconds) * 1000 + int(microseconds) // 1000
-        connection.send([(b"DUMP", key) for key in dumped])
+        now_ms = session.clock_ms()
+        expiries = session.ask_each({key: (b"PEXPIRETIME", key_of(key)) for key in dumped})
         most = MAX_PARCEL_BYTES if whole else 2 * LARGE_KEY_BYTES
-        replies = [connection.replies.take(most) for _ in dumped]
-        answers = dict(zip(dumped, zip(expiries, replies, strict=True), strict=True))
+        answers: dict[bytes, tuple[Any, tuple[bytes, int]]] = {}
+        for database, names in by_database(dumped).items():
+            session.select(database)
+            session.connection.send([(b"DUMP", key_of(name)) for name in names])
+            answers |= {n: (expiries[n], session.connection.replies.take(most)) for n in names}
         for count, key in enumerate(keys):
             expiry, (reply, size) = answers.get(key, (NO_EXPIRY, (b"", 0)))
             if isinstance(expiry, ReplyError) or reply.startswith(b"-"):

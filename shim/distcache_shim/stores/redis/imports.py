@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from distcache_core.databases import key_of, split_name
 from distcache_core.peer_api import Parcel
 from distcache_core.rpc import Refused, Unavailable
 from distcache_shim.stores.errands import Admit, Admitted, Spoiled, Stage, cannot_move
@@ -18,8 +19,8 @@ def admit(session: Session, ledgers: Ledgers, job: Admit) -> Admitted:
         raise Spoiled("the move's ledger is gone")
     unmarked = unsettled = [key for key in job.keys if key not in marked]
     if job.fetched or not job.takes_back:
-        pairs = zip(unmarked, session.ask([(b"EXISTS", key) for key in unmarked]), strict=True)
-        unsettled = [key for key, exists in pairs if exists != 1 or key in job.newer]
+        exists = session.ask_each({key: (b"EXISTS", key_of(key)) for key in unmarked})
+        unsettled = [key for key in unmarked if exists[key] != 1 or key in job.newer]
     result = _store(session, job, set(unsettled)) if job.fetched else Admitted(unsettled, {}, {})
     left_out = {*result.lacking, *result.refused}
     to_mark = [k for k in unmarked if k not in left_out and (k in job.to_mark or k in job.newer)]
@@ -39,7 +40,9 @@ def stage(session: Session, job: Stage) -> None:
     if cause := connection.too_large(size, size):
         raise Refused(cause)
     expiry_ms = job.parcel.expiry_ms(session.clock_ms(), job.age.now())
-    head = b"RESTORE", job.name, b"0" if expiry_ms is None else b"%d" % max(expiry_ms, 1)
+    database, name = split_name(job.name)
+    session.select(database)
+    head = b"RESTORE", name, b"0" if expiry_ms is None else b"%d" % max(expiry_ms, 1)
     with session.allowing_for(size):
         connection.sock.sendall(b"*6\r\n%b$%d\r\n" % (_arguments(head), size))
         for piece in job.pieces:
@@ -52,7 +55,7 @@ def stage(session: Session, job: Stage) -> None:
 
 
 def _store(session: Session, job: Admit, unsettled: set[bytes]) -> Admitted:
-    commands: dict[bytes, Command] = {key: (b"UNLINK", key) for key in unsettled & {*job.newer}}
+    commands: dict[bytes, Command] = {k: (b"UNLINK", key_of(k)) for k in unsettled & {*job.newer}}
     parcels = [parcel for parcel in job.parcels if parcel.key in unsettled]
     refused, size = {}, sum(len(parcel.content) for parcel in parcels)
     now_ms = session.clock_ms() if any(parcel.ttl_ms is not None for parcel in parcels) else 0
@@ -62,10 +65,13 @@ def _store(session: Session, job: Admit, unsettled: set[bytes]) -> Admitted:
         else:
             commands[parcel.key] = _restore(parcel, now_ms, job.age.now())
     for key, name in job.staged.items():
-        commands[key] = (b"RENAME", name, key) if key in unsettled else (b"UNLINK", name)
+        staged = key_of(name)
+        commands[key] = (
+            (b"RENAME", staged, key_of(key)) if key in unsettled else (b"UNLINK", staged)
+        )
     with session.allowing_for(size):
-        answers = session.ask([*commands.values()])
-    for key, answer in zip(commands, answers, strict=True):
+        answers = session.ask_each(commands)
+    for key, answer in answers.items():
         if isinstance(answer, ReplyError):
             refused[key] = _refusal(key, answer)
     stored = [parcel for parcel in parcels if parcel.key not in refused]
@@ -74,10 +80,10 @@ def _store(session: Session, job: Admit, unsettled: set[bytes]) -> Admitted:
 
 
 def _restore(parcel: Parcel, now_ms: int, age_s: float) -> Command:
-    expiry_ms = parcel.expiry_ms(now_ms, age_s)
+    key, expiry_ms = key_of(parcel.key), parcel.expiry_ms(now_ms, age_s)
     if expiry_ms is not None and expiry_ms <= now_ms:
-        return b"UNLINK", parcel.key
-    return b"RESTORE", parcel.key, b"%d" % (expiry_ms or 0), parcel.content, b"REPLACE", b"ABSTTL"
+        return b"UNLINK", key
+    return b"RESTORE", key, b"%d" % (expiry_ms or 0), parcel.content, b"REPLACE", b"ABSTTL"
 
 
 def _refusal(key: bytes, error: Exception) -> str:

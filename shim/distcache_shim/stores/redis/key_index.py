@@ -8,10 +8,11 @@ a temporary database, which takes a bounded amount of memory.
 from __future__ import annotations
 
 import sqlite3
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+from distcache_core.databases import full_name
 from distcache_core.keys import tag_of
 from distcache_core.rpc import Refused, Unavailable
 from distcache_shim.stores.errands import Index, Walk, Walked
@@ -149,7 +150,19 @@ class KeyIndex:
 
     def _follow(self) -> bool:
         """Adds the keys that have changed so far. Returns False if some may have been missed."""
+        try:
+            for changed in self._changes():
+                # Redis does not say in which database a key has changed.
+                for database in self._session.key_counts():
+                    self._add([full_name(database, key) for key in changed])
+        except FAILURES:
+            self.drop()
+            raise
+        return self._tracker.is_open
+
+    def _changes(self) -> Iterator[list[bytes]]:
         tracker = self._tracker
+        changed: list[bytes] = []
         try:
             # Redis names a round's keys after that round's replies, hence the second.
             for _ in range(2 * tracker.is_open):
@@ -158,11 +171,15 @@ class KeyIndex:
                     if message[1] is None:
                         # It has been emptied, and may have loaded other keys without naming them.
                         self.drop()
-                        return False
-                    self._add(message[1])
+                        return
+                    changed += message[1]
+                    if len(changed) >= STEP_KEYS:
+                        yield changed
+                        changed = []
         except FAILURES:
             tracker.close()
-        return tracker.is_open
+        if changed:
+            yield changed
 
     def _add(self, keys: Sequence[bytes]) -> None:
         if not self._job.every_key:

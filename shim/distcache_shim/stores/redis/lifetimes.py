@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from math import inf
 from typing import Any
 
+from distcache_core.databases import key_of
 from distcache_shim.stores.base import Examine, Examined, Failed, Outcome, Refused, Relay
 from distcache_shim.stores.redis.connection import Command
 from distcache_shim.stores.redis.tracker import TTL_ROUNDING_S
@@ -30,6 +31,10 @@ class Lifetime:
     ttl_s: float = inf
     trouble: Refused | Failed | None = None
     is_large_hash: bool = False
+
+    @property
+    def key(self) -> bytes:
+        return key_of(self.examine.key)
 
     def note(self, reply: Any) -> None:
         """Takes a reply to PTTL or HPTTL."""
@@ -51,11 +56,11 @@ class Lifetime:
 
 def lifetimes(batch: Sequence[Examine], ask: Ask, fields_expire: bool) -> list[Lifetime]:
     found = [Lifetime(examine) for examine in batch]
-    for each, reply in zip(found, ask([(b"PTTL", e.key) for e in batch]), strict=True):
+    for each, reply in zip(found, ask([(b"PTTL", e.key) for e in found]), strict=True):
         each.note(reply)
     if fields_expire:
         named = [(each, fields) for each, fields in _fields(found, ask) if fields]
-        asked = [(b"HPTTL", e.examine.key, b"FIELDS", b"%d" % len(f), *f) for e, f in named]
+        asked = [(b"HPTTL", e.key, b"FIELDS", b"%d" % len(f), *f) for e, f in named]
         for (each, _), reply in zip(named, ask(asked), strict=True):
             each.note(reply)
     return found
@@ -64,7 +69,7 @@ def lifetimes(batch: Sequence[Examine], ask: Ask, fields_expire: bool) -> list[L
 def _fields(found: Sequence[Lifetime], ask: Ask) -> list[tuple[Lifetime, Sequence[bytes]]]:
     named: list[tuple[Lifetime, Sequence[bytes]]] = []
     small = []
-    for each, count in zip(found, ask([(b"HLEN", e.examine.key) for e in found]), strict=True):
+    for each, count in zip(found, ask([(b"HLEN", e.key) for e in found]), strict=True):
         if not isinstance(count, int):
             if not (isinstance(count, Refused) and count.reason.startswith("WRONGTYPE ")):
                 each.note(count)
@@ -73,7 +78,7 @@ def _fields(found: Sequence[Lifetime], ask: Ask) -> list[tuple[Lifetime, Sequenc
             named.append((each, [word for read in each.examine.reads for word in _operands(read)]))
         elif count:
             small.append(each)
-    for each, fields in zip(small, ask([(b"HKEYS", e.examine.key) for e in small]), strict=True):
+    for each, fields in zip(small, ask([(b"HKEYS", e.key) for e in small]), strict=True):
         if isinstance(fields, list):
             named.append((each, fields))
         else:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from distcache_core import fabric
+from distcache_core.databases import by_database, key_of
 from distcache_core.rpc import Refused, Unavailable
 from distcache_shim.stores.errands import (
     Admit,
@@ -86,6 +87,7 @@ class RedisPorter:
                 raise Unavailable(f"both servers reach the one Redis at {connection.where}")
             if isinstance(job, _ONLY_ALONE) or (isinstance(job, Ledger) and job.change):
                 self._check_alone()
+            self._session.databases = errand.databases
             return self._handlers[type(job)](job)
         except FAILURES as error:
             connection.close()
@@ -113,7 +115,8 @@ class RedisPorter:
             # The marks first: one that outlived its key would say that a client had deleted that.
             if discard.ledger:
                 self._session.call(b"SREM", discard.ledger, *map(ledger.mark_of, keys))
-            removed += self._session.call(b"UNLINK", *keys)
+            for database, names in by_database(keys).items():
+                removed += self._session.call(b"UNLINK", *map(key_of, names), database=database)
         return removed
 
     def _check_alone(self) -> None:

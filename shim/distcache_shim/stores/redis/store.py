@@ -13,6 +13,7 @@ from typing import Any, cast
 
 from distcache_core import fabric, resp
 from distcache_core.commands import SCRIPTS, CommandTable, unsupported
+from distcache_core.databases import key_of, split_name
 from distcache_shim.stores.base import (
     REPLACED,
     Changed,
@@ -101,12 +102,12 @@ class RedisStore:
         self._surveyor.close()
         self._tracker.close()
 
-    def descriptor(self, pinned_to: str) -> tuple[int, int] | None:
+    def descriptor(self, pinned_to: str) -> tuple[int, int, int] | None:
         connection = self._connection
         is_right = connection.is_open and pinned_to in ("", connection.identity)
         is_usual = not (self._surveyor.is_paused or self._must_redial or self._is_wary())
         is_plain = is_right and is_usual and not self._is_encrypted
-        return (connection.sock.fileno(), self._protocol) if is_plain else None
+        return (connection.sock.fileno(), self._protocol, connection.database) if is_plain else None
 
     def changes_descriptor(self) -> tuple[int, Collection[bytes]] | None:
         return None if self._is_encrypted else self._tracker.descriptor()
@@ -140,9 +141,11 @@ class RedisStore:
             list(self.run([Survey()]))
         answered, suspect = 0, -1
         while answered < len(operations):
-            if not self._try_to_connect():
-                yield from [Failed(str(self.trouble), False)] * (len(operations) - answered)
-                return
+            if _kills(operations[answered]) or not self._try_to_connect():
+                count = 1 if _kills(operations[answered]) else len(operations) - answered
+                yield from map(self._answer_apart, operations[answered : answered + count])
+                answered += count
+                continue
             first, end = operations[answered], answered + 1
             try:
                 if early := self._answer_unsent(first, pinned_to):
@@ -172,6 +175,15 @@ class RedisStore:
                 cause = HUNG_UP[4:] if has_hung_up and is_alone else self._connection.explain(error)
                 yield from [Failed(cause, True)] * (end - answered)
                 answered = end
+
+    def _answer_apart(self, operation: Operation) -> Outcome:
+        """Without the serving connection, which a script that does not end holds up."""
+        if not (isinstance(operation, Relay) and _kills(operation)):
+            return Failed(str(self.trouble), False)
+        try:
+            return Executed(self._connection.ask_apart(operation.commands[0]))
+        except FAILURES as error:
+            return Failed(self._connection.explain(error), False)
 
     def _try_to_connect(self) -> bool:
         if self._connection.is_open or time.monotonic() >= self._retry_at:
@@ -250,9 +262,9 @@ class RedisStore:
     def _is_wary(self) -> bool:
         return self._has_low_limit or time.monotonic() < self._wary_until
 
-    def _survey(self) -> Outcome:
+    def _survey(self, survey: Survey) -> Outcome:
         try:
-            facts = self._surveyor.survey()
+            facts = self._surveyor.survey(survey.databases)
         except Unusable as error:
             # It is loading, or busy with a script; or it is a replica, and may have a successor.
             if str(error).startswith(("MASTERDOWN ", "NOAUTH ")):
@@ -278,7 +290,7 @@ class RedisStore:
     def _answer_unsent(self, operation: Operation, pinned_to: str) -> Outcome | None:
         """The outcome of an operation that does not go in a pipeline."""
         if isinstance(operation, Survey):
-            return self._survey()
+            return self._survey(operation)
         if pinned_to and pinned_to != self._connection.identity:
             return REPLACED
         if isinstance(operation, Changes):
@@ -292,10 +304,20 @@ class RedisStore:
             sizes = [len(word) for command in _commands(operation) for word in command]
             if cause := self._connection.too_large(max(sizes), sum(sizes)):
                 return Refused(f"ERR {cause}")
+        if (database := _database_of(operation)) != self._connection.database:
+            (reply,) = self._ask([(b"SELECT", b"%d" % database)])
+            if isinstance(reply, _FAILURES):
+                return reply
+            self._connection.database = database
         if isinstance(operation, Relay) and self._is_conditional(operation):
             reply = self._preempt(operation)
             return Executed(reply) if reply else None
         return None
+
+    def _alike(self, operations: Sequence[Operation], start: int) -> Iterator[Operation]:
+        """From `start` on, for as long as they are for the selected database."""
+        database = self._connection.database
+        return takewhile(lambda op: _database_of(op) == database, islice(operations, start, None))
 
     def _fetch_tracked(self, operations: Sequence[Operation], start: int) -> list[Outcome]:
         """Those of the fetches for copies from `start` on; none if they cannot be tracked."""
@@ -304,14 +326,14 @@ class RedisStore:
         if self._is_wary():
             self._tracker.close()
             return []
-        fetches = cast("Iterator[Fetch]", takewhile(_is_for_copy, operations[start:]))
+        fetches = cast("Iterator[Fetch]", takewhile(_is_for_copy, self._alike(operations, start)))
         return self._tracker.fetch([fetch.key for fetch in fetches])
 
     def _examine(self, operations: Sequence[Operation], start: int) -> list[Outcome]:
         """Those of the operations from `start` on that are an `Examine`."""
         if type(operations[start]) is not Examine:
             return []
-        alike = takewhile(lambda each: type(each) is Examine, operations[start:])
+        alike = takewhile(lambda each: type(each) is Examine, self._alike(operations, start))
         batch = cast("list[Examine]", list(islice(alike, 1 if self._is_wary() else MOST_EXAMINED)))
         for_copies = [examine for examine in batch if examine.for_copy]
         if self._is_wary():
@@ -338,12 +360,13 @@ class RedisStore:
         if end == len(operations) or self._is_wary() or _is_large(operations[start]):
             return end
         is_paused, is_tracking = self._surveyor.is_paused, not _is_for_copy(operations[start])
-        for operation in operations[end:]:
+        for operation in self._alike(operations, end):
             if is_tracking and _is_for_copy(operation):
                 break
             if type(operation) is not Fetch and (
                 isinstance(operation, Survey | Changes | Examine)
                 or (isinstance(operation, Relay) and self._is_conditional(operation))
+                or _kills(operation)
                 or (is_paused and _writes(operation))
                 or _is_large(operation)
             ):
@@ -352,21 +375,26 @@ class RedisStore:
         return end
 
     def _is_conditional(self, relay: Relay) -> bool:
-        return bool(relay.watched or (relay.transaction and not self._has_transactions))
+        is_denied = relay.transaction and not self._has_transactions
+        return bool(relay.watched or relay.follows or is_denied)
 
     def _preempt(self, relay: Relay) -> bytes | None:
         """The reply to a transaction that is not to run."""
         connection = self._connection
+        if relay.follows:
+            self._tracker.watch(*relay.follows)
+            return None
         if not self._has_transactions:
             return unsupported(b"multi", "the store does not let the shim use it").reply
         if relay.aborted:
             return resp.NULL_ARRAY[relay.protocol]
         # The shim has seen to writes. This catches expiry and eviction, up to the EXEC.
-        checks = [(b"WATCH", *(key for key, _ in relay.watched))]
-        checks += [(b"EXISTS", key) for key, _ in relay.watched]
+        keys = [key_of(name) for name, _ in relay.watched]
+        checks = [(b"WATCH", *keys), *((b"EXISTS", key) for key in keys)]
         connection.send(checks)
         seen = [connection.replies.take()[0] for _ in checks]
-        if seen == [resp.OK, *(resp.integer(existed) for _, existed in relay.watched)]:
+        wanted = [resp.OK, *(resp.integer(existed) for _, existed in relay.watched)]
+        if seen == wanted and self._tracker.knows_unchanged(relay.doubts):
             return None
         connection.send([(b"UNWATCH",)])
         connection.replies.take()
@@ -387,11 +415,12 @@ class RedisStore:
                 else:
                     commands += operation.commands
             elif isinstance(operation, Execute):
-                commands.append(operation.arguments)
+                verb, name, *rest = operation.arguments
+                commands.append((verb, key_of(name), *rest))
             else:
-                commands.append((b"GET", operation.key))
+                commands.append((b"GET", key := key_of(operation.key)))
                 if operation.for_copy:
-                    commands.append((b"PTTL", operation.key))
+                    commands.append((b"PTTL", key))
             preludes.append(len(commands) - before - 1)
         self._connection.send(commands)
         for operation, prelude in zip(operations, preludes, strict=True):
@@ -411,11 +440,14 @@ class RedisStore:
             queued, _ = replies.take()
             cause = cause or (queued if queued.startswith(b"-") else b"")
         reply, size = replies.take(relay.max_reply_bytes)
+        if cause and reply.startswith(b"-EXECABORT "):
+            # The client was told that its commands are queued, so this is its one chance to learn.
+            reply = cause
         if reply.startswith(b"-"):
             # A script may have written before its error, and can make up any.
             name = relay.commands[0][0].lower() if relay.commands else b""
             if relay.transaction or name not in SCRIPTS:
-                error = self._error(cause if reply.startswith(b"-EXECABORT ") and cause else reply)
+                error = self._error(reply)
                 if isinstance(error, Failed) and error.reason.startswith("READONLY "):
                     return error
         return Executed(reply or reply_too_long(size, relay.max_reply_bytes))
@@ -447,6 +479,21 @@ class RedisStore:
 
 def _is_for_copy(operation: Operation) -> bool:
     return type(operation) is Fetch and operation.for_copy
+
+
+def _database_of(operation: Operation) -> int:
+    if isinstance(operation, Relay):
+        return operation.database
+    if isinstance(operation, Execute):
+        return split_name(operation.arguments[1])[0]
+    return split_name(operation.key)[0] if isinstance(operation, Fetch | Examine) else 0
+
+
+def _kills(operation: Operation) -> bool:
+    if type(operation) is not Relay or operation.transaction or len(operation.commands[0]) != 2:
+        return False
+    verb, word = map(resp.keyword, operation.commands[0])
+    return word == b"KILL" and verb in (b"SCRIPT", b"FUNCTION")
 
 
 def _writes(operation: Operation) -> bool:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import secrets
 import time
 from typing import Literal
@@ -15,6 +14,7 @@ from distcache_shim.stores.redis.connection import (
     Command,
     Connection,
     is_denial,
+    keyspace_of,
 )
 
 PROBE_WAIT_S = 0.02
@@ -75,12 +75,13 @@ class Surveyor:
         self.is_paused = self._is_awaited
         return self.is_paused
 
-    def survey(self) -> StoreFacts:
+    def survey(self, databases: int) -> StoreFacts:
         """Raises what the serving connection does."""
         serving, was_awaited = self._serving, self._is_awaited
         info = serving.info(b"memory", b"persistence", b"replication", b"keyspace")
         serving.read_settings()
-        keys = serving.if_allowed(b"DBSIZE") or 0
+        counts = [keys for number, (keys, _) in keyspace_of(info).items() if number < databases]
+        keys = sum(counts) if info else serving.if_allowed(b"DBSIZE") or 0
         refusal = self._try_write(PROBE_WAIT_S)
         self.is_paused = was_awaited and self._is_awaited
         if info.get("role") == "slave":
@@ -155,5 +156,5 @@ def _evicts(info: dict[str, str]) -> Literal["nothing", "expiring", "anything"]:
     policy = info.get("maxmemory_policy", "")
     if policy.startswith("allkeys"):
         return "anything"
-    keys, expiring, *_ = map(int, re.findall(r"\d+", info.get("db0", "0,0")))
+    keys, expiring = map(sum, zip((0, 0), *keyspace_of(info).values(), strict=True))
     return "expiring" if policy.startswith("volatile") and 2 * expiring >= keys else "nothing"
