@@ -44,6 +44,8 @@ class Resident:
     count: int | None = 0
     """The entry's counter when it was last read; None if it was found and not read yet."""
     measured: bool = False
+    latest_reads_per_s: float = 0.0
+    """Between its last two readings, unsmoothed."""
     writes_per_s: float = 0.0
     surplus: float = 0.0
     """What its reads have lately saved, less what its writes have cost."""
@@ -102,8 +104,10 @@ class Policy:
         self.by_server: dict[str, dict[int, Resident]] = defaultdict(dict)
         """Then by the ticket of each part."""
         self.entries_used = 0
-        self.reads_per_s = self.packets_per_s = 0.0
-        """The sums of the residents' rates, and of their parts'."""
+        self.packets_per_s = 0.0
+        """The sum of the rates of the residents' parts."""
+        self._latest_reads = self._latest_packets = 0.0
+        """Sums of their latest rates, which follow a change of traffic at once."""
         self.events: Counter[str] = Counter()
         self.evicted: list[Resident] = []
         """Gone from here, and to be taken out of the switch before anything is put in."""
@@ -128,9 +132,11 @@ class Policy:
 
     @property
     def parts_per_read(self) -> float:
-        if self.entries_used == len(self.residents) or self.reads_per_s <= 0:
+        if self.entries_used == len(self.residents):
             return 1.0
-        return min(max(self.packets_per_s / self.reads_per_s, 1.0), views.MAX_PARTS)
+        if self._latest_reads < 1:
+            return self.entries_used / len(self.residents)
+        return min(max(self._latest_packets / self._latest_reads, 1.0), views.MAX_PARTS)
 
     def adopt(self, resident: Resident) -> bool:
         """Takes over entries that were found in the switch, unless they overlap others."""
@@ -209,7 +215,8 @@ class Policy:
             return
         del self.residents[resident.key_id]
         self.entries_used -= resident.parts
-        self._add_rate(resident, -resident.reads_per_s)
+        self.packets_per_s -= resident.reads_per_s * resident.parts
+        self._note_latest(resident, 0.0)
         for place in resident.places:
             self.by_server[resident.server].pop(place.ticket, None)
             _take_out(self._shelves, (resident.pipe, place.slot), resident)
@@ -239,7 +246,8 @@ class Policy:
             # A key that is read now and then is not cold for having been passed over once.
             resident.reads_per_s = max(rate, 0.5 / (now - resident.last_read_at + RATE_MEMORY_S))
             resident.measured = True
-            self._add_rate(resident, resident.reads_per_s - before)
+            self.packets_per_s += (resident.reads_per_s - before) * resident.parts
+            self._note_latest(resident, reads / elapsed_s)
         resident.count, resident.counted_at = count, now
         self._measured += 1
         if self._measured * RANKED_FOR >= len(self.residents):
@@ -270,16 +278,18 @@ class Policy:
     def _settle(self, resident: Resident) -> None:
         self.residents[resident.key_id] = resident
         self.entries_used += resident.parts
-        self._add_rate(resident, resident.reads_per_s)
+        self.packets_per_s += resident.reads_per_s * resident.parts
+        self._note_latest(resident, resident.reads_per_s)
         for place in resident.places:
             self.by_server[resident.server][place.ticket] = resident
             self._shelves.setdefault((resident.pipe, place.slot), []).append(resident)
         if resident.view_of:
             self._views_of.setdefault(resident.view_of, []).append(resident)
 
-    def _add_rate(self, resident: Resident, reads_per_s: float) -> None:
-        self.reads_per_s += reads_per_s
-        self.packets_per_s += reads_per_s * resident.parts
+    def _note_latest(self, resident: Resident, reads_per_s: float) -> None:
+        more, resident.latest_reads_per_s = reads_per_s - resident.latest_reads_per_s, reads_per_s
+        self._latest_reads += more
+        self._latest_packets += more * resident.parts
 
     def _find_room(self, pipe: int, arrays: int, warmth: float, unsettled: int) -> Room | None:
         """For one part. So many earlier ones have their room, and are not counted yet."""

@@ -72,6 +72,8 @@ def obstacle(state: KeyState, max_cached_bytes: int) -> str | None:
         if not state.command:
             return f"its value is not a string of at most {max_cached_bytes} bytes"
         return f"its reply is an error, or has over {max_cached_bytes + views.FRAMING_BYTES} bytes"
+    if state.is_withheld:
+        return "its store cannot tell when the reply expires, as for a large hash's fields"
     if state.is_crowded_out:
         return f"its key has {views.MAX_VIEWS} hotter views"
     if state.writes_per_s >= 1:

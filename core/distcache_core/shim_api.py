@@ -178,6 +178,8 @@ class KeyState:
     """For a key, those of its views that have copies."""
     is_crowded_out: bool = False
     """Whether it is a view of a key that has as many as it may."""
+    is_withheld: bool = False
+    """Whether the store cannot tell for how long its reply holds."""
 
 
 @dataclass(frozen=True)

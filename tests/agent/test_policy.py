@@ -85,6 +85,14 @@ def test_scattered_small_values_are_moved_to_make_room_for_a_large_one():
     assert_no_overlap(policy)
 
 
+def test_parts_of_a_read_follow_the_latest_traffic():
+    policy = make(slots=16)
+    short, long = admit(policy, "short", rate=100_000), admit_view(policy, "long", 1024, rate=10)
+    for resident, count in ((short, 0), (long, 700)):
+        policy.measure(resident, count, resident.counted_at + 1)
+    assert short.reads_per_s > 10_000 and policy.parts_per_read == pytest.approx(9)
+
+
 def test_long_value_must_be_hotter_for_each_entry_that_it_takes_and_goes_whole():
     policy = make(slots=16, cache_entries=10)
     for number in range(10):
@@ -135,4 +143,4 @@ def test_rate_follows_the_counter_across_its_wrap_and_fades_slowly_once_it_is_lo
         policy.measure(resident, (second * 100 - 250) % 2**32, second)
     assert 99 < resident.reads_per_s <= 100
     policy.measure(resident, 450, 7 + 49)
-    assert [resident.reads_per_s, policy.reads_per_s] == pytest.approx([0.01, 0.01])
+    assert [resident.reads_per_s, policy.packets_per_s] == pytest.approx([0.01, 0.01])

@@ -81,8 +81,12 @@ def test_views_are_linearizable_while_values_change_shape(lab, proxy, given, has
 
 @pytest.mark.parametrize("name", FAULTS)
 def test_history_is_linearizable_and_service_returns(lab, proxy, name):
+    check_fault(lab, name, ShapeRecorder(keys_for(name), threads=6, proxy=proxy))
+
+
+def check_fault(lab, name, recorder):
     verb, nodes, stays_reachable = FAULTS[name]
-    with ShapeRecorder(keys_for(name), threads=6, proxy=proxy) as recorder:
+    with recorder:
         switches_answer(recorder)
         for node in nodes:
             getattr(lab, verb)(node)

@@ -70,6 +70,8 @@ def program(sources, role, size):
 class Fleet:
     def __init__(self, world, sources=None, spines=2):
         self.world = world
+        # A view in several parts gets no extra copies, which are what more spines are for.
+        self._long_share = LONG_SHARE if spines <= 2 else 0
         self._build = world.random.choice((TIGHT, ROOMY))
         tuning = replace(TUNING, cache_entries=self._build.cache_entries)
         self.fabric = lab_fabric(spines, tuning=tuning)
@@ -156,7 +158,7 @@ class Fleet:
     def _new_size(self):
         random = self.world.random
         return random.choice(
-            self._build.long_sizes if random.random() < LONG_SHARE else SHORT_SIZES
+            self._build.long_sizes if random.random() < self._long_share else SHORT_SIZES
         )
 
     def _new_read(self, hash_share):

@@ -37,7 +37,7 @@ def simulate(seed, faults=None, sources=None, spines=2):
         world.run(0.6)
         if spines > 2:
             # A new size evicts every copy, and extra ones take a few seconds to be decided on.
-            fleet.resize_share = 0.01
+            fleet.resize_share = fleet.retype_share = 0.01
             world.run(STORM_S, lambda: world.seen["extra_copy_answered"])
             world.after(world.random.uniform(STORM_S / 2, STORM_S), fleet.weights.reverse)
         for name in faults:

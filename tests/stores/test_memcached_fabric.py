@@ -9,8 +9,7 @@ from distcache_core.fabric import Tuning
 from distcache_lab.consistency.checker import find_violation
 from distcache_lab.consistency.recorder import Recorder
 from end_to_end.conftest import lab  # noqa: F401
-from end_to_end.test_faults import keys_for, switches_answer
-from end_to_end.test_faults import test_history_is_linearizable_and_service_returns as check_fault
+from end_to_end.test_faults import check_fault, keys_for, switches_answer
 from support import lab as labs
 from support.differential import Generator, play
 from support.proxy import Wire, running_proxy
@@ -27,7 +26,7 @@ def module_lab():
 # memcached comes back from a restart empty, which is no history of one register.
 @pytest.mark.parametrize("fault", ["spine cut from the servers", "shims killed", "spine killed"])
 def test_history_is_linearizable(lab, fault):  # noqa: F811
-    check_fault(lab, fault)
+    check_fault(lab, fault, Recorder(keys_for(fault), threads=6))
 
 
 def test_no_copy_survives_a_restart_of_memcached_by_more_than_a_lease(lab):  # noqa: F811

@@ -2,7 +2,9 @@
 
 import shutil
 import signal
+import os
 import socket
+from itertools import cycle, islice
 import subprocess
 import sys
 import threading
@@ -79,10 +81,16 @@ def link(leaf, spine):
     return Link(Attachment(leaf, spine), Attachment(spine, leaf))
 
 
+# A port is bound some time after it is found free, so no other call or worker is given it.
+_PORTS_EACH = 2000
+_first = 10000 + int(os.environ.get("PYTEST_XDIST_WORKER", "gw9")[2:]) % 10 * _PORTS_EACH
+_ports = islice(cycle(range(_first, _first + _PORTS_EACH)), os.getpid() % _PORTS_EACH, None)
+
+
 def free_ports(count):
     """Ports below the ephemeral range, so that no outgoing connection takes one meanwhile."""
-    found, start = [], 10000 + time.monotonic_ns() // 1000 % 20000
-    for port in range(start, start + 2000):
+    found = []
+    for port in islice(_ports, _PORTS_EACH):
         with socket.socket() as probe:
             try:
                 probe.bind(("127.0.0.1", port))

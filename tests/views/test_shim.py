@@ -61,8 +61,8 @@ class Switch:
 
 
 class Scene:
-    def __init__(self, stack, folder, program=None, **tuning):
-        self.redis = stack.enter_context(RedisServer(folder, program=program))
+    def __init__(self, stack, folder, program=None, *options, **tuning):
+        self.redis = stack.enter_context(RedisServer(folder, *options, program=program))
         self.direct, self.switch = self.redis.direct, stack.enter_context(closing(Switch()))
         self.solo = solo = Solo(folder, self.redis, **tuning)
         fabric = solo.map.fabric
@@ -245,6 +245,19 @@ def test_no_read_shows_an_eviction_while_a_switch_serves_the_key(make, monkeypat
         assert scene.served(tickets) in (False, resp.NULL[2])
 
 
+@pytest.mark.parametrize("change", ["DEL a b", "FLUSHALL"])
+def test_change_that_came_to_light_in_one_keys_read_is_not_forgotten_for_the_next(make, change):
+    scene = make()
+    scene.retune(lease_s=LONG_LEASE_S)
+    for key in "ab":
+        scene.client.hset(key, "f", "v")
+    tickets = {key: scene.cache(f"HGET {key} f") for key in "ab"}
+    scene.direct.execute_command(change)
+    for key in "ab":
+        assert scene.ask(*scene.view(f"EXISTS {key}")) == (Status.BYTES, resp.integer(0))
+        assert scene.served(tickets[key]) in (False, resp.NULL[2])
+
+
 def test_other_reads_of_a_cached_key_stay_in_the_loop(make):
     def are_kept_from_python():
         with scene.solo.shim.logic() as logic:
@@ -295,6 +308,21 @@ def test_reply_that_rests_on_all_fields_of_a_large_hash_is_not_held_if_fields_ca
     eventually(lambda: not scene.solo.shim.status().cached_keys)
     assert tickets and scene.served(tickets) is False
     assert not scene.offer(scene.view("HLEN h")).keys[0].fits
+    with scene.solo.shim.logic() as logic:
+        asked = Describe((scene.view("HLEN h")[0],))
+        states = logic.inspection.describe(asked, scene.solo.map.fabric, time.monotonic())
+    assert states.keys[0].is_withheld
+
+
+def test_reply_that_counts_a_field_which_has_expired_is_not_served(make):
+    scene = make(valkey_program(), "--enable-debug-command", "yes")
+    scene.direct.execute_command("DEBUG SET-ACTIVE-EXPIRE 0")
+    scene.direct.hset("h", "f", "v")
+    scene.direct.execute_command("HPEXPIRE h 1 FIELDS 1 f")
+    eventually(lambda: not scene.direct.hkeys("h"))
+    tickets = scene.place(scene.view("EXISTS h"))
+    eventually(lambda: scene.lease_s(b"h") > -1000)
+    assert scene.direct.exists("h") and scene.lease_s(b"h") <= 0 and not scene.served(tickets)
 
 
 def test_limit_decides_what_is_offered_and_a_lower_one_ends_longer_copies(make):

@@ -100,8 +100,11 @@ class Coherence:
                     self.invalidations.pop(line.key_id, None)
                     self._timers.set(line, now)
 
+    def is_withheld(self, view_id: bytes, now: float) -> bool:
+        return now < self._withheld_until.get(view_id, now)
+
     def may_hold(self, key_id: bytes, view_id: bytes, now: float) -> bool:
-        if now < self._withheld_until.get(view_id, now):
+        if self.is_withheld(view_id, now):
             return False
         line = self.lines.get(key_id)
         return line is None or view_id in line.views or len(line.views) < MAX_VIEWS_HELD

@@ -40,6 +40,7 @@ class Inspection:
 
     def __init__(self, coherence: Coherence, recents: Recents) -> None:
         self._subjects = Subjects(coherence, recents)
+        self._is_withheld = coherence.is_withheld
         self._kept_out_until: dict[bytes, float] = {}
         self._reported: dict[bytes, tuple[float, float]] = {}
         """Since when switches have been asking for a key that they cannot have, and when last."""
@@ -104,6 +105,7 @@ class Inspection:
             key_bytes=len(subject.key),
             value_bytes=subject.value_bytes,
             writes_per_s=subject.writes_per_s(now),
+            is_withheld=self._is_withheld(view_id, now),
         )
         if subject.question:
             request = views.commands_of(subject.question)

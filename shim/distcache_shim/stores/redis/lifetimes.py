@@ -14,7 +14,7 @@ from typing import Any
 from distcache_core.databases import key_of
 from distcache_shim.stores.base import Examine, Examined, Failed, Outcome, Refused, Relay
 from distcache_shim.stores.redis.connection import Command
-from distcache_shim.stores.redis.tracker import TTL_ROUNDING_S
+from distcache_shim.stores.redis.tracker import NO_KEY, TTL_ROUNDING_S
 
 MOST_FIELDS = 256
 """More than any reply that switches hold can list."""
@@ -63,6 +63,8 @@ def lifetimes(batch: Sequence[Examine], ask: Ask, fields_expire: bool) -> list[L
         asked = [(b"HPTTL", e.key, b"FIELDS", b"%d" % len(f), *f) for e, f in named]
         for (each, _), reply in zip(named, ask(asked), strict=True):
             each.note(reply)
+            if not each.is_large_hash and isinstance(reply, list) and NO_KEY in reply:
+                each.ttl_s = 0.0
     return found
 
 
@@ -77,9 +79,12 @@ def _fields(found: Sequence[Lifetime], ask: Ask) -> list[tuple[Lifetime, Sequenc
             each.is_large_hash = True
             named.append((each, [word for read in each.examine.reads for word in _operands(read)]))
         elif count:
-            small.append(each)
-    for each, fields in zip(small, ask([(b"HKEYS", e.key) for e in small]), strict=True):
+            small.append((each, count))
+    listed = ask([(b"HKEYS", each.key) for each, _ in small])
+    for (each, count), fields in zip(small, listed, strict=True):
         if isinstance(fields, list):
+            # Valkey goes on counting a field that has expired, until it gets round to deleting it.
+            each.ttl_s = each.ttl_s if len(fields) == count else 0.0
             named.append((each, fields))
         else:
             each.note(fields)
