@@ -8,7 +8,7 @@ cd "$(dirname "$0")/.."
 scope=${1:-all}
 PATH=$PATH:/usr/sbin:/sbin
 # These packages enable a service of the same job, which neither the lab nor the tests use.
-declare -A services=([redis-server]=redis-server [etcd-server]=etcd [prometheus]=prometheus [openssh-server]=ssh [memcached]=memcached [nutcracker]=nutcracker)
+declare -A services=([redis-server]=redis-server [etcd-server]=etcd [prometheus]=prometheus [openssh-server]=ssh [memcached]=memcached [nutcracker]=nutcracker [prometheus-redis-exporter]=prometheus-redis-exporter)
 
 say() { echo "setup: $*" >&2; }
 

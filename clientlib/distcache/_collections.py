@@ -75,7 +75,7 @@ def hset(
         raise DataError("items must be a list of fields, each followed by its value")
     if key is not None:
         pairs += key, value
-    elif value is not None and not (mapping or pairs):
+    elif value is not None:
         raise DataError("hset was given a value, and no key to name its field")
     pairs += chain.from_iterable((mapping or {}).items())
     return _write(keyed_command(b"HSET", name, pairs, "field or value", limit))
