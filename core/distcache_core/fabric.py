@@ -203,6 +203,8 @@ class Proxy:
     front_cache: FrontCacheSettings | None = None
     workers: int = 1
     """How many processes serve connections."""
+    split_transactions: bool = False
+    """Whether a transaction that spans shards runs as one on each, and so is not atomic."""
 
 
 @dataclass(frozen=True)

@@ -117,16 +117,16 @@ static PyObject *run(PyObject *Py_UNUSED(module), PyObject *arguments) {
     struct express *ex;
     const uint8_t *input;
     Py_ssize_t size;
-    int protocol;
+    uint8_t protocol, database;
     PyObject *back;
-    if (!PyArg_ParseTuple(arguments, "O&y#iO", state_of, &ex, &input, &size, &protocol, &back))
+    if (!PyArg_ParseTuple(arguments, "O&y#bbO", state_of, &ex, &input, &size, &protocol, &database, &back))
         return NULL;
     struct command first;
     ex->now = monotonic();
-    int verdict = prepare(ex, input, size, protocol, &first);
+    int verdict = prepare(ex, input, size, protocol, database, &first);
     if (verdict != PLAIN)
         return verdict < 0 ? NULL : Py_NewRef(Py_False);
-    struct seat *seat = new_seat(ex, protocol, back);
+    struct seat *seat = new_seat(ex, protocol, database, back);
     if (!seat)
         return NULL;
     if (!add_input(seat, input, size)) {
@@ -141,9 +141,10 @@ static struct seat *lent(struct express *ex, int fd) { return fd >= 0 && fd < ex
 
 static PyObject *lend(PyObject *Py_UNUSED(module), PyObject *arguments) {
     struct express *ex;
-    int fd, protocol;
+    int fd;
+    uint8_t protocol, database;
     PyObject *back;
-    if (!PyArg_ParseTuple(arguments, "O&iiO", state_of, &ex, &fd, &protocol, &back))
+    if (!PyArg_ParseTuple(arguments, "O&ibbO", state_of, &ex, &fd, &protocol, &database, &back))
         return NULL;
     if (fd < 0 || lent(ex, fd))
         Py_RETURN_FALSE;
@@ -154,7 +155,7 @@ static PyObject *lend(PyObject *Py_UNUSED(module), PyObject *arguments) {
         for (ex->by_fd = larger; ex->fd_room <= 2 * fd; ex->fd_room++)
             larger[ex->fd_room] = NULL;
     }
-    struct seat *seat = new_seat(ex, protocol, back);
+    struct seat *seat = new_seat(ex, protocol, database, back);
     if (!seat)
         return NULL;
     seat->fd = fd;

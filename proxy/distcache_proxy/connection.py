@@ -1,4 +1,10 @@
-"""One client's connection: runs its commands side by side, and answers them in order."""
+"""One client's connection: runs its commands side by side, and answers them in order.
+
+A client that reads slowly is slowed down: its commands wait, and then its input is left unread.
+That would be a deadlock with a *deaf* client, which sends all of a pipeline before it reads any
+reply. For that one the proxy must hold either the requests or their replies, and cannot know which
+are smaller. So it holds as much of the one as of the other, which is at most twice the least.
+"""
 
 from __future__ import annotations
 
@@ -13,9 +19,9 @@ from typing import cast
 from distcache_core import resp
 from distcache_core.errors import Error
 from distcache_proxy.counts import DROPS, Count
+from distcache_proxy.jobs import Job, failure
 from distcache_proxy.lane import LANE_BYTES, Tried
 from distcache_proxy.parser import Fault, Parser
-from distcache_proxy.routing import Job, failure
 from distcache_proxy.session import Session
 from distcache_proxy.shared import Shared
 
@@ -27,14 +33,19 @@ MAX_RUNNING_BYTES = 4 << 20
 STREAMING_SLOTS = 4
 """Only the first few commands in line may fetch a large reply."""
 MAX_UNREAD_BYTES = 256 << 10
-MAX_UNSENT_BYTES = 32 << 20
-"""Generous, because a blocking client sends all of a pipeline before it reads any reply."""
+MAX_UNSENT_BYTES = 4 << 20
+"""With more replies than this unsent, a connection is full."""
 WRITE_BYTES = 64 << 10
 STALLED_S = 60.0
 STREAK_COMMANDS = 4
 """After this many jobs in a row that the lane would take, it pays to let them end."""
 LEND_AFTER_RUNS = 3
 """Once the lane has answered all input so many times in a row, it is likely to go on so."""
+
+_ADVICE = {
+    "memory": "Read replies sooner, send shorter pipelines, or raise --max-buffer-mib",
+    "stalled": f"It has read nothing for {STALLED_S:g} s",
+}
 
 
 class Slot:
@@ -90,8 +101,9 @@ class Connection(asyncio.Protocol):
         """The socket's descriptor, while `Express` has it."""
         self._moved: asyncio.Event | None = None
         self._idle = self._reading = True
-        self._paused = self._input_ended = self._lost = False
+        self._is_full = self._is_deaf = self._input_ended = self._lost = False
         self._unsent = 0, 0.0
+        self._written_bytes = self._taken_bytes = 0
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast("asyncio.Transport", transport)
@@ -112,6 +124,8 @@ class Connection(asyncio.Protocol):
             self._idle, self.busy_since = False, monotonic()
             if not self._paused and self._enter_lane():
                 return
+        if self._is_deaf:
+            self._notify()
         self._pump()
 
     def eof_received(self) -> bool:
@@ -125,10 +139,10 @@ class Connection(asyncio.Protocol):
         self.resume_writing()
 
     def pause_writing(self) -> None:
-        self._paused = True
+        self._is_full = True
 
     def resume_writing(self) -> None:
-        self._paused = False
+        self._is_full = self._is_deaf = False
         self._notify()
         asyncio.get_running_loop().call_soon(self._pump)
 
@@ -139,7 +153,10 @@ class Connection(asyncio.Protocol):
         self._pump()
 
     def abort(self, limit: str) -> None:
-        log.warning("ending connection %d, which met the limit: %s", self._session.id, limit)
+        log.warning(
+            "ending connection %d from %s, which holds %d bytes and met the limit: %s. %s",
+            *(self._session.id, self._session.peer, self.held_bytes(), limit, _ADVICE[limit]),
+        )
         self._recall()
         self._shared.counts[DROPS[limit]] += 1
         self._session.ended = self._lost = True
@@ -159,11 +176,28 @@ class Connection(asyncio.Protocol):
 
     def is_stalled(self, now: float) -> bool:
         """Whether the proxy has waited long for the client to read anything at all."""
-        waits = (self._paused or self._transport.is_closing()) and not self._lost
+        waits = (self._is_full or self._transport.is_closing()) and not self._lost
         unsent = self._transport.get_write_buffer_size() if waits else 0
         if unsent != self._unsent[0]:
             self._unsent = unsent, now
         return unsent > 0 and now - self._unsent[1] > STALLED_S
+
+    def check_hearing(self) -> None:
+        """A full connection is deaf if the client has read nothing since the last call."""
+        if self._is_full and not self._transport.is_closing():
+            taken_bytes = self._written_bytes - self._transport.get_write_buffer_size()
+            self._is_deaf, self._taken_bytes = taken_bytes <= self._taken_bytes, taken_bytes
+            self._notify()
+            self._pump()
+
+    @property
+    def _paused(self) -> bool:
+        """Whether commands wait for the client."""
+        return self._is_full and (not self._is_deaf or self._has_room_for_input())
+
+    def _has_room_for_input(self) -> bool:
+        unsent = self._transport.get_write_buffer_size() if self._is_full else 0
+        return self._parser.unread_bytes < max(unsent, MAX_UNREAD_BYTES)
 
     async def room_for(self, slot: Slot) -> None:
         while self._paused or self._slots.index(slot) >= STREAMING_SLOTS:
@@ -184,7 +218,10 @@ class Connection(asyncio.Protocol):
 
     def _enter_lane(self) -> bool:
         data, self._streak = self._parser.peek(LANE_BYTES) if self._may_use_lane() else b"", 0
-        if data and self._shared.lane.run(data, self._session.protocol, self._take_back):
+        session = self._session
+        if data and self._shared.lane.run(
+            data, session.protocol, session.database, self._take_back
+        ):
             self._in_lane, self._shown_bytes = True, len(data)
         return self._in_lane
 
@@ -193,7 +230,8 @@ class Connection(asyncio.Protocol):
         is_plain = not (transport.is_closing() or transport.get_extra_info("sslcontext"))
         if express and is_plain and not transport.get_write_buffer_size():
             descriptor = transport.get_extra_info("socket").fileno()
-            if express.lend(descriptor, self._session.protocol, self._take_back):
+            session = self._session
+            if express.lend(descriptor, session.protocol, session.database, self._take_back):
                 self._in_lane, self._lent = True, descriptor
                 self._set_reading(False)
 
@@ -253,7 +291,7 @@ class Connection(asyncio.Protocol):
             self._close()
         elif not self._lost:
             self._idle = quiet and starved and self._parser.is_idle
-            self._set_reading(starved or self._parser.unread_bytes < MAX_UNREAD_BYTES)
+            self._set_reading(starved or self._has_room_for_input())
 
     def _read(self, item: list[bytes] | Fault) -> None:
         self._shared.counts[Count.COMMANDS] += 1
@@ -326,6 +364,7 @@ class Connection(asyncio.Protocol):
 
     def _write(self, data: bytes) -> None:
         if not self._transport.is_closing():
+            self._written_bytes += len(data)
             self._transport.write(data)
 
     def _set_reading(self, reading: bool) -> None:

@@ -29,6 +29,7 @@ from distcache._call import FIRST_RETRY_S
 from distcache._first_tries import BundlingRule
 from distcache_core import pieces, wire
 from distcache_core.commands import CommandTable, Form, Plain
+from distcache_core.databases import split_name
 from distcache_core.keys import TOKENS
 from distcache_core.wire import Op
 from distcache_proxy.fleet import NEVER_FAILED, Fleet, Shard
@@ -110,15 +111,15 @@ class Express:
         fits = sum(map(len, arguments)) < pieces.MAX_BODY_BYTES
         return fits and arguments[0].upper() in self._names
 
-    def run(self, data: bytes, protocol: int, back: Back) -> bool:
-        if not _express.run(self._state, data, protocol, back):
+    def run(self, data: bytes, protocol: int, database: int, back: Back) -> bool:
+        if not _express.run(self._state, data, protocol, database, back):
             return False
         self._turn_soon()
         return True
 
-    def lend(self, descriptor: int, protocol: int, back: Back) -> bool:
+    def lend(self, descriptor: int, protocol: int, database: int, back: Back) -> bool:
         """If it is taken, nobody else may use the socket until `back` is called."""
-        return _express.lend(self._state, descriptor, protocol, back)
+        return _express.lend(self._state, descriptor, protocol, database, back)
 
     def recall(self, descriptor: int) -> None:
         """The socket may be closed at once. `back` follows when its tries are settled."""
@@ -203,12 +204,13 @@ def _taken_back(item: Item | list[Item]) -> bytes | Tried:
     if isinstance(item, bytes):
         return item
     if isinstance(item, list):
-        tried = Tried([b"MGET", *(part[1] for part in item if isinstance(part, tuple))])
+        keys = [split_name(part[1])[1] for part in item if isinstance(part, tuple)]
+        tried = Tried([b"MGET", *keys])
         tried.parts = [part if isinstance(part, bytes) else UNANSWERED for part in item]
         return tried
     op, body, sent = item
     if op == Op.GET:
-        tried = Tried((b"GET", body))
+        tried = Tried((b"GET", split_name(body)[1]))
     else:
         tried = Tried(wire.unpack_commands(bytes([wire.WIRE_VERSION]) + body, 1).commands[0])
     if sent:

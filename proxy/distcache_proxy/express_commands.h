@@ -5,6 +5,9 @@
 
 enum { FORM_BYTES = 2, LENGTH_BYTES = 4, SCRIPT_KEY_AT = 3 };
 
+// `PREFIX` of databases.py. A full name has the database's number behind it, and then the key.
+static const uint8_t NAME_PREFIX[] = {0xff, 0x00, 0xdc, 'd', 'b', 0xfe, 0x91, 0xff};
+
 // Whatever parser.py would read differently, or find fault with, is NOT_PLAIN.
 enum verdict { PLAIN, CUT_SHORT, NOT_PLAIN };
 
@@ -14,7 +17,7 @@ struct command {
     // Whether it may touch other keys than it names.
     bool is_unbounded;
     bool is_viewable;
-    // The arguments, as far as there is room; the keys among them; and for each key its id.
+    // The arguments, as far as there is room; the keys among them, by their full names; and for each key its id.
     size_t count;
     struct argument words[MAX_LINE], *keys;
     int key_count;
@@ -23,6 +26,8 @@ struct command {
     struct try *leaders[MAX_LINE];
     size_t input_bytes, body_bytes;
     uint8_t body[MAX_BODY_BYTES - PASS_BYTES];
+    // The full names, unless the database is 0.
+    uint8_t names[MAX_BODY_BYTES + MAX_LINE * (sizeof NAME_PREFIX + 1)];
 };
 
 // The slot that has a name in any case, or else the empty one where it belongs.
@@ -57,7 +62,7 @@ static inline enum verdict take_count(const uint8_t **at, const uint8_t *end, ui
     return PLAIN;
 }
 
-static inline enum verdict find_keys(struct command *command) {
+static inline enum verdict find_keys(struct command *command, uint8_t database) {
     command->keys = command->words + 1;
     command->key_count = command->form == FORM_KEYS ? command->count - 1 : 1;
     if (command->form == FORM_SCRIPT || command->form == FORM_FUNCTION) {
@@ -68,15 +73,26 @@ static inline enum verdict find_keys(struct command *command) {
         command->keys = command->words + SCRIPT_KEY_AT;
         command->is_unbounded = declared > 1 || command->form == FORM_FUNCTION;
     }
-    for (int i = 0; command->op == OP_GET && i < command->key_count; i++)
-        if (command->keys[i].size > MAX_INLINE_KEY_BYTES)
+    uint8_t *name = command->names;
+    for (struct argument *key = command->keys; key < command->keys + command->key_count; key++) {
+        if (key->size >= sizeof NAME_PREFIX && !memcmp(key->data, NAME_PREFIX, sizeof NAME_PREFIX))
             return NOT_PLAIN;
+        if (database) {
+            memcpy(name, NAME_PREFIX, sizeof NAME_PREFIX);
+            name[sizeof NAME_PREFIX] = database;
+            memcpy(name + sizeof NAME_PREFIX + 1, key->data, key->size);
+            *key = (struct argument){name, sizeof NAME_PREFIX + 1 + key->size};
+            name += key->size;
+        }
+        if (command->op == OP_GET && key->size > MAX_INLINE_KEY_BYTES)
+            return NOT_PLAIN;
+    }
     return PLAIN;
 }
 
 // Reads the command at the start of the input.
 static inline enum verdict read_command(struct express *ex, const uint8_t *input, size_t input_bytes, uint8_t protocol,
-                                        struct command *command) {
+                                        uint8_t database, struct command *command) {
     uint8_t *body = command->body;
     const uint8_t *at = input, *end = input + input_bytes;
     size_t count, size, used = FORM_BYTES + LENGTH_BYTES;
@@ -86,7 +102,8 @@ static inline enum verdict read_command(struct express *ex, const uint8_t *input
     if (count < 2)
         return NOT_PLAIN;
     body[0] = protocol;
-    body[1] = false;
+    // The lowest bit would make it a transaction.
+    body[1] = database << 1;
     write_number(body + FORM_BYTES, LENGTH_BYTES, count);
     for (size_t index = 0; index < count; index++, at += size + 2) {
         if ((verdict = take_count(&at, end, '$', &size)) != PLAIN)
@@ -118,5 +135,5 @@ static inline enum verdict read_command(struct express *ex, const uint8_t *input
     command->is_unbounded = false;
     command->input_bytes = at - input;
     command->body_bytes = used;
-    return find_keys(command);
+    return find_keys(command, database);
 }

@@ -8,11 +8,12 @@
 
 #include <sys/epoll.h>
 
-static inline struct seat *new_seat(struct express *ex, int protocol, PyObject *back) {
+static inline struct seat *new_seat(struct express *ex, int protocol, int database, PyObject *back) {
     struct seat *seat = malloc(sizeof *seat);
     if (!seat)
         return no_memory();
-    *seat = (struct seat){.fd = -1, .protocol = protocol, .back = Py_NewRef(back), .next_seat = ex->seats, .link = &ex->seats};
+    *seat = (struct seat){.fd = -1, .protocol = protocol, .database = database, .back = Py_NewRef(back),
+                          .next_seat = ex->seats, .link = &ex->seats};
     if (ex->seats)
         ex->seats->link = &seat->next_seat;
     return ex->seats = seat;
@@ -124,8 +125,8 @@ static inline bool find_pass(struct express *ex, struct shard *shard, const uint
 static inline uint16_t shard_number(const struct express *ex, const uint8_t *key_id) { return ex->shard_of[read_number(key_id, 2)]; }
 
 // Reads the command at the start of the input. Returns a verdict, or -1 with an exception set.
-static inline int prepare(struct express *ex, const uint8_t *input, size_t size, int protocol, struct command *command) {
-    enum verdict verdict = read_command(ex, input, size, protocol, command);
+static inline int prepare(struct express *ex, const uint8_t *input, size_t size, int protocol, int database, struct command *command) {
+    enum verdict verdict = read_command(ex, input, size, protocol, database, command);
     if (verdict != PLAIN)
         return verdict;
     struct shard *shard = NULL;
@@ -222,7 +223,7 @@ static inline bool start_commands(struct express *ex, struct seat *seat) {
             return true;
         }
         verdict = !unread_bytes(seat) ? CUT_SHORT
-                                      : prepare(ex, seat->input + seat->input_at, unread_bytes(seat), seat->protocol, &command);
+                                      : prepare(ex, seat->input + seat->input_at, unread_bytes(seat), seat->protocol, seat->database, &command);
         if (verdict != PLAIN || (seat->is_full = seat->length + tries_for(&command) > MAX_LINE))
             break;
         if (must_wait(ex, seat, &command))

@@ -56,7 +56,7 @@ enum queue { TO_START, TO_DELIVER, QUEUES };
 struct seat {
     // -1 if the Python does the reading and writing.
     int fd;
-    uint8_t protocol;
+    uint8_t protocol, database;
     // A stopped seat starts no more commands, and leaves when those under way are settled.
     // A full one's line has no room for its next command.
     bool is_stopped, is_full, is_watched, is_queued[QUEUES];

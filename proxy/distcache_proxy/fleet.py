@@ -21,6 +21,7 @@ from distcache._call import FIRST_RETRY_S, Call, Command, Inspect, Read
 from distcache._owners import Owners
 from distcache_core import resp, wire
 from distcache_core.commands import MAX_TABLE_BYTES, NOT_IN_MEMCACHED, CommandTable
+from distcache_core.databases import MAX_DATABASES
 from distcache_core.keys import ID_BYTES, TOKENS, token_of
 from distcache_core.scripts import Scripts
 from distcache_proxy.lane import FirstTry
@@ -81,6 +82,7 @@ class Fleet(BaseClient):
         self.scripts = Scripts()
         self.version = b"7.0.0"
         """The stores' version of Redis."""
+        self.databases = 1
         self.trouble = "no shard has been asked yet"
         """Why there is no table."""
         self.shards: list[Shard] = []
@@ -132,7 +134,7 @@ class Fleet(BaseClient):
         turn: Turn,
         first: FirstTry | None = None,
     ) -> bytes:
-        """Runs a request on a shard, or on that of a key, and returns the store's reply."""
+        """Runs a request on a shard, or on that of a full name, and returns the store's reply."""
         key, key_id = (b"", to.key_id) if isinstance(to, Shard) else (to, self.id_of(to))
         shard = self.shard_of(key_id)
         kind = Command if writes else Inspect
@@ -147,6 +149,15 @@ class Fleet(BaseClient):
         ):
             call.use_views(self._hints)
         return cast("bytes", await self._run(call, shard, turn, first))
+
+    async def ask(
+        self, shard: Shard, request: wire.Commands, within_s: float | None = None
+    ) -> bytes:
+        """For a question that is no client's read. It is sent even to a shard that has failed, and
+        its own failure is not held against the shard."""
+        deadline = self._deadline() if within_s is None else monotonic() + within_s
+        call = Inspect(self._owners, next(shard.channel.ids), b"", shard.key_id, deadline, request)
+        return cast("bytes", await shard.channel.run(call))
 
     async def relay_anywhere(self, request: wire.Commands | None, least_s: float = 0) -> bytes:
         """For a question that changes nothing, and that every shard answers alike."""
@@ -192,10 +203,18 @@ class Fleet(BaseClient):
             self.on_change()
         return self.shards
 
+    async def count_databases(self) -> int:
+        """As the fabric has them now. A shim that refuses the question has only one."""
+        match await self._decoded(b"CONFIG", b"GET", b"databases"):
+            case [b"databases", bytes(number)] if number.isdigit():
+                self.databases = min(max(int(number), 1), MAX_DATABASES)
+        return self.databases
+
     async def learn(self) -> None:
-        """Brings the layout and the command table up to date, if any shard answers."""
+        """Brings the layout, the databases and the command table up to date, if it can."""
         try:
             await self.all_shards()
+            await self.count_databases()
             info = await self._decoded(b"INFO", b"server")
             found = isinstance(info, bytes) and re.search(rb"redis_version:([\w.]+)", info)
             version = found[1] if found else self.version
@@ -221,10 +240,8 @@ class Fleet(BaseClient):
             self.any_failed = any(shard.failed_at != NEVER_FAILED for shard in self.shards)
 
     async def _probe(self, shard: Shard) -> None:
-        ping, deadline = wire.Commands([[b"PING"]]), monotonic() + PROBE_PERIOD_S
-        call = Inspect(self._owners, next(shard.channel.ids), b"", shard.key_id, deadline, ping)
         try:
-            await shard.channel.run(call)
+            await self.ask(shard, wire.Commands([[b"PING"]]), PROBE_PERIOD_S)
         except Error as error:
             if not shard.trouble:
                 log.warning("the shard at token %d does not answer: %s", shard.token, error)

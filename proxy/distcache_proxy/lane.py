@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from distcache_core import resp
+from distcache_core.databases import full_name
 from distcache_core.wire import Owner
 from distcache_proxy.counts import Count
 from distcache_proxy.parser import leading_gets
@@ -51,7 +52,7 @@ class Lane(Protocol):
     def takes(self, arguments: list[bytes]) -> bool:
         """Whether `run` is likely to take such a command."""
 
-    def run(self, data: bytes, protocol: int, back: Back) -> bool:
+    def run(self, data: bytes, protocol: int, database: int, back: Back) -> bool:
         """Whether it takes the first command. If so `back` is called, but never before this
         returns, and the connection must start nothing meanwhile."""
 
@@ -66,7 +67,7 @@ class GetLane:
     def takes(self, arguments: list[bytes]) -> bool:
         return len(arguments) == 2 and arguments[0].upper() == b"GET"
 
-    def run(self, data: bytes, protocol: int, back: Back) -> bool:
+    def run(self, data: bytes, protocol: int, database: int, back: Back) -> bool:
         keys, unread = leading_gets(data, LANE_COMMANDS)
 
         def done(replies: list[bytes]) -> None:
@@ -80,5 +81,5 @@ class GetLane:
 
         if keys:
             self._counts[Count.COMMANDS] += len(keys)
-            self._ask(keys, done)
+            self._ask([full_name(database, key) for key in keys] if database else keys, done)
         return bool(keys)

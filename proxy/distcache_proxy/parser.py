@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import re
+from collections import deque
 from typing import NamedTuple
 
 from distcache_core import resp
+from distcache_core.databases import PREFIX
 from distcache_core.wire import LENGTH, MAX_ARGUMENTS
 
 MAX_LINE_BYTES = 64 << 10
 MAX_BULK_BYTES = 512 << 20
+JOIN_BYTES = 256 << 10
+"""A long backlog is put together in steps of this size, so that it is never held twice."""
+SMALL_CHUNK_BYTES = 4096
 MAX_COUNT = (1 << 31) - 1
 # Before AUTH, as in Redis.
 STRANGER_ARGUMENTS = 10
@@ -37,7 +42,7 @@ def leading_gets(data: bytes, most: int) -> tuple[list[bytes], bytes]:
     at = 0
     while len(keys) < most and (head := _GET_HEAD.match(data, at)):
         end = head.end() + int(head[1])
-        if not data.startswith(b"\r\n", end):
+        if not data.startswith(b"\r\n", end) or data.startswith(PREFIX, head.end()):
             break
         keys.append(data[head.end() : end])
         at = end + 2
@@ -51,7 +56,7 @@ class Parser:
         self._max_request_bytes = max_request_bytes
         self._buffer = b""
         self._at = 0
-        self._chunks: list[bytes] = []
+        self._chunks: deque[bytes] = deque()
         self._chunk_bytes = 0
         self._needed = 0
         """How much must be unread before it is worth looking again."""
@@ -75,8 +80,11 @@ class Parser:
 
     def feed(self, data: bytes) -> None:
         if self._buffer or self._chunks:
-            self._chunks.append(data)
             self._chunk_bytes += len(data)
+            # Or a trickle of input would take many times the memory that is counted for it.
+            if self._chunks and len(self._chunks[-1]) + len(data) <= SMALL_CHUNK_BYTES:
+                data = self._chunks.pop() + data
+            self._chunks.append(data)
         else:
             self._buffer = data
 
@@ -104,8 +112,12 @@ class Parser:
         return item
 
     def _join(self) -> None:
-        self._buffer, self._at = b"".join([self._buffer[self._at :], *self._chunks]), 0
-        self._chunks, self._chunk_bytes, self._needed = [], 0, 0
+        parts, size = [self._buffer[self._at :]], 0
+        while self._chunks and size < max(self._needed, JOIN_BYTES):
+            parts.append(self._chunks.popleft())
+            size += len(parts[-1])
+        self._buffer, self._at, self._needed = b"".join(parts), 0, 0
+        self._chunk_bytes -= size
 
     def _parse(self, trusted: bool) -> list[bytes] | Fault | None:
         buffer = self._buffer

@@ -2,21 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import os
+import struct
+from collections.abc import Iterator, Set
 from contextlib import AbstractContextManager, closing, nullcontext
 from importlib.metadata import version
 from time import monotonic
+from typing import cast
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from distcache_core.metrics import export, labelled_counter
 from distcache_core.monitoring import MonitoringServer
+from distcache_proxy.census import SECTIONS, Census, Sections
 from distcache_proxy.counts import DROPS, ERRORS, Board, Count
 from distcache_proxy.fleet import Fleet
 from distcache_proxy.front import Front
 from distcache_proxy.settings import Settings
 
 _SOURCES = Count.SERVER, Count.SPINE, Count.LEAF, Count.SHARED
+_SWITCH_HITS = Count.SPINE, Count.LEAF, Count.SHARED_HITS
+_TITLES = "Server Clients Memory Persistence Stats Replication CPU Cluster Distcache Keyspace"
+_DAY_S = 86400
 
 
 class Report:
@@ -27,6 +34,7 @@ class Report:
         self._board = board
         self._fleet = fleet
         self._front = front
+        self._census = Census(fleet)
         self._release = version("distcache")
 
     def published(self) -> AbstractContextManager[object]:
@@ -43,15 +51,37 @@ class Report:
         up, total = self._shards()
         return up > 0, f"{up} of {total} shards answer."
 
-    def info(self) -> dict[str, dict[str, object]]:
+    async def info(self, asked: Set[bytes]) -> str:
+        """The text of the sections that are named, in upper case. None means all."""
+        whole = not asked or asked & {b"ALL", b"DEFAULT", b"EVERYTHING"}
+        titles = [title for title in _TITLES.split() if whole or title.upper().encode() in asked]
+        stores = {} if SECTIONS.isdisjoint(titles) else await self._census.take()
+        own = self._own_sections()
+        if stores:
+            # The stores never saw these reads.
+            hits = self._board.total(*_SWITCH_HITS) + (self._front.store.hits if self._front else 0)
+            own["Stats"]["keyspace_hits"] = hits + cast("int", stores["Stats"]["keyspace_hits"])
+        texts = []
+        for title in titles:
+            fields = stores.get(title, {}) | own.get(title, {})
+            lines = [f"# {title}", *(f"{name}:{value}" for name, value in fields.items()), ""]
+            texts.append("\r\n".join(lines))
+        return "\r\n".join(texts)
+
+    def _own_sections(self) -> Sections:
         total, (up, shards) = self._board.total, self._shards()
+        system, uptime_s = os.uname(), int(monotonic() - self._board.started_at)
         return {
             "Server": {
                 "redis_version": self._fleet.version.decode(),
                 "redis_mode": "standalone",
                 "distcache_version": self._release,
+                "os": f"{system.sysname} {system.release} {system.machine}",
+                "arch_bits": 8 * struct.calcsize("P"),
+                "tcp_port": self._settings.listen[0].port if self._settings.listen else 0,
                 "process_id": self._board.process_id,
-                "uptime_in_seconds": int(monotonic() - self._board.started_at),
+                "uptime_in_seconds": uptime_s,
+                "uptime_in_days": uptime_s // _DAY_S,
             },
             "Clients": {
                 "connected_clients": total(Count.CONNECTIONS),
@@ -60,6 +90,7 @@ class Report:
             },
             "Persistence": {"loading": 0},
             "Stats": {
+                "total_connections_received": total(Count.CONNECTIONS, Count.ENDED),
                 "total_commands_processed": total(Count.COMMANDS),
                 "total_error_replies": total(*ERRORS.values()),
                 "rejected_connections": total(Count.DROPPED_CONNECTIONS),
@@ -69,7 +100,7 @@ class Report:
             "Distcache": {
                 "shards": shards,
                 "shards_up": up,
-                "switch_hits": total(Count.SPINE, Count.LEAF, Count.SHARED_HITS),
+                "switch_hits": total(*_SWITCH_HITS),
                 "server_replies": total(Count.SERVER),
                 "front_hits": self._front.store.hits if self._front else 0,
                 "shared_reads": total(Count.SHARED),

@@ -6,16 +6,19 @@ import hmac
 import re
 from collections.abc import Callable
 from fnmatch import fnmatchcase
+from functools import partial
 from hashlib import sha256
+from itertools import islice
 
 from distcache import Unavailable
 from distcache_core import resp
-from distcache_core.commands import CommandTable, Rejected, unsupported, wrong_arity
+from distcache_core.commands import CommandTable, Plan, Rejected, unsupported, wrong_arity
+from distcache_core.databases import PREFIX, RESERVED_NAME, full_name, out_of_range
 from distcache_core.errors import Error
 from distcache_core.keys import MAX_KEY_BYTES
 from distcache_core.resp import OK, bulk, keyword
 from distcache_proxy.fleet import Turn
-from distcache_proxy.routing import Job, failure
+from distcache_proxy.jobs import Job, check_size, failure
 from distcache_proxy.shared import Shared
 from distcache_proxy.transaction import Transaction
 
@@ -28,8 +31,9 @@ _WITHOUT_AUTH = (b"auth", b"hello", b"quit", b"reset")
 _NOT_QUEUED = (b"multi", b"exec", b"discard", b"watch", b"quit", b"reset")
 # A web page can make a browser send these to a port on loopback.
 _HTTP = (b"post", b"host:")
-# The proxy's own: it has one database, and keeps nothing on disk.
-_CONFIG = {b"databases": b"1", b"save": b"", b"appendonly": b"no", b"cluster-enabled": b"no"}
+_CLIENT_ARITIES = {b"id": 2, b"getname": 2, b"setname": 3, b"setinfo": 4, b"info": 2}
+# The proxy's own: it keeps nothing on disk.
+_CONFIG = {b"save": b"", b"appendonly": b"no", b"cluster-enabled": b"no"}
 
 Handler = Callable[["Session", list[bytes]], bytes | Job]
 _handlers: dict[bytes, tuple[int, Handler]] = {}
@@ -46,12 +50,13 @@ def _command(name: bytes, arity: int) -> Callable[[Handler], Handler]:
 class Session:
     def __init__(self, shared: Shared, peer: str) -> None:
         self.id = next(shared.connection_ids)
+        self.peer = peer
         self.protocol = 2
+        self.database = 0
         self.trusted = shared.settings.password is None
         self.transaction = Transaction(shared.fleet.max_request_bytes)
         self.ended = False
         self._shared = shared
-        self._peer = peer
         self._name = b""
 
     def handle(self, arguments: list[bytes]) -> bytes | Job:
@@ -76,9 +81,7 @@ class Session:
                     self._shared.fleet.table.find(arguments)
                 raise Rejected("NOAUTH Authentication required.")
             if queued:
-                if handler and name not in (b"ping", b"echo"):
-                    raise unsupported(name, "inside MULTI, a command must be about keys")
-                self.transaction.queue(self._table().plan(arguments), arguments)
+                self._queue(name, arguments)
                 return b"+QUEUED\r\n"
         except Error as error:
             if name == b"exec":
@@ -89,14 +92,33 @@ class Session:
             raise
         return handler(self, arguments) if handler else self._route(arguments)
 
+    def _queue(self, name: bytes, arguments: list[bytes]) -> None:
+        if name not in _handlers or name in (b"ping", b"echo"):
+            self.transaction.queue(self._plan(arguments), arguments)
+            return
+        if name == b"client":
+            self._client_verb(arguments)
+        elif name == b"config":
+            _check_config(arguments)
+        elif name == b"select":
+            if self._database_in(arguments) != self.database:
+                raise unsupported(name, "a transaction keeps to one database. SELECT before MULTI")
+        elif name not in (b"unwatch", b"info"):
+            raise unsupported(name, "inside MULTI, a command must be about keys")
+        self.transaction.queue_own(arguments)
+
     def _table(self) -> CommandTable:
         fleet = self._shared.fleet
         if fleet.table is None:
             raise Unavailable(f"the proxy has not reached the fabric yet: {fleet.trouble}")
         return fleet.table
 
+    def _plan(self, arguments: list[bytes]) -> Plan:
+        return self._table().plan(arguments, self.database)
+
     def _route(self, arguments: list[bytes]) -> Job:
-        return self._shared.router.job(self._table().plan(arguments), arguments, self.protocol)
+        plan = self._plan(arguments)
+        return self._shared.router.job(plan, arguments, self.protocol, self.database)
 
     @_command(b"ping", -1)
     def _ping(self, arguments: list[bytes]) -> bytes:
@@ -116,21 +138,28 @@ class Session:
     @_command(b"reset", 1)
     def _reset(self, arguments: list[bytes]) -> bytes:
         self._take_transaction()
-        self.protocol, self._name = 2, b""
+        self.protocol, self.database, self._name = 2, 0, b""
         self.trusted = self._shared.settings.password is None
         return b"+RESET\r\n"
 
     @_command(b"select", 2)
     def _select(self, arguments: list[bytes]) -> bytes:
-        if resp.to_integer(arguments[1]) is None:
-            raise Rejected("ERR value is not an integer or out of range")
-        if arguments[1] != b"0":
-            raise Rejected("ERR DB index is out of range")
+        self.database = self._database_in(arguments)
         return OK
+
+    def _database_in(self, arguments: list[bytes]) -> int:
+        if (number := resp.to_integer(arguments[1])) is None:
+            raise Rejected("ERR value is not an integer or out of range")
+        if not 0 <= number < self._shared.fleet.databases:
+            # Until the fabric has been reached, it is not known how many there are.
+            self._table()
+            raise Rejected(out_of_range(self._shared.fleet.databases))
+        return number
 
     @_command(b"flushall", -1)
     def _flushall(self, arguments: list[bytes]) -> Job:
-        return self._route([b"FLUSHDB", *arguments[1:]])
+        flush = [b"FLUSHDB", *arguments[1:]]
+        return self._shared.router.flush_all(self._plan(flush), flush)
 
     @_command(b"auth", -2)
     def _auth(self, arguments: list[bytes]) -> bytes:
@@ -190,49 +219,47 @@ class Session:
             }
         )
 
-    @_command(b"client", -2)
-    def _client(self, arguments: list[bytes]) -> bytes:
+    def _client_verb(self, arguments: list[bytes]) -> bytes:
         verb = arguments[1][:32].lower()
-        arities = {b"id": 2, b"getname": 2, b"setname": 3, b"setinfo": 4, b"info": 2}
-        if verb not in arities:
+        if verb not in _CLIENT_ARITIES:
             if b"client" in self._table().commands:
                 self._table().find(arguments)
             raise unsupported(b"client|" + verb, "the proxy has only ID, INFO and the names")
-        if len(arguments) != arities[verb]:
+        if len(arguments) != _CLIENT_ARITIES[verb]:
             raise wrong_arity(b"client|" + verb)
+        return verb
+
+    @_command(b"client", -2)
+    def _client(self, arguments: list[bytes]) -> bytes:
+        verb = self._client_verb(arguments)
         if verb == b"id":
             return resp.integer(self.id)
         if verb == b"getname":
             return bulk(self._name or None, self.protocol)
         if verb == b"info":
-            name = self._name.decode()
-            return self._text(
-                f"id={self.id} addr={self._peer} name={name} db=0 resp={self.protocol}\n"
-            )
+            who = f"id={self.id} addr={self.peer} name={self._name.decode()}"
+            return self._text(f"{who} db={self.database} resp={self.protocol}\n")
         if verb == b"setname":
             self._name = _checked_name(arguments[2])
         return OK
 
     @_command(b"config", -2)
     def _config(self, arguments: list[bytes]) -> bytes:
-        if keyword(arguments[1]) != b"GET":
-            raise unsupported(b"config", "it is administrative. Send it to a store directly")
-        if len(arguments) < 3:
-            raise wrong_arity(b"config|get")
+        _check_config(arguments)
+        config = _CONFIG | {
+            b"databases": b"%d" % self._shared.fleet.databases,
+            b"maxclients": b"%d" % self._shared.settings.max_connections,
+        }
         patterns = [each.lower() for each in arguments[2:34] if len(each) <= MAX_PATTERN_BYTES]
-        found = [name for name in _CONFIG if any(fnmatchcase(name, each) for each in patterns)]
-        return self._map({name: _CONFIG[name] for name in found})
+        found = [name for name in config if any(fnmatchcase(name, each) for each in patterns)]
+        return self._map({name: config[name] for name in found})
 
     @_command(b"info", -1)
-    def _info(self, arguments: list[bytes]) -> bytes:
-        asked = set(map(keyword, arguments[1:]))
-        whole = not asked or asked & {b"ALL", b"DEFAULT", b"EVERYTHING"}
-        sections = [
-            f"# {title}\r\n" + "".join(f"{name}:{value}\r\n" for name, value in fields.items())
-            for title, fields in self._shared.report.info().items()
-            if whole or title.upper().encode() in asked
-        ]
-        return self._text("\r\n".join(sections))
+    def _info(self, arguments: list[bytes]) -> Job:
+        async def run(turn: Turn) -> bytes:
+            return self._text(await self._shared.report.info(set(map(keyword, arguments[1:]))))
+
+        return Job(run, None)
 
     @_command(b"multi", 1)
     def _multi(self, arguments: list[bytes]) -> bytes:
@@ -258,10 +285,31 @@ class Session:
         if not self.transaction.is_open:
             raise Rejected("ERR EXEC without MULTI")
         queued = self._take_transaction()
-        if queued.refusal or not (queued.plans or queued.marks):
-            return queued.refusal or resp.array([])
-        request = queued.request(self.protocol)
-        return self._shared.router.transaction(queued.plans, request, list(queued.marks))
+        if queued.refusal:
+            return queued.refusal
+        job = None
+        if queued.plans or queued.marks:
+            request = queued.request(self.protocol, self.database)
+            job = self._shared.router.transaction(queued.plans, request, list(queued.marks))
+        if queued.own:
+            return Job(partial(self._exec_with_own, job, queued.own), None, queued.size)
+        return job or resp.array([])
+
+    async def _exec_with_own(
+        self, job: Job | None, own: dict[int, list[bytes]], turn: Turn
+    ) -> bytes:
+        """The session's own commands run once the shards have run theirs, if they have."""
+        reply = await job.run(turn) if job else resp.array([])
+        if not reply.startswith(b"*") or reply == resp.NULL_ARRAY[2]:
+            return reply
+        theirs, replies = iter(resp.items_of(reply)), list[bytes]()
+        size = len(reply)
+        for position, arguments in own.items():
+            replies += islice(theirs, position - len(replies))
+            result = self.handle(arguments)
+            replies.append(result if isinstance(result, bytes) else await result.run(turn))
+            check_size(self._shared.fleet, size := size + len(replies[-1]))
+        return resp.array([*replies, *theirs])
 
     @_command(b"watch", -2)
     def _watch(self, arguments: list[bytes]) -> Job:
@@ -270,7 +318,10 @@ class Session:
         self._table().find(arguments)
         if max(map(len, arguments)) > MAX_KEY_BYTES:
             raise Rejected(f"ERR a key may have at most {MAX_KEY_BYTES} bytes")
-        marks, keys = self.transaction.marks, self.transaction.watch(arguments[1:])
+        if any(key.startswith(PREFIX) for key in arguments[1:]):
+            raise Rejected(RESERVED_NAME)
+        names = [full_name(self.database, key) for key in arguments[1:]]
+        marks, keys = self.transaction.marks, self.transaction.watch(names)
 
         async def run(turn: Turn) -> bytes:
             for key in keys:
@@ -304,6 +355,13 @@ class Session:
 
 OWN_COMMANDS = frozenset((*_handlers, *_HTTP))
 """Those that a session deals with itself, whatever the store's table says of them."""
+
+
+def _check_config(arguments: list[bytes]) -> None:
+    if keyword(arguments[1]) != b"GET":
+        raise unsupported(b"config", "it is administrative. Send it to a store directly")
+    if len(arguments) < 3:
+        raise wrong_arity(b"config|get")
 
 
 def _checked_name(name: bytes) -> bytes:

@@ -31,3 +31,5 @@ class Settings:
     workers: int = 1
     """How many processes serve connections."""
     front_cache: FrontCacheSettings | None = None
+    split_transactions: bool = False
+    """Whether a transaction that spans shards runs as one on each, and so is not atomic."""

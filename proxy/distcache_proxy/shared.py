@@ -32,7 +32,7 @@ class Shared:
         self.reads = Reads(fleet, counts)
         front = settings.front_cache
         self.front = Front(front, fleet, self.reads) if front else None
-        self.router = Router(fleet, self.reads, self.front)
+        self.router = Router(fleet, self.reads, self.front, settings.split_transactions)
         self.express = Express(fleet, counts, own_commands) if IS_BUILT and not front else None
         self.lane: Lane = self.express or GetLane(self.router.ask, counts)
         self.report = Report(settings, board, fleet, self.front)

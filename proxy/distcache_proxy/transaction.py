@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from distcache_core import resp
 from distcache_core.commands import SCRIPTS, Plan, Rejected, unsupported
+from distcache_core.databases import split_name
 from distcache_core.wire import LENGTH, MAX_ARGUMENTS, Commands
 from distcache_proxy.parser import too_large
 
@@ -17,8 +18,10 @@ class Transaction:
         self.refusal: bytes | None = None
         """What EXEC is to answer, once something has gone wrong."""
         self.marks: dict[bytes, bytes] = {}
-        """For each watched key, what its shim said. An empty mark matches nothing."""
+        """By each watched key's full name, what its shim said. An empty mark matches nothing."""
         self.plans: list[Plan] = []
+        self.own: dict[int, list[bytes]] = {}
+        """The commands that the session answers itself, by their place in EXEC's reply."""
         self.size = 0
         self._commands: list[list[bytes]] = []
         self._arguments = 0
@@ -38,13 +41,28 @@ class Transaction:
     def queue(self, plan: Plan, arguments: list[bytes]) -> None:
         if not plan.command.specs and plan.command.name not in _ON_ANY_SHARD:
             raise unsupported(plan.command.name, "inside MULTI, a command must keep to one shard")
-        self._grow(sum(map(len, arguments)) + LENGTH.size * (len(arguments) + 1), len(arguments))
+        self._grow_by(arguments)
         self.plans.append(plan)
         self._commands.append(arguments)
 
-    def request(self, protocol: int) -> Commands:
-        watches = [[b"WATCH", key, mark] for key, mark in self.marks.items()]
-        return Commands(watches + self._commands, protocol, transaction=True)
+    def queue_own(self, arguments: list[bytes]) -> None:
+        self._grow_by(arguments)
+        self.own[len(self.plans) + len(self.own)] = arguments
+
+    def request(self, protocol: int, database: int) -> Commands:
+        watches = []
+        for name, mark in self.marks.items():
+            watched_in, key = split_name(name)
+            if watched_in != database:
+                raise Rejected(
+                    f"EXECABORT Transaction discarded because it runs in database {database}, and "
+                    f"watches a key of database {watched_in}. A transaction keeps to one database"
+                )
+            watches.append([b"WATCH", key, mark])
+        return Commands(watches + self._commands, protocol, True, database)
+
+    def _grow_by(self, arguments: list[bytes]) -> None:
+        self._grow(sum(map(len, arguments)) + LENGTH.size * (len(arguments) + 1), len(arguments))
 
     def _grow(self, size: int, arguments: int) -> None:
         if self.size + size > self._max_bytes or self._arguments + arguments > MAX_ARGUMENTS:

@@ -107,6 +107,7 @@ class Worker:
                     connection.abort("stalled")
                 else:
                     holders.append((held, connection))
+                    connection.check_hearing()
         holders.sort(key=lambda holder: holder[0])
         counts, board, settings = shared.counts, shared.board, shared.settings
         limit = max(settings.max_buffer_bytes, LARGEST_REQUESTS * shared.fleet.max_request_bytes)

@@ -40,8 +40,21 @@ def ours(lab_proxy):
 
 
 @pytest.fixture(scope="module")
+def splitting_proxy(module_lab, folder):
+    with running_proxy(folder, "--split-transactions", lab=module_lab) as proxy:
+        yield proxy
+
+
+@pytest.fixture
+def splitting(splitting_proxy, ours):
+    """A connection to the same fabric through another proxy, which splits transactions."""
+    with splitting_proxy.connect() as wire:
+        yield wire
+
+
+@pytest.fixture(scope="module")
 def plain(tmp_path_factory):
-    with RedisServer(tmp_path_factory.mktemp("plain"), "--databases", 1) as server:
+    with RedisServer(tmp_path_factory.mktemp("plain")) as server:
         yield server
 
 

@@ -3,15 +3,17 @@
 import csv
 import os
 import time
+from hashlib import sha1
 from itertools import accumulate
 from pathlib import Path
 from random import Random
 
 import pytest
 
-from distcache_core import wire
+from distcache_core import resp, wire
+from distcache_core.databases import full_name
 from distcache_core.keys import MAX_KEY_BYTES
-from support.differential import NEAR, UNDECLARED, Generator, assert_same, play
+from support.differential import ACROSS_SHARDS, NEAR, UNDECLARED, Generator, assert_same, play
 from support.lab import eventually, python
 from support.proxy import packed
 
@@ -21,11 +23,85 @@ PREPEND = "return redis.call('set', KEYS[1], ARGV[1] .. (redis.call('get', KEYS[
 LIBRARY = "#!lua name=l\nredis.register_function('f', function() redis.call('del', '{t}b') end)"
 
 
-@pytest.mark.parametrize("protocol", [2, 3])
-def test_random_commands(ours, theirs, protocol):
+@pytest.mark.parametrize(("protocol", "database"), [(2, 0), (3, 5)])
+def test_random_commands(ours, theirs, protocol, database):
     for side in (ours, theirs):
-        side("HELLO", protocol)
-    play(ours, theirs, Generator(Random(protocol)), ROUNDS, pipelines=250)
+        side.pipeline([["HELLO", protocol], ["SELECT", database]])
+    play(ours, theirs, Generator(Random(protocol), database=database), ROUNDS, pipelines=250)
+
+
+@pytest.mark.parametrize(("protocol", "database"), [(2, 1), (3, 0)])
+def test_random_transactions_across_shards(splitting, theirs, protocol, database):
+    generator = Generator(Random(protocol))
+    for side in (splitting, theirs):
+        side.pipeline([["HELLO", protocol], ["SELECT", database]])
+    for _ in range(60 * ROUNDS):
+        commands = generator.transaction(ACROSS_SHARDS, most=9)
+        assert_same(splitting, theirs, [*commands, ["MGET", *generator.keys]])
+
+
+def test_databases_are_kept_apart(ours, theirs):
+    random, keys = Random(0), [f"key{number}" for number in range(8)]
+    for _ in range(150):
+        a, b = random.sample(keys, 2)
+        choices = [["SET", a, random.random()], ["MSET", a, 1, b, 2], ["DEL", a, b], ["DBSIZE"]]
+        choices += [["MGET", *keys], ["GET", a], ["STRLEN", a], ["KEYS", a]]
+        choices += [["SELECT", random.choice([0, 1, 15])]] * 2
+        commands = random.choices([*choices * 12, ["FLUSHDB"], ["RESET"]], k=6)
+        assert_same(ours, theirs, commands)
+    last = [["SELECT", 15], ["FLUSHDB"], ["SET", "only", 1], ["RANDOMKEY"], ["SELECT", 0]]
+    assert_same(ours, theirs, [*last, ["FLUSHALL"], ["SELECT", 15], ["DBSIZE"], ["GET", "only"]])
+    assert_same(ours, theirs, [["CONFIG", "GET", "databases"], ["FLUSHALL", "what"]])
+    assert ours("SELECT", 16).startswith(b"-ERR DB index is out of range")
+    assert b" db=15 " in ours("CLIENT", "INFO") and ours("SELECT", 0)
+    for verb in ("GET", "MGET", "DEL", "WATCH"):
+        assert ours(verb, full_name(1, b"key")).startswith(b"-ERR a key must not begin")
+
+
+def test_switches_and_the_fast_path_serve_any_database(ours):
+    ours.pipeline([["SET", "key", "zero"], ["SELECT", 1], ["SET", "key", "one"]])
+    ours.pipeline([["SET", "long", bytes(500)], ["HSET", "hash", "field", "value"]])
+    reads = [["GET", "key"], ["MGET", "key", "long"], ["HGET", "hash", "field"]]
+    replies = [resp.bulk(b"one"), resp.encode([b"one", bytes(500)]), resp.bulk(b"value")]
+
+    def all_are_fast_hits():
+        before = [ours.figure("switch_hits") + 4, ours.figure("express_commands") + 3]
+        assert [ours(*read) for read in reads] == replies
+        return [ours.figure("switch_hits"), ours.figure("express_commands")] == before
+
+    eventually(lambda: [ours.pipeline(reads) for _ in range(6)] and all_are_fast_hits())
+    assert ours.pipeline([["SELECT", 0], ["GET", "key"]])[1] == resp.bulk(b"zero")
+
+
+def test_transaction_keeps_to_one_database(ours, theirs, lab_proxy):
+    watch = [["SELECT", 5], ["SET", "x", 1], ["WATCH", "x"], ["SELECT", 1], ["SET", "x", 2]]
+    run = [["MULTI"], ["SELECT", 5], ["INCR", "x"], ["UNWATCH"], ["EXEC"]]
+    assert_same(ours, theirs, [*watch, ["SELECT", 5], *run])
+    assert_same(ours, theirs, [*watch, ["SELECT", 5], ["SET", "x", 7], *run])
+    refused = ours.pipeline([*watch, ["MULTI"], ["INCR", "x"], ["EXEC"], *run, ["GET", "x"]])
+    assert b"watches a key of database 5" in refused[7] and b"SELECT before MULTI" in refused[9]
+    assert refused[-2].startswith(b"-EXECABORT") and refused[-1] == resp.bulk(b"2")
+
+
+def test_scripts_are_those_of_one_redis(ours, splitting, theirs):
+    """`splitting` is another proxy, which has seen none of the sources."""
+    keys = [f"key{number}" for number in range(12)]
+    for number, use in enumerate(
+        (
+            lambda digest: [["EVALSHA", digest, 1, key] for key in keys],
+            lambda digest: [["EVALSHA", digest.upper(), 0], ["EVALSHA", digest, 1, keys[-1]]],
+            lambda digest: [["MULTI"], *(["EVALSHA", digest, 1, key] for key in keys), ["EXEC"]],
+            lambda digest: [["SCRIPT", "EXISTS", digest, "0" * 40, digest, "x"]],
+        )
+    ):
+        source = f"return KEYS[1] and redis.call('incrby', KEYS[1], {number})"
+        commands = use(sha1(source.encode()).hexdigest())
+        assert_same(splitting, theirs, commands)
+        assert_same(ours, theirs, [["EVAL", source, 1, keys[number]]])
+        assert_same(splitting, theirs, commands * 2)
+        assert_same(ours, theirs, [["SCRIPT", "FLUSH"]])
+        assert_same(splitting, theirs, commands)
+    assert_same(ours, theirs, [["SCRIPT", "KILL"], ["FUNCTION", "KILL"], ["SCRIPT", "FLUSH", "x"]])
 
 
 def test_lengths_around_every_slot_datagram_and_buffer_edge(ours, theirs, module_lab):

@@ -12,6 +12,7 @@ import pytest
 from distcache._call import Command, Inspect, Read
 from distcache_core import bundles, pieces, views, wire
 from distcache_core.client_config import ClientConfig
+from distcache_core.databases import MAX_DATABASES, PREFIX, full_name
 from distcache_core.wire import Op, Status
 from distcache_proxy import express
 from distcache_proxy.counts import Board, Count
@@ -42,8 +43,9 @@ class Rig:
         self.lane.close()
         self.sock.close()
 
-    def run(self, *commands, protocol=2):
-        return run_in(self.lane, b"".join(packed(*command) for command in commands), protocol)
+    def run(self, *commands, protocol=2, database=0):
+        data = b"".join(packed(*command) for command in commands)
+        return run_in(self.lane, data, protocol, database)
 
     async def sent(self):
         """All messages that have been sent, once the loop has had its turns."""
@@ -82,14 +84,15 @@ class Rig:
         is_view = query.op == Op.GET and query.status & views.KIND_BITS
         return views.unwrap(query, request, self.fleet.id_of) if is_view else request
 
-    def by_the_call(self, arguments, request_id, protocol):
-        common = self.fleet.owners, request_id, arguments[1], self.fleet.id_of(arguments[1]), 5.0
+    def by_the_call(self, arguments, request_id, protocol, database=0):
+        name = full_name(database, arguments[1])
+        common = self.fleet.owners, request_id, name, self.fleet.id_of(name), 5.0
         if arguments[0].upper() == b"GET":
             return Read(*common).message(0.0)
         if TABLE.is_viewable(arguments):
             arguments = [arguments[0].upper(), *arguments[1:]]
         kind = Command if TABLE.plan(arguments).command.writes else Inspect
-        return kind(*common, wire.Commands([arguments], protocol)).message(0.0)
+        return kind(*common, wire.Commands([arguments], protocol, False, database)).message(0.0)
 
 
 def alone(messages):
@@ -125,8 +128,9 @@ def random_input(random):
         forms = [["GET", key], ["get", key + bytes(size)], ["hGet", key, ""], ["DEL", key]]
         forms += [["SET", key, bytes(size)], ["set", key, "*1\r\n", "EX", 5]]
         odd = [["GET"], ["GET", key, key], ["DEL", key, key], ["SET", key], ["SETX", key, 1]]
+        odd += [["GET", PREFIX + key], ["SET", full_name(1, key), 1], ["MGET", key, PREFIX]]
         odd += [["MGET"], *(["EVAL", "", count, key] for count in (0, 2, "01", "+1", "x"))]
-        commands.append(random.choice(forms * 150 + odd))
+        commands.append(random.choice(forms * 200 + odd))
     data = bytearray(b"".join(packed(*command) for command in commands))
     if random.random() < 0.5:
         at = random.randrange(min(len(data), 200))
@@ -139,7 +143,8 @@ async def test_it_takes_only_what_the_parser_reads_and_sends_the_calls_datagrams
     random, taken, bundled = Random(0), 0, 0
     for _ in range(600):
         data, protocol, requests = random_input(random), random.choice([2, 3]), []
-        back = run_in(rig.lane, data, protocol)
+        database = random.choice([0, 0, 1, MAX_DATABASES - 1])
+        back = run_in(rig.lane, data, protocol, database)
         while not back.done():
             messages = await rig.sent()
             bundled += any(message[1] == Op.BUNDLE for message in messages)
@@ -151,7 +156,7 @@ async def test_it_takes_only_what_the_parser_reads_and_sends_the_calls_datagrams
         parser.feed(data[: len(data) - len(unread)])
         commands = list(iter(parser.next, None))
         assert parser.is_idle and not items and data.endswith(unread)
-        wanted = {rig.by_the_call(command, 0, protocol) for command in commands}
+        wanted = {rig.by_the_call(command, 0, protocol, database) for command in commands}
         assert {request[:4] + bytes(8) + request[12:] for request in requests} == wanted
         assert len({request[4:12] for request in requests}) == len(requests)
         assert replies == b"".join(
@@ -221,11 +226,14 @@ async def test_evalsha_never_goes_beside_an_eval_and_a_new_script_is_left_to_be_
     assert await back == (OK * 6, [], packed(*new))
 
 
+@pytest.mark.parametrize("database", [0, 3])
 @on_a_rig
-async def test_mget_is_handed_back_whole_with_the_replies_that_it_has(rig):
-    back = rig.run(["GET", "z"], ["MGET", "a", "b", "a", "c", "b"], ["GET", "y"], ["DEL", "b"])
-    requests = {request[40:]: request for request in await rig.sent()}
+async def test_mget_is_handed_back_whole_with_the_replies_that_it_has(rig, database):
+    commands = ["GET", "z"], ["MGET", "a", "b", "a", "c", "b"], ["GET", "y"], ["DEL", "b"]
+    back = rig.run(*commands, database=database)
+    requests = {request[-1:]: request for request in await rig.sent()}
     assert sorted(requests) == [b"a", b"b", b"c", b"y", b"z"]
+    assert all(request[40:] == full_name(database, key) for key, request in requests.items())
     rig.send(rig.result(requests.pop(b"b"), Status.BUSY))
     for key, request in requests.items():
         rig.answer(request, key)

@@ -51,6 +51,59 @@ def test_keys_of_two_shards_are_refused_together_and_nothing_changes(lab, ours):
         assert ours("MGET", a, b) == b"*2\r\n$1\r\n1\r\n$-1\r\n"
 
 
+def test_transaction_is_split_only_on_request_and_never_with_watch(lab, ours, splitting):
+    a, b = next(keys_on(lab, "server0")), next(keys_on(lab, "server1"))
+    both = [["MULTI"], ["SET", a, 1], ["SET", b, 1]]
+    for wire, commands, words in (
+        (ours, both, b"start the proxy with --split-transactions"),
+        (splitting, [["WATCH", a], *both], b"never splits a transaction with WATCH"),
+        (splitting, [*both, ["RENAME", a, b]], b"One command of the transaction"),
+    ):
+        refusal = wire.pipeline([*commands, ["EXEC"]])[-1]
+        assert refusal.startswith(b"-CROSSSLOT ") and words in refusal
+        assert ours("EXISTS", a, b) == b":0\r\n"
+
+
+def test_split_transaction_that_one_shard_refuses_is_partial(lab, splitting):
+    a, b = next(keys_on(lab, "server0")), next(keys_on(lab, "server1"))
+    store(lab, "server1").config_set("maxmemory", 1)
+    try:
+        partial = splitting.pipeline([["MULTI"], ["MSET", a, 1, b, 1], ["EXEC"]])[-1]
+        nothing = splitting.pipeline([["MULTI"], ["GET", a], ["SET", b, 1], ["EXEC"]])[-1]
+    finally:
+        store(lab, "server1").config_set("maxmemory", 0)
+    assert partial.startswith(b"-PARTIAL EXEC took effect on 1 of its 2 shards. Another said: ")
+    assert nothing.startswith(b"-") and nothing[1:] in partial
+    assert splitting("MGET", a, b) == b"*2\r\n$1\r\n1\r\n$-1\r\n"
+
+
+def test_info_adds_up_the_stores(lab, lab_proxy, ours):
+    ours.pipeline([["SET", number, 1] for number in range(30)])
+    ours.pipeline([["SELECT", 2], *(["SETEX", number, 9000, 1] for number in range(20))])
+    client = redis.Redis(unix_socket_path=str(lab_proxy.path))
+    info, one = client.info(), store(lab, "server0").info()
+    assert client.info("keyspace").keys() == {"db0", "db2"} and info["shards_not_counted"] == 0
+    assert (info["db0"]["keys"], info["db2"]["keys"], info["db2"]["expires"]) == (30, 20, 20)
+    assert info["used_memory"] > 2 * one["used_memory_startup"]
+    for name in ("arch_bits", "maxmemory", "maxmemory_human", "maxmemory_policy", "evicted_keys"):
+        assert info[name] == one[name]
+    ours.heat(0)
+    before = ours.figure("keyspace_hits")
+    ours.pipeline([["GET", 0]] * 50)
+    assert ours.figure("keyspace_hits") >= before + 50
+
+
+def test_endless_script_is_killed_while_its_shard_fails_other_commands(lab, ours, folder):
+    key = next(keys_on(lab, "server1"))
+    store(lab, "server1").config_set("busy-reply-threshold", 50)
+    with running_proxy(folder, "--timeout", 1, lab=lab) as proxy, proxy.connect() as wire:
+        endless = ["EVAL", "while true do end", 1, key]
+        assert all(reply[:1] == b"-" for reply in wire.pipeline([endless, ["INCR", key]]))
+        eventually(lambda: wire("SCRIPT", "KILL") == OK)
+        eventually(lambda: wire("SCRIPT", "KILL").startswith(b"-NOTBUSY"))
+        eventually(lambda: wire("SET", key, 1) == OK)
+
+
 def test_shard_that_is_down_fails_only_its_keys_and_then_returns(lab, ours, folder):
     live, dead = next(keys_on(lab, "server0")), next(keys_on(lab, "server1"))
     with running_proxy(folder, "--timeout", 1.5, lab=lab) as proxy, proxy.connect() as wire:
@@ -67,6 +120,7 @@ def test_shard_that_is_down_fails_only_its_keys_and_then_returns(lab, ours, fold
         assert partial.startswith(b"-PARTIAL MSET took effect on 1 of its 2 shards")
         assert size.startswith(b"-UNAVAILABLE ") and value == b"$3\r\nnew\r\n"
         eventually(lambda: wire.figure("shards_up") == 2)
+        eventually(lambda: wire.figure("shards_not_counted") == 1)
         lab.start("server1")
         eventually(lambda: wire("SETNX", dead, 1) == b":0\r\n")
         assert wire.pipeline([["INCR", dead], ["GET", dead]]) == [b":1\r\n", b"$1\r\n1\r\n"]

@@ -10,6 +10,7 @@ from urllib.request import ProxyHandler, build_opener
 
 import pytest
 
+from distcache_core.databases import full_name
 from distcache_core.resp import NULL, bulk
 from support.differential import Generator, play
 from support.lab import distcache, eventually
@@ -88,6 +89,18 @@ def test_write_is_read_behind_it_in_the_pipeline_and_on_other_connections(
     assert wire.pipeline([*commands, ["GET", "key"]])[-1] == bulk(value)
     with proxy.connect() as other:
         assert other("GET", "key") == bulk(value)
+
+
+def test_databases_are_cached_apart(lab, folder):
+    with running_proxy(folder, *FRONT, lab=lab) as proxy, proxy.connect() as wire:
+        for database in (0, 1):
+            wire.pipeline([["SELECT", database], ["SET", "key", database]])
+            heat(wire, "key")
+        reads = [["SELECT", 0], ["GET", "key"], ["SELECT", 1], ["GET", "key"]]
+        assert wire.pipeline(reads)[1::2] == [bulk(b"0"), bulk(b"1")]
+        assert wire.pipeline([["SET", "key", 2], *reads])[2::2] == [bulk(b"0"), bulk(b"2")]
+        assert wire("GET", full_name(1, b"key")).startswith(b"-ERR a key must not begin")
+        assert wire.pipeline([["FLUSHALL"], *reads])[2::2] == [NULL[2]] * 2
 
 
 def test_read_behind_a_watch_is_current(wire, solo):

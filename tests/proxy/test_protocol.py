@@ -1,6 +1,7 @@
 """Input that is malformed, refused or too large, and readers that are slow."""
 
 import socket
+import ssl
 from contextlib import ExitStack, suppress
 from itertools import takewhile
 from pathlib import Path
@@ -8,7 +9,9 @@ from random import Random
 
 import pytest
 
+from distcache_proxy.connection import MAX_UNSENT_BYTES
 from distcache_proxy.parser import Fault, Parser, leading_gets
+from proxy.test_daemon import make_certificate
 from support.lab import eventually
 from support.proxy import Wire, packed, running_proxy
 
@@ -101,7 +104,7 @@ def test_parser_is_the_same_however_the_input_is_cut_and_agrees_with_the_shortcu
         ("CONFIG SET maxmemory 1", "administrative"),
         ("MONITOR", "administrative"),
         ("CLIENT TRACKING ON", "only ID"),
-        ("MOVE key 1", "only database 0"),
+        ("MOVE key 1", "one database"),
         ("SORT key BY weight_*", "any shard"),
         ("SELECT 1", "out of range"),
     ],
@@ -170,16 +173,44 @@ def peak_mib(proxy):
     return int(status.split("VmHWM:")[1].split()[0]) >> 10
 
 
+def test_pipeline_that_is_written_before_any_reply_is_read_is_answered(solo, folder):
+    cert, key = make_certificate(folder, "proxy")
+    options = ["--config", solo.config, "--max-buffer-mib", 48, "--cert-file", cert]
+    options += ["--key-file", key, "--listen", "127.0.0.1:0", "--tls-listen", "127.0.0.1:0"]
+    value = bytes(1024)
+    solo.redis.direct.mset({f"long{number}": value for number in range(100)})
+    get = b"".join(packed("GET", f"long{number}") for number in range(100))
+    put = b"".join(packed("SET", f"long{number}", value) for number in range(100))
+    got, done = b"$1024\r\n%b\r\n" % value * 100, b"+OK\r\n" * 100
+    trusting = ssl.create_default_context(cafile=cert)
+    with running_proxy(folder, *options) as proxy:
+        before_mib = peak_mib(proxy)
+        for has_tls, requests, replies, times in (
+            (False, get, got, 1000),
+            (False, put + get, done + got, 150),
+            (True, put + get, done + got, 150),
+        ):
+            sock = socket.create_connection(("127.0.0.1", proxy.port(has_tls)), 60)
+            sock = trusting.wrap_socket(sock, server_hostname="127.0.0.1") if has_tls else sock
+            with sock, sock.makefile("rb") as reader:
+                sock.sendall(requests * times)
+                assert all(reader.read(len(replies)) == replies for _ in range(times))
+        assert peak_mib(proxy) - before_mib < 96
+
+
 def test_slow_readers_hold_bounded_memory_and_delay_nobody(solo, folder):
     options = ["--config", solo.config, "--max-buffer-mib", 48]
     with running_proxy(folder, *options) as proxy, ExitStack() as stack:
-        wire, slow, slower = (stack.enter_context(Wire(proxy.path)) for _ in range(3))
+        wire, slow, deaf = (stack.enter_context(Wire(proxy.path)) for _ in range(3))
         wire("SET", "large", bytes(MIB))
         before_mib = peak_mib(proxy)
         slow.sock.sendall(packed("GET", "large") * 1000)
-        eventually(lambda: wire.figure("buffered_bytes") > 30 * MIB)
+        eventually(lambda: wire.figure("buffered_bytes") > MAX_UNSENT_BYTES)
         assert [len(slow.read()) for _ in range(50)] == [MIB + 12] * 50
-        slower.sock.sendall(packed("GET", "large") * 1000)
-        eventually(lambda: "met the limit: memory" in proxy.log.read_text())
+        with pytest.raises(ConnectionError):
+            for _ in range(1000):
+                deaf.sock.sendall(packed("GET", "large") * 40_000)
+        assert "met the limit: memory. Read replies sooner" in proxy.log.read_text()
+        assert len(slow.read()) == MIB + 12
         assert wire("STRLEN", "large") == b":%d\r\n" % MIB
         assert peak_mib(proxy) - before_mib < 200

@@ -78,6 +78,14 @@ def test_workers_go_from_the_file_to_the_proxy(workers):
     assert command_parser("proxy").parse_args(options).workers == workers
 
 
+@pytest.mark.parametrize("splits", [False, True])
+def test_splitting_of_transactions_goes_from_the_file_to_the_proxy(splits):
+    fabric = parse_fabric(dump_fabric(with_proxy(split_transactions=splits)))
+    nodes = inventory(fabric, Path("fabric.yml"), Path("pki"))["_meta"]["hostvars"]
+    options = shlex.split(nodes["client0"]["distcache_node"]["proxy_options"])
+    assert command_parser("proxy").parse_args(options).split_transactions == splits
+
+
 def test_front_cache_is_refused_before_memcached():
     fabric = with_proxy(front_cache=FrontCacheSettings(1.0, 8))
     servers = {name: replace(s, store=Store("memcached")) for name, s in fabric.servers.items()}

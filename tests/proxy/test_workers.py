@@ -3,7 +3,7 @@
 import os
 import signal
 import socket
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import pytest
@@ -76,14 +76,18 @@ def test_figures_ids_and_the_connection_limit_are_those_of_the_whole(start):
 
 
 def test_limit_on_buffers_is_that_of_the_whole(start):
-    proxy, (wire, slow, slower) = start("--max-buffer-mib", 48)
-    wire("SET", "large", bytes(MIB))
-    slow.sock.sendall(packed("GET", "large") * 1000)
-    eventually(lambda: wire.figure("buffered_bytes") > 30 * MIB)
-    slower.sock.sendall(packed("GET", "large") * 1000)
+    proxy, (wire, slow, slower) = start("--max-buffer-mib", 14)
+    wire("SET", "large", bytes(MIB // 8))
+    # Either holds as much in replies as it has sent.
+    requests = packed("GET", "large") * (5 * MIB // len(packed("GET", "large")))
+    slow.sock.sendall(requests)
+    eventually(lambda: wire.figure("buffered_bytes") > 8 * MIB)
+    assert "met the limit" not in proxy.log.read_text()
+    with suppress(ConnectionError):
+        slower.sock.sendall(requests)
     eventually(lambda: "met the limit: memory" in proxy.log.read_text())
     eventually(lambda: wire.figure("connected_clients") == 2)
-    assert wire("STRLEN", "large") == b":%d\r\n" % MIB
+    assert wire("STRLEN", "large") == b":%d\r\n" % (MIB // 8)
 
 
 def test_tcp_and_tls_are_shared_and_a_renewed_certificate_reaches_all(start, tmp_path):

@@ -28,10 +28,18 @@ OTHERS = """
     ZPOPMIN t; GEOADD t 13.3 38.1 i; GEORADIUS t 13 38 99 KM STORE t STORE t; XADD k id F i
     XREAD COUNT 2 STREAMS t 0; XLEN k; RENAME t t; RENAMENX t t; COPY t t REPLACE; MSETNX t v t v
     EVAL declared 1 k v; EVAL failing 1 k; EVAL_RO reading 1 k; EVALSHA 0000 1 k; DBSIZE
-    OBJECT REFCOUNT NOKEY; OBJECT WHAT k; PING; PING v; ECHO v; SELECT 0; SELECT X; NOSUCH v v
-    CLIENT SETNAME v; CLIENT GETNAME; CLIENT WHAT; EXEC; DISCARD; UNWATCH; AUTH v; HELLO 4
+    OBJECT REFCOUNT NOKEY; OBJECT WHAT k; PING; PING v; ECHO v; SELECT database; SELECT X; EXEC
+    NOSUCH v v; CLIENT SETNAME v; CLIENT GETNAME; CLIENT WHAT; DISCARD; UNWATCH; AUTH v; HELLO 4
 """
-IN_TRANSACTION = "GET t; SET t v; INCR t; DEL t t; RPUSH t v; MGET t t; PING; GET; NOSUCH; MULTI"
+IN_TRANSACTION = """
+    GET t; SET t v; INCR t; DEL t t; RPUSH t v; MGET t t; PING; GET; NOSUCH; MULTI; UNWATCH
+    CLIENT GETNAME; CLIENT SETNAME v; CONFIG GET NOTHING
+"""
+ACROSS_SHARDS = """
+    GET k; SET k v; INCR k; RPUSH k v; EXPIRE k long; MSET k v k v t v; MSET k v k; MGET k k t k
+    DEL k k k; UNLINK k t; EXISTS k t k k; TOUCH k k; RENAME t t; ECHO v; UNWATCH; HGETALL k
+    EVAL declared 1 k v; EVAL failing 1 k
+"""
 UNDECLARED = "return redis.call('set', ARGV[1], ARGV[2])"
 
 
@@ -40,7 +48,7 @@ def templates(text):
 
 
 class Generator:
-    def __init__(self, random, everything=True):
+    def __init__(self, random, everything=True, database=0):
         self.random = random
         self.everything = everything
         self.tagged = [b"{tag}a", b"{tag}b", b"c{tag}"]
@@ -49,6 +57,7 @@ class Generator:
         self._templates = templates(STRINGS) * 2 + (templates(OTHERS) if everything else [])
         pick = random.choice
         self._fields = {
+            "database": lambda: [database],
             "k": lambda: [pick(self.keys)],
             "t": lambda: [pick(self.tagged)],
             "v": lambda: [self.value()],
@@ -74,7 +83,7 @@ class Generator:
         commands = []
         for _ in range(self.random.choice([1, 1, 3, 12])):
             if self.everything and self.random.random() < 0.05:
-                commands += self._transaction()
+                commands += self.transaction()
             else:
                 commands.append(self._spoiled(self._command(self._templates)))
             if self.random.random() < 0.5:
@@ -92,9 +101,9 @@ class Generator:
             return command[:-1]
         return [command[0].lower(), *command[1:]] if luck < 0.1 else command
 
-    def _transaction(self):
-        choices = templates(IN_TRANSACTION)
-        body = [self._command(choices) for _ in range(self.random.randrange(4))]
+    def transaction(self, text=IN_TRANSACTION, most=3):
+        choices = templates(text)
+        body = [self._command(choices) for _ in range(self.random.randrange(most + 1))]
         return [["MULTI"], *body, [self.random.choice(["EXEC", "EXEC", "EXEC", "DISCARD"])]]
 
 

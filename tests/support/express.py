@@ -36,9 +36,9 @@ def teach(fleet, owners):
     fleet.on_change()
 
 
-def run_in(lane, data, protocol=2):
+def run_in(lane, data, protocol=2, database=0):
     """A future of what the lane hands back."""
     back = asyncio.Future()
-    if not lane.run(data, protocol, lambda *parts: back.set_result(parts)):
+    if not lane.run(data, protocol, database, lambda *parts: back.set_result(parts)):
         back.set_result((b"", [], data))
     return back

@@ -50,6 +50,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
         ("--front-max-mib", 1, "N", f"what it may take (default: {FrontCacheSettings.max_mib})"),
     ):
         add(option, type=at_least(least), metavar=unit, help=meaning)
+    add(
+        "--split-transactions",
+        action="store_true",
+        help="run a MULTI that spans shards as one transaction on each, which is not atomic",
+    )
     add("--log-level", default="info", choices=["debug", "info", "warning", "error"])
 
 
@@ -85,6 +90,7 @@ def run(args: argparse.Namespace) -> None:
             max_connections=args.max_connections,
             max_buffer_bytes=args.max_buffer_mib << 20,
             front_cache=_front_cache(args),
+            split_transactions=args.split_transactions,
         )
     )
 

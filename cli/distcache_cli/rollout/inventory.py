@@ -220,6 +220,8 @@ def _proxy_options(proxy: Proxy, host: str) -> str:
             "front-max-mib": front.max_mib,
         }
     words = [f"--{name}={value}" for name, value in options.items() if value]
+    if proxy.split_transactions:
+        words.append("--split-transactions")
     quoted = " ".join(json.dumps(word, ensure_ascii=False) for word in words)
     return quoted.replace("%", "%%").replace("$", "$$")
 

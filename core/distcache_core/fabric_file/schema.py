@@ -129,6 +129,7 @@ PROXY = Record(
         "workers": values.integer(1, model.MAX_PROXY_WORKERS),
         "max_connections": values.integer(1, 60000),
         "max_buffer_mib": values.integer(1, 1 << 20),
+        "split_transactions": values.boolean,
         "front_cache": FRONT_CACHE,
         "metrics_port": _tcp_port,
     },
