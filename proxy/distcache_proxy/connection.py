@@ -165,7 +165,7 @@ class Connection(asyncio.Protocol):
 
     def held_bytes(self) -> int:
         if self._lost:
-            return 0
+            return self._parser.unread_bytes
         if self._lent is not None and self._shared.express:
             return self._session.transaction.size + self._shared.express.held_bytes(self._lent)
         if self._idle:

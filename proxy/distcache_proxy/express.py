@@ -29,7 +29,7 @@ from distcache._call import FIRST_RETRY_S
 from distcache._first_tries import BundlingRule
 from distcache_core import pieces, wire
 from distcache_core.commands import CommandTable, Form, Plain
-from distcache_core.databases import split_name
+from distcache_core.databases import key_of
 from distcache_core.keys import TOKENS
 from distcache_core.wire import Op
 from distcache_proxy.fleet import NEVER_FAILED, Fleet, Shard
@@ -204,13 +204,13 @@ def _taken_back(item: Item | list[Item]) -> bytes | Tried:
     if isinstance(item, bytes):
         return item
     if isinstance(item, list):
-        keys = [split_name(part[1])[1] for part in item if isinstance(part, tuple)]
+        keys = [key_of(part[1]) for part in item if isinstance(part, tuple)]
         tried = Tried([b"MGET", *keys])
         tried.parts = [part if isinstance(part, bytes) else UNANSWERED for part in item]
         return tried
     op, body, sent = item
     if op == Op.GET:
-        tried = Tried((b"GET", split_name(body)[1]))
+        tried = Tried((b"GET", key_of(body)))
     else:
         tried = Tried(wire.unpack_commands(bytes([wire.WIRE_VERSION]) + body, 1).commands[0])
     if sent:

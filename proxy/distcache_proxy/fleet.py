@@ -21,7 +21,7 @@ from distcache._call import FIRST_RETRY_S, Call, Command, Inspect, Read
 from distcache._owners import Owners
 from distcache_core import resp, wire
 from distcache_core.commands import MAX_TABLE_BYTES, NOT_IN_MEMCACHED, CommandTable
-from distcache_core.databases import MAX_DATABASES
+from distcache_core.databases import HOW_MANY, MAX_DATABASES
 from distcache_core.keys import ID_BYTES, TOKENS, token_of
 from distcache_core.scripts import Scripts
 from distcache_proxy.lane import FirstTry
@@ -150,12 +150,10 @@ class Fleet(BaseClient):
             call.use_views(self._hints)
         return cast("bytes", await self._run(call, shard, turn, first))
 
-    async def ask(
-        self, shard: Shard, request: wire.Commands, within_s: float | None = None
-    ) -> bytes:
+    async def ask(self, shard: Shard, request: wire.Commands, within_s: float) -> bytes:
         """For a question that is no client's read. It is sent even to a shard that has failed, and
         its own failure is not held against the shard."""
-        deadline = self._deadline() if within_s is None else monotonic() + within_s
+        deadline = monotonic() + within_s
         call = Inspect(self._owners, next(shard.channel.ids), b"", shard.key_id, deadline, request)
         return cast("bytes", await shard.channel.run(call))
 
@@ -205,7 +203,7 @@ class Fleet(BaseClient):
 
     async def count_databases(self) -> int:
         """As the fabric has them now. A shim that refuses the question has only one."""
-        match await self._decoded(b"CONFIG", b"GET", b"databases"):
+        match await self._decoded(*HOW_MANY):
             case [b"databases", bytes(number)] if number.isdigit():
                 self.databases = min(max(int(number), 1), MAX_DATABASES)
         return self.databases

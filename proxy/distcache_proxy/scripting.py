@@ -20,6 +20,8 @@ from distcache_proxy.lane import FirstTry
 
 BY_DIGEST = frozenset((b"evalsha", b"evalsha_ro"))
 DIGEST_BYTES = 40
+KILL_S = 8.0
+"""A store hears of a kill only once its script has run for 5 s, whatever the proxy's timeout."""
 
 _NO_SCRIPT = b"-NOSCRIPT No matching script"
 _FLUSH = Commands([[b"SCRIPT", b"FLUSH"]])
@@ -76,7 +78,7 @@ class Scripting:
     async def kill(self, request: Commands, turn: Turn) -> bytes:
         """The shard that it is meant for looks as if it were down."""
         shards = await self._fleet.all_shards()
-        replies = await each(self._fleet.ask(shard, request) for shard in shards)
+        replies = await each(self._fleet.ask(shard, request, KILL_S) for shard in shards)
 
         def rank(reply: bytes) -> tuple[bool, bool, bool]:
             # NOTBUSY is true only if all say so.

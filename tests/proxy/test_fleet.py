@@ -99,7 +99,7 @@ def test_endless_script_is_killed_while_its_shard_fails_other_commands(lab, ours
     with running_proxy(folder, "--timeout", 1, lab=lab) as proxy, proxy.connect() as wire:
         endless = ["EVAL", "while true do end", 1, key]
         assert all(reply[:1] == b"-" for reply in wire.pipeline([endless, ["INCR", key]]))
-        eventually(lambda: wire("SCRIPT", "KILL") == OK)
+        assert wire("SCRIPT", "KILL") == OK
         eventually(lambda: wire("SCRIPT", "KILL").startswith(b"-NOTBUSY"))
         eventually(lambda: wire("SET", key, 1) == OK)
 

@@ -12,6 +12,7 @@ import pytest
 
 from distcache_core.databases import full_name
 from distcache_core.resp import NULL, bulk
+from distcache_core.views import MAX_VALUE_BYTES
 from support.differential import Generator, play
 from support.lab import distcache, eventually
 from support.proxy import keys_on, running_proxy
@@ -169,7 +170,8 @@ def test_staleness_is_bounded_and_every_metric_is_documented(solo, tmp_path):
 
 
 def test_elastic_cache_grows_until_it_holds_what_overloads_one_server(lab, tmp_path):
-    keys, value = list(islice(keys_on(lab, "server0"), 8)), bytes(1000)
+    # Switches must not be able to take the load off the server first.
+    keys, value = list(islice(keys_on(lab, "server0"), 8)), bytes(MAX_VALUE_BYTES + 1)
     options = "--front-target-imbalance", 1.1, "--front-max-staleness", 3600
 
     def all_are_hits():

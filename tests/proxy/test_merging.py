@@ -120,7 +120,7 @@ def test_script_that_cannot_be_spread_does_not_exist(run):
 )
 def test_kill_gives_the_reply_that_says_the_most(run, replies):
     fleet = SimpleNamespace(
-        all_shards=lambda: asyncio.sleep(0, replies), ask=lambda reply, _: asyncio.sleep(0, reply)
+        all_shards=lambda: asyncio.sleep(0, replies), ask=lambda reply, *_: asyncio.sleep(0, reply)
     )
     assert run(Scripting(fleet).kill(None, None)) == replies[-1]
 
