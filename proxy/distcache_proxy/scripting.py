@@ -11,6 +11,9 @@ second round, or finds the source gone and is flushed by its sender.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from hashlib import sha1
+
 from distcache import Unavailable
 from distcache_core import resp
 from distcache_core.wire import Commands
@@ -118,6 +121,20 @@ class Scripting:
         if fleet.table:
             fleet.scripts.learn(source, fleet.table)
         return len(errors_in(loads)) < len(loads)
+
+
+def with_sources(commands: Sequence[list[bytes]]) -> list[list[bytes]]:
+    """For a transaction that is split: an EVALSHA must not rest on another shard's EVAL in it."""
+    sources: dict[bytes, bytes] = {}
+    changed = []
+    for command in commands:
+        name = command[0].lower()
+        if name in (b"eval", b"eval_ro"):
+            sources[sha1(command[1], usedforsecurity=False).hexdigest().encode()] = command[1]
+        source = sources.get(command[1].lower()) if name in BY_DIGEST else None
+        as_eval = source is not None and [name.replace(b"sha", b""), source, *command[2:]]
+        changed.append(as_eval or command)
+    return changed
 
 
 def _exists(digests: list[bytes]) -> Commands:

@@ -18,7 +18,7 @@ from distcache_core.databases import full_name
 from distcache_core.wire import Commands
 from distcache_proxy.fleet import Fleet, Turn
 from distcache_proxy.jobs import each, errors_in, problem, total
-from distcache_proxy.scripting import Scripting
+from distcache_proxy.scripting import Scripting, with_sources
 
 REGROUP_PAUSES_S = (0.0, 0.05, 0.2, 0.5, 1.0)
 
@@ -93,6 +93,7 @@ class Splitter:
                 return reply
             if not may_split:
                 return _WATCHED if watched else _NOT_SPLIT
+        request = request._replace(commands=with_sources(request.commands))
         return await self._split(Division(plans, request), turn)
 
     async def _split(self, division: Division, turn: Turn) -> bytes:

@@ -101,6 +101,8 @@ def test_scripts_are_those_of_one_redis(ours, splitting, theirs):
         assert_same(splitting, theirs, commands * 2)
         assert_same(ours, theirs, [["SCRIPT", "FLUSH"]])
         assert_same(splitting, theirs, commands)
+    later = [["EVALSHA", sha1(source.encode()).hexdigest(), 1, key] for key in keys]
+    assert_same(splitting, theirs, [["MULTI"], ["EVAL", source, 1, keys[0]], *later, ["EXEC"]])
     assert_same(ours, theirs, [["SCRIPT", "KILL"], ["FUNCTION", "KILL"], ["SCRIPT", "FLUSH", "x"]])
 
 

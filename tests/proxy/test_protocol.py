@@ -3,6 +3,7 @@
 import socket
 import ssl
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from itertools import takewhile
 from pathlib import Path
 from random import Random
@@ -14,6 +15,7 @@ from distcache_proxy.parser import Fault, Parser, leading_gets
 from proxy.test_daemon import make_certificate
 from support.lab import eventually
 from support.proxy import Wire, packed, running_proxy
+from support.solo import running_solo
 
 PONG = b"+PONG\r\n"
 MIB = 1 << 20
@@ -166,6 +168,21 @@ def test_commands_sent_before_a_close_are_carried_out(solo_proxy, solo):
     with solo_proxy.connect() as wire:
         wire.sock.sendall(packed("INCR", "whole") * 20)
     eventually(lambda: solo.redis.direct.get("whole") == b"20")
+
+
+def test_databases_that_the_fabric_gains_are_served_without_a_restart(tmp_path):
+    with (
+        running_solo(tmp_path) as solo,
+        running_proxy(tmp_path, "--config", solo.config) as proxy,
+        proxy.connect() as wire,
+    ):
+        assert b"only database 0" in wire("SELECT", 1)
+        solo.stop()
+        solo.map = replace(solo.map, fabric=replace(solo.map.fabric, databases=2))
+        solo.start()
+        eventually(lambda: wire("SELECT", 1) == b"+OK\r\n")
+        assert wire.pipeline([["SET", "key", 1], ["DBSIZE"]])[1] == b":1\r\n"
+        assert solo.redis.direct.info("keyspace").keys() == {"db1"}
 
 
 def peak_mib(proxy):
