@@ -104,7 +104,7 @@ class AsyncChannel:
                     call.receive(await self._exchange(call.stream_to, message), monotonic())
             elif parts:
                 # So many tasks' replies at once would overflow the socket's buffer.
-                self._on_readable()
+                self._on_readable(call)
                 self._bursts.send([message, *parts])
             else:
                 self._sock.send(message)
@@ -121,13 +121,17 @@ class AsyncChannel:
             timer.cancel()
             del self._waiting[call.request_id]
 
-    def _on_readable(self) -> None:
+    def _on_readable(self, running: Call | None = None) -> None:
+        """`running` is a call that is not waiting, and may have replies under way."""
         for _ in range(MAX_CALLS):
             try:
                 reply = self._sock.recv(RECEIVE_BYTES)
             except OSError:
                 return
-            if waiting := self._waiting.get(int.from_bytes(reply[4:12])):
+            request_id = int.from_bytes(reply[4:12])
+            if running and running.request_id == request_id:
+                running.receive(reply, monotonic())
+            elif waiting := self._waiting.get(request_id):
                 call, woken = waiting
                 try:
                     call.receive(reply, now := monotonic())

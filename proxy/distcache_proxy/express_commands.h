@@ -5,9 +5,6 @@
 
 enum { FORM_BYTES = 2, LENGTH_BYTES = 4, SCRIPT_KEY_AT = 3 };
 
-// `PREFIX` of databases.py. A full name has the database's number behind it, and then the key.
-static const uint8_t NAME_PREFIX[] = {0xff, 0x00, 0xdc, 'd', 'b', 0xfe, 0x91, 0xff};
-
 // Whatever parser.py would read differently, or find fault with, is NOT_PLAIN.
 enum verdict { PLAIN, CUT_SHORT, NOT_PLAIN };
 

@@ -129,18 +129,17 @@ static int is_plain_command(struct lane *lane, struct request *request) {
 
 // Whether the request is for the database that is selected. Its key then has its full name.
 static bool name_key(struct lane *lane, struct request *request) {
-    static const uint8_t prefix[] = {0xff, 0x00, 0xdc, 'd', 'b', 0xfe, 0x91, 0xff};
     struct argument key = request->key;
-    bool has_prefix = key.size >= sizeof prefix && !memcmp(key.data, prefix, sizeof prefix);
+    bool has_prefix = key.size >= sizeof NAME_PREFIX && !memcmp(key.data, NAME_PREFIX, sizeof NAME_PREFIX);
     if (!is_relayed(request)) {
-        request->prefix_bytes = has_prefix ? sizeof prefix + 1 : 0;
-        return has_prefix ? key.size > sizeof prefix && lane->database && key.data[sizeof prefix] == lane->database : !lane->database;
+        request->prefix_bytes = has_prefix ? sizeof NAME_PREFIX + 1 : 0;
+        return has_prefix ? key.size > sizeof NAME_PREFIX && lane->database && key.data[sizeof NAME_PREFIX] == lane->database : !lane->database;
     }
-    size_t size = sizeof prefix + 1 + key.size;
+    size_t size = sizeof NAME_PREFIX + 1 + key.size;
     if (has_prefix || request->body[1] >> 1 != lane->database || size > sizeof lane->space->names - lane->names_size)
         return false;
     if (lane->database) {
-        uint8_t *name = lane->space->names + lane->names_size, *number = mempcpy(name, prefix, sizeof prefix);
+        uint8_t *name = lane->space->names + lane->names_size, *number = mempcpy(name, NAME_PREFIX, sizeof NAME_PREFIX);
         *number = lane->database;
         memcpy(number + 1, key.data, key.size);
         request->key = (struct argument){name, size};

@@ -1,16 +1,16 @@
 """Fabrics on loopback, and real controller and etcd processes for them."""
 
+import os
 import shutil
 import signal
-import os
 import socket
-from itertools import cycle, islice
 import subprocess
 import sys
 import threading
 import time
 from contextlib import ExitStack
 from http.client import HTTPConnection
+from itertools import cycle, islice
 
 from distcache_core import pki
 from distcache_core.controller_api import ControllerClient, SwitchReport

@@ -161,6 +161,14 @@ def test_answer_that_grows_shrinks_and_goes_is_one_hit_at_any_size(fabric, read,
         assert read(b"key", is_command) == (value, 1)
 
 
+def test_task_that_asks_for_more_parts_loses_none_that_are_waiting(fabric, monkeypatch):
+    monkeypatch.setattr("distcache._async_channel.MAX_CALLS", 1)
+    with by_async_client(fabric.config) as read:
+        for size in (400, 1024) * 20:
+            fabric.hold(b"key", True, bytes(size))
+            assert read(b"key", True) == (bytes(size), 1)
+
+
 def test_all_parts_are_asked_for_at_once_only_while_switches_have_them(fabric, read, is_command):
     def further_asked():
         fabric.asked.clear()

@@ -9,6 +9,9 @@
 enum { REMEMBERED_KEYS = 1024, REMEMBERED_KEY_BYTES = 110 };
 enum { BLOCK_BYTES = 128, MAX_SEED_BYTES = 64 };
 
+// `PREFIX` of databases.py. A full name has the database's number behind it, and then the key.
+static const uint8_t NAME_PREFIX[] = {0xff, 0x00, 0xdc, 'd', 'b', 0xfe, 0x91, 0xff};
+
 // KeyHasher, for the seed that `set_seed` was given. Calling hashlib would cost four times as much.
 struct ids {
     // BLAKE2b's state once it has taken the seed's block; and the id of the empty key, which has no other block.

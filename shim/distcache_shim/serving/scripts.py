@@ -24,7 +24,6 @@ LEARNED_FROM = frozenset((b"eval", b"eval_ro", b"script|load", b"script|flush"))
 """The commands whose replies `take_reply` is to see, beside those of guarded scripts."""
 
 _NO_SCRIPT = resp.error("NOSCRIPT No matching script. Please use EVAL.")
-_NO_DIGEST = b"0" * 40
 _BY_SOURCE = {b"EVALSHA": b"EVAL", b"EVALSHA_RO": b"EVAL_RO"}
 
 
@@ -70,7 +69,8 @@ class KnownScripts:
         script = self._find(text) if verb in _BY_SOURCE else self._learn(text)
         if script is None:
             is_confined = self._verdicts.confined(verb.lower(), arguments, table)
-            return arguments if is_confined else [verb, _NO_DIGEST, *rest], None
+            # The store has no script of such a digest, and has its own words for that.
+            return arguments if is_confined else [verb, b"0" * len(text), *rest], None
         verb = _BY_SOURCE.get(verb, verb)
         if self._verdicts.learn(script.source, table):
             # A store that has been restarted lacks it, and a transaction cannot be tried again.
