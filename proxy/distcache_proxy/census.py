@@ -88,10 +88,13 @@ def _memory(stores: Collection[Fields]) -> dict[str, object]:
     # One store without a limit leaves the fleet without one.
     is_limited = all(_sum([store], "maxmemory") for store in stores)
     sizes["maxmemory"] = int(_sum(stores, "maxmemory")) if is_limited else 0
+    # Each shard may have the same ones.
+    scripts = max(int(_sum([store], "number_of_cached_scripts")) for store in stores)
     policy, *others = {store.get("maxmemory_policy", "noeviction") for store in stores}
     return {
         **sizes,
         **{f"{name}_human": _human(sizes[name]) for name in (*_SIZES, "maxmemory")},
+        "number_of_cached_scripts": scripts,
         "maxmemory_policy": "mixed" if others else policy,
         "mem_fragmentation_ratio": f"{sizes['used_memory_rss'] / (sizes['used_memory'] or 1):.2f}",
     }

@@ -29,6 +29,8 @@ KEEP_TO_THEIR_KEYS = [
     "return {pcall(redis.call, 'lpush', KEYS[1], 1)}",
     "#!lua flags=no-writes\nreturn redis.call('get', KEYS[1])",
     "#!lua flags=no-writes\nredis.call('del', KEYS[1])\nreturn 1",
+    "local meta = getmetatable(_G) meta.__index = {}",
+    "local t = setmetatable({}, {__index = _G}) return t.tostring(1)",
     "return {loadstring('return ...')(7), _G.redis.call('get', KEYS[1])}",
 ]
 STRAY = [
@@ -100,6 +102,12 @@ def test_script_that_reaches_out_is_refused_unless_there_is_one_server(store, so
     reply, left, _ = store.run(source, anywhere=False)
     assert reply.startswith(b"-CROSSSLOT the script ") and left == store.run("return")[1]
     assert store.run(source, anywhere=True) == (alone, keys, True)
+
+
+@pytest.mark.parametrize("source", ["redis = 1", "_G = {}", "setmetatable(_G, {})", "redis.x = 1"])
+def test_globals_cannot_be_changed_under_the_guard_either(store, source):
+    for anywhere in (None, False):
+        assert b"Attempt to modify a readonly table" in store.run(source, 2, anywhere)[0]
 
 
 def test_command_whose_keys_cannot_be_asked_for_is_refused(store):

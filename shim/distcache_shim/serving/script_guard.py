@@ -20,6 +20,9 @@ _FAILED = re.compile(rb" %b:([01]):(\d+)(?:( script: )(\w{40}, )?on @user_script
 _WORD = re.compile(rb"\w+")
 _INDENT = re.compile(rb"\n +")
 
+# Its first line is the script's. Redis lets no script assign to a global, which these stand for.
+_BINDING = b"""local function bind(%b) local body = function(...) %b
+end local given = {%b} return body, function() return %b end end """
 # Before it: ANYWHERE, LINES and ONE_KEY, the commands whose first operand is their only key.
 _GUARD = b"""
 local real, declared, tags, strayed, refusal, line = redis, {}, {}, false
@@ -78,7 +81,7 @@ local function check(verb, ...)
     return refusal
 end
 local function front_of(table, own)
-    return setmetatable({}, {__metatable = false,
+    return setmetatable({}, {__metatable = getmetatable(table) or false,
         __index = function(_, name) return own[name] or table[name] end,
         __newindex = function(_, name, value) table[name] = value end})
 end
@@ -87,7 +90,12 @@ local guard = front_of(real, {
     pcall = function(...) return check(...) and {err = refusal} or real.pcall(...) end})
 local names = {redis = guard, server = rawget(_G, 'server') and guard}
 %b
-local ok, result = xpcall(function() return body(%b) end, function(failure)
+local body, has_reassigned = bind(%b)
+local ok, result = xpcall(function()
+    local result = body()
+    if has_reassigned() then error('Attempt to modify a readonly table', 0) end
+    return result
+end, function(failure)
     for level = 2, 12 do
         local at = tonumber(string.match(select(2, pcall(error, '', level)), '^user_script:(%%d+)'))
         line = line or at and at <= LINES and at
@@ -107,6 +115,9 @@ error(result)
 # For a script that names another way to the real `redis`.
 _WAYS_ROUND = b"""
 names._G = front_of(_G, names)
+function names.setmetatable(table, meta)
+    return setmetatable(rawequal(table, names._G) and _G or table, meta)
+end
 function names.getfenv() return names._G end
 function names.loadstring(text, title)
     local chunk, why = loadstring('local redis, server, _G, getfenv, loadstring, load = ... ' ..
@@ -135,7 +146,8 @@ def wrap(source: bytes, table: CommandTable, anywhere: bool) -> bytes:
             return flags
         head = flags + newline
     words = set(_WORD.findall(source))
-    names = [b"redis", *sorted(words & (_OTHER_NAMES | {b"server"}))]
+    others = _OTHER_NAMES | {b"setmetatable"} if words & _OTHER_NAMES else frozenset()
+    names = [b"redis", *sorted(words & (others | {b"server"}))]
     named = {word.lower() for word in words} & table.commands.keys()
     one_key = [b"['%b']=true" % n for n in sorted(named) if table.commands[n].has_one_key]
     settings = b"local ANYWHERE, LINES, ONE_KEY = %b, %d, {%b}" % (
@@ -143,9 +155,10 @@ def wrap(source: bytes, table: CommandTable, anywhere: bool) -> bytes:
         lines,
         b",".join(one_key),
     )
-    ways_round = b"" if words.isdisjoint(_OTHER_NAMES) else _WAYS_ROUND
+    ways_round = _WAYS_ROUND if others else b""
     guard = _GUARD % (ways_round, b", ".join(b"names." + name for name in names), _MARK, _MARK)
-    body = b"local function body(%b, ...) %b\nend " % (b", ".join(names), source)
+    changes = [b"%b ~= given[%d]" % (name, at) for at, name in enumerate(names, 1)]
+    body = _BINDING % (b", ".join(names), source, b", ".join(names), b" or ".join(changes))
     return head + body + settings + _INDENT.sub(b"\n", guard)
 
 
