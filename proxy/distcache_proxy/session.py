@@ -80,6 +80,8 @@ class Session:
                 if not handler and self._shared.fleet.table:
                     self._shared.fleet.table.find(arguments)
                 raise Rejected("NOAUTH Authentication required.")
+            if self.transaction.is_open and name in (b"multi", b"watch"):
+                self._check_nesting(name)
             if queued:
                 self._queue(name, arguments)
                 return b"+QUEUED\r\n"
@@ -91,6 +93,12 @@ class Session:
             self.transaction.spoil()
             raise
         return handler(self, arguments) if handler else self._route(arguments)
+
+    def _check_nesting(self, name: bytes) -> None:
+        """Redis refuses these and goes on with the transaction. Valkey discards it."""
+        table = self._shared.fleet.table
+        if table and name in table.commands and b"no_multi" in table.commands[name].flags:
+            raise Rejected(b"ERR Command '%b' not allowed inside a transaction" % name)
 
     def _queue(self, name: bytes, arguments: list[bytes]) -> None:
         if name not in _handlers or name in (b"ping", b"echo"):

@@ -137,8 +137,8 @@ def test_a_map_has_format_2_only_while_the_first_release_would_misread_it(part):
 
 
 def test_a_map_of_a_later_format_is_refused_whatever_its_shape():
-    with pytest.raises(WireError, match="format 4"):
-        decode_map(zlib.compress(encode({"format": 4, "ranges": "a later shape"})))
+    with pytest.raises(WireError, match="format 5"):
+        decode_map(zlib.compress(encode({"format": 5, "ranges": "a later shape"})))
 
 
 def test_a_record_of_a_later_format_is_refused():

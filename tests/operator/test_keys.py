@@ -10,6 +10,7 @@ from functools import partial
 
 import pytest
 
+from distcache import Client
 from distcache_cli.subjects import limit_of, obstacle
 from distcache_core import views, wire
 from distcache_core.client_config import ClientConfig
@@ -141,6 +142,27 @@ def test_views_are_named_located_and_evicted_with_their_key(lab, report, client,
     result = distcache("evict", "page", lab=lab)
     assert result.returncode == 1 and "only it knows its keys' views" in result.stderr
     assert "with 1 view." in result.stdout
+
+
+def test_key_of_another_database_is_cached_shown_and_evicted_apart(lab, report, client, reading):
+    def hot():
+        rows = report("top", "--interval", "0.1", "--keys", "50")["hot_keys"]
+        return {(row["database"], bool(row["command"])) for row in rows if row["key"] == "twin"}
+
+    report("set", "twin", "of 2", "--db", "2")
+    client.set("twin", "of 0")
+    with Client(lab.client_file, timeout=30, db=2) as second:
+        with reading("twin", partial(second.get, "twin"), partial(second.exists, "twin")):
+            eventually(lambda: hot() == {(0, False), (2, False), (2, True)})
+        assert (client.get("twin"), second.get("twin")) == (b"of 0", b"of 2")
+        located = report("locate", "twin", "--db", "2")
+        assert located["id"] != report("locate", "twin")["id"] and located["views"]
+        with store(lab, located["server"]) as direct:
+            direct.pipeline(False).execute_command("SELECT", 2).delete("twin").execute()
+        eventually(lambda: (second.get("twin"), second.exists("twin")) == (None, 0))
+        assert report("evict", "twin", "--db", "2")["keys"][0]["evicted_from"]
+    assert report("get", "twin")["value"] == "of 0"
+    assert "databases 0 to 15" in distcache("locate", "twin", "--db", "16", lab=lab).stderr
 
 
 @pytest.mark.parametrize(

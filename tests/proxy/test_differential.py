@@ -13,9 +13,11 @@ import pytest
 from distcache_core import resp, wire
 from distcache_core.databases import full_name
 from distcache_core.keys import MAX_KEY_BYTES
+from proxy.conftest import TUNING
 from support.differential import ACROSS_SHARDS, NEAR, UNDECLARED, Generator, assert_same, play
-from support.lab import eventually, python
-from support.proxy import packed
+from support.lab import eventually, python, running_lab, store
+from support.proxy import Wire, packed, running_proxy
+from support.solo import RedisServer, valkey_program
 
 ROUNDS = int(os.environ.get("DISTCACHE_ROUNDS", "2"))
 CLUSTERS = Path(__file__).parents[3] / "shared" / "traces" / "twitter-clusters.csv"
@@ -28,6 +30,24 @@ def test_random_commands(ours, theirs, protocol, database):
     for side in (ours, theirs):
         side.pipeline([["HELLO", protocol], ["SELECT", database]])
     play(ours, theirs, Generator(Random(protocol), database=database), ROUNDS, pipelines=250)
+
+
+def test_random_commands_on_valkey(tmp_path, monkeypatch):
+    (tmp_path / "redis-server").symlink_to(valkey_program())
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+    with (
+        running_lab(spines=0, racks=1, servers=2, controllers=1, tuning=TUNING) as lab,
+        running_proxy(tmp_path, lab=lab) as proxy,
+        RedisServer(tmp_path) as plain,
+        proxy.connect() as ours,
+        Wire(plain.socket) as theirs,
+        store(lab, "server0") as direct,
+    ):
+        assert "valkey_version" in direct.info() and "valkey_version" in plain.direct.info()
+        for protocol, database in ((2, 0), (3, 5)):
+            for side in (ours, theirs):
+                side.pipeline([["HELLO", protocol], ["SELECT", database]])
+            play(ours, theirs, Generator(Random(protocol), database=database), 1, pipelines=250)
 
 
 @pytest.mark.parametrize(("protocol", "database"), [(2, 1), (3, 0)])

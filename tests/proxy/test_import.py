@@ -23,7 +23,7 @@ from distcache_core.fabric import Tuning
 from distcache_core.fabric_file import dump_fabric
 from distcache_lab.network.topology import lab_fabric
 from support.lab import DISTCACHE, eventually
-from support.solo import RedisServer
+from support.solo import RedisServer, running_solo
 
 
 @pytest.fixture
@@ -200,6 +200,25 @@ def test_other_databases_are_named_as_left_unless_one_is_chosen(other, run_on, s
     other.direct.execute_command("ACL SETUSER blind on >secret ~* +@all -info")
     blind = f"unix://blind:secret@{other.socket}"
     assert run_on(blind, status=1)["left"] == report["left"]
+
+
+def test_each_database_goes_to_the_fabrics_of_its_number(other, run_on, tmp_path):
+    def keys_in(number):
+        with redis.Redis(unix_socket_path=wide.redis.socket, db=number) as link:
+            return contents(link)
+
+    for number in (0, 1, 3, 4):
+        put(other, number, key=number)
+    with redis.Redis(unix_socket_path=other.socket, db=3) as link:
+        link.rpush("long", *[os.urandom(1000) for _ in range(100)])
+        wanted = contents(link)
+    with running_solo(tmp_path, databases=4, max_value_bytes=1 << 16) as wide:
+        report = run_on(other.url, "--config", str(wide.config), status=1)
+        assert [*report["left"]] == [f"database 4 of {other.url}, with 1 keys"]
+        assert report["copied"] == 4 and keys_in(3) == wanted and keys_in(0) != keys_in(1) != {}
+        fourth = f"{other.url}?db=4", "--config", str(wide.config), "--into-database"
+        assert run_on(*fourth, "2")["copied"] == 1 and [*keys_in(2)] == [b"key"]
+        assert "has databases 0 to 3" in run_on(*fourth, "4", status=1)
 
 
 def test_databases_are_merged_and_a_key_on_which_they_differ_is_named(other, run_on, solo):
