@@ -56,7 +56,7 @@ class Agent:
         ports = self.wiring.switch.ports
         down = tuple(name for name, port in ports.items() if port.dev_port in self._ports_down)
         traffic = self.cache.traffic if self.cache else None
-        return SwitchReport(True, down, self.wiring.map.version, traffic)
+        return SwitchReport(True, down, self.wiring.map.version, traffic, knows_databases=True)
 
     @property
     def due_at(self) -> float:

@@ -140,10 +140,21 @@ def _objections(old: Fabric, new: Fabric, vouched: Collection[str]) -> Iterator[
 def _against_databases(old: Fabric, new: Fabric, shims: Shims) -> Iterator[str]:
     if new.databases < old.databases:
         yield f"databases cannot be lowered from {old.databases}: moves would leave keys behind."
-    for name in sorted(old.servers.keys() & new.servers.keys()):
-        report = shims.report(name)
-        if new.databases > old.databases == 1 and not (report and report.knows_databases):
-            yield f"databases cannot be raised until the shim of {name} is upgraded and heard from."
+    if new.databases <= old.databases:
+        return
+    for name in sorted([*old.servers, *(old.switches.keys() & new.switches.keys())]):
+        store = shims.store(name)
+        foreign = store.foreign_database if store and len(old.servers) > 1 else None
+        if not shims.knows_databases(name):
+            yield f"databases cannot be raised until {name} is upgraded, and serves."
+        elif name in old.servers and not store:
+            yield f"databases cannot be raised while the store of {name} does not answer."
+        elif foreign and foreign < new.databases:
+            # They lie where no client would look for them, and could be taken for leftovers.
+            yield (
+                f"The store of {name} has keys in database {foreign}, which would be lost. "
+                "Take them to another Redis, and import them once databases is raised."
+            )
 
 
 def _too_many(new: Fabric) -> Iterator[str]:
@@ -160,8 +171,7 @@ def _describe(old: Fabric, new: Fabric) -> Iterator[str]:
         )
     if new.databases != old.databases:
         yield (
-            f"Databases {old.databases} to {new.databases - 1} of each store become the fabric's, "
-            "with any keys that they have."
+            f"Databases {old.databases} to {new.databases - 1} of each store become the fabric's."
         )
     if new.tls != old.tls:
         yield f"TLS is turned {'on' if new.tls else 'off'} for each daemon when it is restarted."

@@ -59,6 +59,11 @@ class Shims:
             return f"the store of {name} does not answer"
         return store.obstacle and f"on {name}, {store.obstacle.rstrip('.')}"
 
+    def knows_databases(self, name: str) -> bool:
+        """For a server or a switch."""
+        report = self.is_heard(name) and (self.heard[name].shim or self.heard[name].report)
+        return bool(report and report.knows_databases)
+
     def prepares(self, name: str) -> bool:
         """Whether it is of a release that prepares for a move, and can take one back."""
         return (report := self.report(name)) is not None and report.preparations is not None

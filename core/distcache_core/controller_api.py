@@ -55,6 +55,7 @@ class SwitchReport:
     applied_version: int = 0
     """The version of the newest map whose routes and partition are in the switch."""
     traffic: Traffic | None = None
+    knows_databases: bool = False
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,8 @@ class StoreFacts:
     """Which keys it drops when it is full."""
     durable: bool = False
     """Whether it keeps its keys on disk."""
+    foreign_database: int | None = None
+    """The first that has keys and is not the fabric's."""
 
 
 @dataclass(frozen=True)

@@ -160,6 +160,13 @@ def test_every_daemon_is_upgraded_in_a_move_that_the_release_began(released_fabr
         upgrade(lab, *lab.fabric.controllers, *lab.fabric.switches, pair.source, pair.target)
         assert pair.moves(), "the move was over too soon"
         pair.finish()
+        with store(lab, "server0") as direct, client_library.Client(timeout=30, db=1) as client:
+            with pytest.raises(client_library.ResponseError, match="has only database 0"):
+                client.set("new", 1)
+            pair.file.write_text(pair.file.read_text() + "databases: 16\n")
+            pair.report("apply", "--yes", pair.file)
+            eventually(lambda: not distcache("set", "new", "1", "--db", "1", lab=lab).returncode)
+            assert client.get("new") == b"1" and not direct.exists("new")
 
 
 @pytest.mark.parametrize("first", ["shims", "agents"])

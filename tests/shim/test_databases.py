@@ -8,13 +8,16 @@ import redis
 
 import distcache
 from distcache_core.databases import PREFIX, full_name
+from distcache_core.fabric import Store
 from distcache_core.wire import Op
 from distcache_shim.shell import lane
+from distcache_shim.stores.base import Fetch, Survey
 from distcache_shim.stores.redis import exports
 from shim.test_lane import asking
 from shim.test_rollbacks import OLD, make  # noqa: F401
+from support.real_store import RealStore
 from support.shim_pair import SOURCE, TARGET
-from support.solo import running_solo
+from support.solo import RedisServer, running_solo
 
 OURS, FOREIGN = (1, 3), 4
 
@@ -86,6 +89,23 @@ def test_move_to_a_store_that_lacks_a_database_says_so_and_loses_nothing(make): 
     fleet.db(TARGET).execute_command("ACL SETUSER default +select")
     fleet.finish_move()
     assert contents(fleet.servers[TARGET], 3) == wanted
+
+
+def test_survey_tells_of_databases_that_a_store_lacks_or_that_are_anothers(tmp_path):
+    with (
+        RedisServer(tmp_path, "--databases", 8) as server,
+        closing(RealStore(Store(socket=server.socket))) as store,
+    ):
+        for number in (0, 2, 5):
+            fill(server, number, 10)
+        facts = [store.apply(Survey(databases=count)).facts for count in (1, 3, 8, 9)]
+        assert [(each.keys, each.foreign_database) for each in facts[:3]] == [
+            (10, 2),
+            (20, 5),
+            (30, None),
+        ]
+        assert [bool(each.obstacle) for each in facts] == [False] * 3 + [True]
+        assert "SELECT 8" in facts[3].obstacle and store.apply(Fetch(b"key:1")).value == b"of 0"
 
 
 def test_clients_keep_to_their_databases(tmp_path):

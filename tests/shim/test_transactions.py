@@ -91,6 +91,13 @@ def test_script_is_known_from_its_first_run_until_a_flush(send, source):
     assert send("SCRIPT", "EXISTS", sha1(f"{source} )".encode()).hexdigest()) == [0]
 
 
+def test_script_that_is_said_to_exist_runs_though_the_store_has_lost_it(solo, send):
+    digest = send("SCRIPT", "LOAD", CONFINED)
+    for _ in range(2):
+        solo.redis.direct.script_flush()
+        assert send("SCRIPT", "EXISTS", digest) == [1] and send("EVALSHA", digest, "1", "k") is None
+
+
 def test_script_that_strays_in_a_transaction_has_its_own_reply(send):
     stray = "EVAL", "return {redis.call('incr', 'other'), {}}", "0"
     assert send.transact(["SET", "k", "1"], stray, stray) == [b"OK", [1, []], [2, []]]

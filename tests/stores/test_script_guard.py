@@ -34,6 +34,7 @@ KEEP_TO_THEIR_KEYS = [
     "return {loadstring('return ...')(7), _G.redis.call('get', KEYS[1])}",
 ]
 STRAY = [
+    "redis.call('set', '{t}other', 2) error('cut\\0short')",
     "redis.call('set', '{t}other', 2)",
     "return {redis.call('mget', KEYS[1], 'x{t}'), 5}",
     "redis.call('set', '{t}other', 2) return redis.error_reply('MINE no')",
@@ -50,6 +51,8 @@ REACH_OUT = [
     "return redis.call('xread', 'streams', 'b', 0)",
     "redis.pcall('del', 'b') redis.pcall('del', KEYS[1]) return 1",
     "pcall(redis.call, 'del', 'b') return 1",
+    "redis.call('del', 'b\\0b')",
+    "return redis.call('INFO', 'Keyspace')",
     "KEYS[1] = 'b' redis.call('del', KEYS[1])",
     "_G['re' .. 'dis'].call('del', 'b')",
     "loadstring(\"redis.call('del', 'b')\")()",

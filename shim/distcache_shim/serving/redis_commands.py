@@ -41,7 +41,7 @@ class Work:
     guarded: dict[int, Script] = field(default_factory=dict)
     """Its scripts that run under the guard, by their place among the commands."""
     answer: bytes | None = None
-    """It is set if the store need not be asked."""
+    """It is set if the shim answers for the store."""
     wants_mark: bool = False
     names: set[bytes] = field(default_factory=set)
     """Those of its commands, as the table has them."""
@@ -80,7 +80,7 @@ class RedisCommands:
             work.answer = resp.encode([b"databases", b"%d" % databases])
             return work
         if not request.transaction and (answer := self.scripts.answer(request.commands[0], table)):
-            work.answer = answer
+            work.answer, work.commands = answer, self.scripts.to_load(request.commands[0])
             return work
         for arguments in request.commands:
             if arguments[0] == _WATCH and _WATCH.lower() in table.commands:
@@ -118,6 +118,9 @@ class RedisCommands:
 
     def run(self, work: Work, done: OnOutcome, now: float) -> None:
         if work.answer:
+            # The store takes operations in order, so these come before whatever follows the answer.
+            for command in work.commands:
+                self._effects.ask_store(Relay([command]), lambda *_: None)
             done(Executed(work.answer), now)
             return
         if work.guarded or not work.names.isdisjoint(LEARNED_FROM):

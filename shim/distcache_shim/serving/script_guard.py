@@ -43,7 +43,7 @@ end
 local function touch(key)
     if not declared[key] then
         reach(tags[tag_of(key) or false],
-            "touches the undeclared key '" .. string.sub(key, 1, 100) ..
+            "touches the undeclared key '" .. string.gsub(string.sub(key, 1, 100), '%%z', '?') ..
             "', which may lie on another shard",
             'Pass it in KEYS, or give it the {hash tag} of a key that is')
     end
@@ -58,6 +58,9 @@ local function is_wide(name, ...)
                 return true
             end
         end
+    end
+    if name == 'info' then
+        return string.lower(tostring((...))) == 'keyspace'
     end
     return string.find(' keys scan dbsize randomkey flushdb flushall swapdb select move migrate ',
         ' ' .. name .. ' ', 1, true)
@@ -108,8 +111,9 @@ if ok and not refusal then
 end
 local tail = ' %b:' .. (strayed and 1 or 0) .. ':' .. (line or LINES)
 if refusal then error({err = refusal .. tail}) end
-if type(result) ~= 'table' then error(tostring(result) .. tail, 0) end
-result.err = (type(result.err) == 'string' and result.err or 'ERR unknown error') .. tail
+local function with_tail(text) return string.match(text, '^[^%%z]*') .. tail end
+if type(result) ~= 'table' then error(with_tail(tostring(result)), 0) end
+result.err = with_tail(type(result.err) == 'string' and result.err or 'ERR unknown error')
 error(result)
 """
 # For a script that names another way to the real `redis`.
@@ -171,4 +175,5 @@ def unwrap(reply: bytes, digest: bytes, protocol: int) -> tuple[bytes, bool]:
         name = digest + b", " if failed[4] else b""
         place = b" script: %bon @user_script:%b." % (name, failed[2]) if failed[3] else b""
         return reply[: failed.start()] + place + reply[failed.end() :], failed[1] == b"1"
-    return reply, False
+    # It has been killed, or has failed in some other way that the guard did not see.
+    return reply, reply.startswith(b"-") and b"@user_script:" in reply

@@ -60,6 +60,12 @@ class KnownScripts:
             return resp.bulk(script.source) if (script := self._find(arguments[2])) else _NO_SCRIPT
         return None
 
+    def to_load(self, arguments: list[bytes]) -> list[list[bytes]]:
+        """For a command that has an `answer`, what the store must be sent for that to be true. It
+        may have lost a script that exists."""
+        found = filter(None, map(self._find, dict.fromkeys(arguments[2:])))
+        return [[b"SCRIPT", b"LOAD", script.source] for script in found]
+
     def prepare(
         self, arguments: list[bytes], in_transaction: bool, table: CommandTable
     ) -> tuple[list[bytes], Script | None]:

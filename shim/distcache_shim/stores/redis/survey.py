@@ -13,6 +13,7 @@ from distcache_shim.stores.redis.connection import (
     NO_WRITES,
     Command,
     Connection,
+    ReplyError,
     is_denial,
     keyspace_of,
 )
@@ -56,6 +57,7 @@ class Surveyor:
         self._dial_at = 0.0
         self._seen: tuple[str, float] | None = None
         self._denied: list[str] | None = None
+        self._lacks: dict[int, str | None] = {0: None}
 
     def close(self) -> None:
         self._probe.close()
@@ -64,7 +66,7 @@ class Surveyor:
     def on_connect(self) -> None:
         """The serving connection may lead to another Redis now, or have other rights."""
         self.close()
-        self._denied, self._dial_at = None, 0.0
+        self._denied, self._lacks, self._dial_at = None, {0: None}, 0.0
 
     def note_refusal(self, text: str) -> None:
         self._seen = text, time.monotonic()
@@ -94,7 +96,7 @@ class Surveyor:
         return StoreFacts(
             serving.version,
             keys,
-            self._obstacle(),
+            self._obstacle() or self._lacks_database(databases - 1),
             serving.identity,
             f"{serving.identity}/{info.get('master_replid', '')}",
             PAUSED if self.is_paused else refusal,
@@ -102,6 +104,7 @@ class Surveyor:
             room_bytes=max(limit - used, 0) if limit else None,
             evicts=_evicts(info) if limit else "nothing",
             durable=saves or bool(serving.settings.get("save")),
+            foreign_database=min((n for n in keyspace_of(info) if n >= databases), default=None),
         )
 
     def _try_write(self, wait_s: float) -> str | None:
@@ -126,6 +129,19 @@ class Surveyor:
                 self._dial_at = now + REDIAL_S
                 self.close()
         return self._seen[0] if self._seen and now - self._seen[1] < REMEMBERED_S else None
+
+    def _lacks_database(self, last: int) -> str | None:
+        serving = self._serving
+        if last not in self._lacks:
+            (reply,) = serving.ask([(b"SELECT", b"%d" % last)])
+            if isinstance(reply, ReplyError):
+                self._lacks[last] = (
+                    f"the fabric has {last + 1} databases, and Redis answers SELECT {last} with "
+                    f'"{reply}". Mend that, then restart the shim'
+                )
+            else:
+                self._lacks[last], serving.database = None, last
+        return self._lacks[last]
 
     def _obstacle(self) -> str | None:
         """Asks once for each connection, because Redis logs and counts each denial."""
