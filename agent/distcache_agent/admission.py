@@ -139,8 +139,12 @@ class Admission:
 
     def affords_parts(self, reads: int | None, parts: int, unpaid: int) -> bool:
         """A view in several parts must have been read as often as so many keys, if its shim says
-        how often. `unpaid` further parts have just been given to hotter ones."""
-        is_hot = reads is None or reads >= parts * self.tuning.hot_threshold
+        how often. `unpaid` further parts have just been given to hotter ones.
+
+        The shim does not say once it is cached, and only then does a spine take it: a read that is
+        aimed at a leaf without it costs the server a packet for each part.
+        """
+        is_hot = reads is None or (self.is_leaf and reads >= parts * self.tuning.hot_threshold)
         return is_hot and (unpaid < SURE_REPORTS or self.credit + MOST_DEBT >= unpaid + parts)
 
     def note_outcome(self, inserted: int, wasted: int, further_parts: int = 0) -> None:

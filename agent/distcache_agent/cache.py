@@ -26,6 +26,7 @@ from distcache_agent.policy import HOTTER_BY, Policy, Resident
 from distcache_agent.refusals import Refusals
 from distcache_agent.shared_leases import SharedLeases
 from distcache_agent.wiring import Wiring
+from distcache_core import views
 from distcache_core.controller_api import Traffic
 from distcache_core.fabric import Tuning
 from distcache_core.shim_api import MAX_BATCH, Audit, Holdings, Inquiry, Offer, Placement, Taken
@@ -288,6 +289,12 @@ class Cache:
     ) -> list[Resident]:
         policy, admitted, unpaid = self.policy, [], 0
         least_rate = self.threshold / self.admission.window_s(now)
+        # A shim answers for a further part with its view.
+        parts_asked = {views.common_to_parts(part_id): rate for part_id, rate in asked.items()}
+        wholes = {f.key_id: views.common_to_parts(f.key_id) for f in offer.keys if f.part_bytes}
+        asked = {
+            i: parts_asked[common] for i, common in wholes.items() if common in parts_asked
+        } | asked
         for facts in sorted(
             offer.keys, key=lambda f: (-(asked.get(f.key_id) or 0), -(f.reads or 0))
         ):

@@ -55,3 +55,10 @@ def test_in_debt_only_a_key_with_a_large_share_of_the_misses_is_reported(misses,
     assert least <= admission.threshold <= most
     admission.spend(-900)
     assert admission.threshold == 3
+
+
+def test_spine_takes_a_view_in_parts_only_once_it_is_cached_elsewhere():
+    admission = Admission(0.0)
+    assert admission.affords_parts(27, 9, 0) and not admission.affords_parts(26, 9, 0)
+    admission.is_leaf = False
+    assert admission.affords_parts(None, 9, 0) and not admission.affords_parts(1000, 9, 0)

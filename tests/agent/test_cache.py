@@ -173,7 +173,7 @@ def test_parts_of_a_view_come_are_taken_over_and_go_together(scene):
         return scene.second({OURS[0]: 5})
 
     rig, key_id = scene.rig, id_of(OURS[0])
-    assert not offer(reads=26) and offer(reads=27) and len(scene.held) == 9
+    assert not offer(reads=27) and offer(reads=None) and len(scene.held) == 9
     rig.agent = Agent(rig.session, "spine0", MAP, Random(5), scene.now)
     assert dict(rig.agent.cache.policy.residents[key_id].entries) == scene.held
     assert scene.second({}) and not rig.agent.cache.traffic.hot
@@ -181,6 +181,13 @@ def test_parts_of_a_view_come_are_taken_over_and_go_together(scene):
     for _ in range(10):
         scene.second({})
     assert rig.tables.found() == [] and not scene.held
+
+
+def test_view_is_taken_when_only_a_further_part_has_missed(scene):
+    view_id = views.id_of_part(id_of(OURS[0]), 5)
+    scene.long[id_of(OURS[0])] = KeyFacts(view_id, 1024, 0, views.part_sizes(False, 1024), None)
+    scene.second({OURS[0]: 5})
+    assert scene.rig.agent.cache.policy.residents[view_id].parts == 9
 
 
 def test_overlapping_entries_are_not_taken_over(scene):

@@ -353,6 +353,21 @@ def test_what_must_not_be_a_view_is_answered_but_neither_offered_nor_taken(make)
     assert scene.direct.smembers("s") == {b"1"}
 
 
+def test_switch_that_misses_only_further_parts_is_offered_their_view(make):
+    def offered():
+        with scene.solo.shim.logic() as logic:
+            offer = logic.insertions.inquire(SWITCH, Inquiry(parts), time.monotonic())
+        return [facts.key_id for facts in offer.keys]
+
+    scene = make()
+    scene.client.set("k", bytes(400))
+    view_id = scene.offer(scene.view("GET k")).keys[0].key_id
+    parts = tuple(views.id_of_part(view_id, number) for number in (1, 3))
+    assert not offered()
+    scene.cache("GET k")
+    assert offered() == [view_id]
+
+
 def test_views_of_one_key_are_bounded(make):
     scene = make(lease_s=1.0)
     taken = [scene.place(scene.view(f"HGET h {n}"), parts=1) for n in range(MAX_VIEWS_HELD + 1)]

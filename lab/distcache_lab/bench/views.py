@@ -109,17 +109,10 @@ class _Cases:
         return Figure(case, 100 * share, "%", at_least=100 * LEAST_SHARE)
 
     def _gain(self, case: str, kind: Kind, size: int, target: float | None) -> Result:
-        read, hits = _reads(self._client, kind, self._load(kind), size), self._ways["client"][1]
-
-        def unmixed(seconds: float) -> Turn:
-            turn, share = _share_of(read, hits, seconds)
-            if 0 < share < LEAST_SHARE:
-                raise BenchError(f"switches answered only {share:.0%} of the cached reads")
-            return turn
-
+        read = _reads(self._client, kind, self._load(kind), size)
         seconds = TURN_SHARE * self._options.seconds
         options = replace(self._options, seconds=seconds, warm_up_s=0)
-        return when_warm(case, self._control, unmixed, target, options, lambda: self._cache(read))
+        return when_warm(case, self._control, read, target, options, lambda: self._cache(read))
 
     def _beside(self, case: str, size: int) -> Result:
         options, pairs = self._options, self._load(SHORT)

@@ -52,16 +52,17 @@ class Insertions:
 
     def inquire(self, switch: str, inquiry: Inquiry, now: float) -> Offer:
         address = self._address_of(switch)
-        facts = []
+        facts = {}
         for view_id in inquiry.key_ids[:MAX_BATCH]:
-            subject = self._subject(view_id)
+            if not (subject := self._subject(view_id)):
+                view_id, subject = self._whole_of(view_id)
             if subject and (found := self._facts(view_id, subject, now)):
-                facts.append(found)
+                facts[view_id] = found
         self._nonces[switch] = self._random.getrandbits(63)
         leases = self._coherence.shared_leases.held_by(address)
         tickets = tuple(lease.place.ticket for lease in leases)
         return Offer(
-            self._nonces[switch], tuple(facts), tickets, self._traffic.requests_per_round()
+            self._nonces[switch], tuple(facts.values()), tickets, self._traffic.requests_per_round()
         )
 
     def place(self, switch: str, placement: Placement, now: float) -> Taken:
@@ -120,6 +121,18 @@ class Insertions:
     def _subject(self, view_id: bytes) -> Subject | None:
         subject = self._subjects.find(view_id) if len(view_id) == ID_BYTES else None
         return subject if subject and self._is_served(subject.key_id) else None
+
+    def _whole_of(self, part_id: bytes) -> tuple[bytes, Subject | None]:
+        """The view of which this is a further part, if another switch has it.
+
+        The loads that a first part's hit teaches a client leaf may aim the rest at the key's
+        other switch, which then never sees the first one miss.
+        """
+        for number in range(1, views.MAX_PARTS) if len(part_id) == ID_BYTES else ():
+            subject = self._subject(view_id := views.id_of_part(part_id, number))
+            if subject and view_id != subject.key_id and subject.fetched_bytes is not None:
+                return view_id, subject
+        return part_id, None
 
     def _facts(self, view_id: bytes, subject: Subject, now: float) -> KeyFacts | None:
         tuning, size, question = self.fabric.tuning, subject.value_bytes, subject.question
