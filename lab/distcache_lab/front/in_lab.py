@@ -9,7 +9,9 @@ from time import monotonic
 import redis
 
 import distcache
+from distcache_core.fabric import Tuning
 from distcache_core.keys import KeyHasher
+from distcache_core.wire import MAX_CACHED_BYTES
 from distcache_lab.bench.options import Options
 from distcache_lab.bench.results import BenchError
 from distcache_lab.bench.switching import controllers_of
@@ -35,7 +37,8 @@ def rows() -> Iterator[list[str]]:
             target_imbalance=TARGET_IMBALANCE, max_staleness=MAX_STALENESS_S
         ),
     }
-    with Options().enter_lab(racks=2, servers=4, controllers=1) as lab:
+    tuning = Tuning(max_cached_bytes=MAX_CACHED_BYTES)
+    with Options().enter_lab(racks=2, servers=4, controllers=1, tuning=tuning) as lab:
         values = {key: value_of(key, 0, VALUE_BYTES) for key in set(keys)}
         _load(lab, values)
         engine = lab.fabric.switches["leaf0"].engine
