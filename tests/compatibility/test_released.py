@@ -137,7 +137,8 @@ def test_todays_proxy_and_client_work_on_released_shims(released, tmp_path):
 def test_released_client_and_fabric_files_work_on_todays_lab(released, tmp_path):
     written, template = tmp_path / "written.yml", tmp_path / "template.yml"
     with (
-        running_lab(**LAB) as lab,
+        # As in any fabric that has been upgraded. The release's command knows of no others.
+        running_lab(**LAB, databases=1) as lab,
         on_host(lab),
         client_library.Client(lab.client_file, timeout=30) as client,
     ):
@@ -153,7 +154,7 @@ def test_released_client_and_fabric_files_work_on_todays_lab(released, tmp_path)
         assert result.returncode == 0, result.stdout + result.stderr
 
 
-def test_every_daemon_is_upgraded_in_a_move_that_the_release_began(released_fabric):
+def test_every_daemon_is_upgraded_in_a_move_that_the_release_began(released_fabric, released):
     with released_fabric(spines=1, controllers=3) as pair:
         lab = pair.lab
         pair.begin()
@@ -167,6 +168,7 @@ def test_every_daemon_is_upgraded_in_a_move_that_the_release_began(released_fabr
             pair.report("apply", "--yes", pair.file)
             eventually(lambda: not distcache("set", "new", "1", "--db", "1", lab=lab).returncode)
             assert client.get("new") == b"1" and not direct.exists("new")
+        run_released(lab, released, "-c", CLIENT.replace("key", "item"))
 
 
 @pytest.mark.parametrize("first", ["shims", "agents"])

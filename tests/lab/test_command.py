@@ -102,21 +102,24 @@ def test_on_a_terminal_ctrl_c_is_for_the_command_to_handle(scratch):
     script = """
         test -t 0 || exit 1
         trap 'echo caught' INT; echo ready; read line
-        trap - INT; distcache lab status >/dev/null && echo alive; exec sleep 600
+        trap - INT; until distcache lab status >/dev/null; do sleep 0.2; done
+        echo alive; exec sleep 600
     """
-    ours, theirs = pty.openpty()
+    (ours, theirs), seen = pty.openpty(), bytearray()
 
     def expect(word):
-        seen = b""
         while word not in seen:
             assert select.select([ours], [], [], TIMEOUT_S)[0], seen
-            seen += os.read(ours, 4096)
+            seen.extend(os.read(ours, 4096))
 
     command = ["setsid", "--ctty", *RUN, "sh", "-c", script]
     with subprocess.Popen(command, stdin=theirs, stdout=theirs, stderr=theirs) as process:
         try:
             expect(b"ready")
             os.write(ours, b"\x03\n")
+            expect(b"caught")
+            # A terminal discards input around a Ctrl-C.
+            os.write(ours, b"\n")
             expect(b"alive")
             os.write(ours, b"\x03")
             assert process.wait(TIMEOUT_S) == 130

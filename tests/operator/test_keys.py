@@ -14,6 +14,7 @@ from distcache import Client
 from distcache_cli.subjects import limit_of, obstacle
 from distcache_core import views, wire
 from distcache_core.client_config import ClientConfig
+from distcache_core.keys import KeyHasher
 from distcache_core.shim_api import KeyState
 from support.lab import DISTCACHE, distcache, eventually, store
 
@@ -98,31 +99,42 @@ def test_views_are_named_located_and_evicted_with_their_key(lab, report, client,
     whole_id = bytes.fromhex(report("locate", "whole")["id"])
     service = ClientConfig.load(lab.client_file).service_address, wire.UDP_PORT
 
-    def read_whole():
+    question = wire.pack_commands(wire.Commands([[b"HGET", b"user:1", b"photo"]]))
+    id_of = KeyHasher(bytes.fromhex(lab.fabric.key_seed)).id_of
+    photo_id = views.id_of_command(id_of(b"user:1"), question, id_of)
+
+    def ask_switches():
+        """Today's client would soon stop asking them for either."""
         with socket.socket(type=socket.SOCK_DGRAM) as sock:
-            request_id = int.from_bytes(os.urandom(7))
-            sock.sendto(wire.pack_request(wire.Op.GET, request_id, whole_id, 0) + b"whole", service)
+            for key_id, kind, body in (
+                (whole_id, 0, b"whole"),
+                (photo_id, views.OF_COMMAND, question),
+            ):
+                head = wire.pack_request(
+                    wire.Op.GET, int.from_bytes(os.urandom(7)), key_id, 0, kind
+                )
+                sock.sendto(head + body, service)
 
     def by_read(rows, field):
         return {(row["key"], *(row["command"] or ())): row[field] for row in rows}
 
     def settled():
         top = report("top", "--interval", "0.1", "--keys", "50")
-        hot, refused = by_read(top["hot_keys"], "switches"), by_read(top["hot_uncached_keys"], "id")
+        hot = by_read(top["hot_keys"], "switches")
+        reasons.update(by_read(top["hot_uncached_keys"], "reason"))
         is_cached = all(len(hot.get(read, ())) == 2 for read in (page, hget, hlen))
-        return is_cached and {photo, ("whole",)} <= refused.keys() and top
+        return is_cached and {photo, ("whole",)} <= reasons.keys() and top
 
-    page, hlen = ("page",), ("user:1", "HLEN")
+    page, hlen, reasons = ("page",), ("user:1", "HLEN"), {}
     hget, photo = ("user:1", "HGET", HOSTILE_TEXT), ("user:1", "HGET", "photo")
-    fields = [partial(client.hget, "user:1", field) for field in (HOSTILE, "photo")]
-    with reading("page", read_whole, partial(client.hlen, "user:1"), *fields):
+    field = partial(client.hget, "user:1", HOSTILE)
+    with reading("page", ask_switches, partial(client.hlen, "user:1"), field):
         top = eventually(settled)
         text = distcache("top", "--interval", "0.1", "--keys", "50", lab=lab).stdout
         located = report("locate", "user:1")
         evicted = report("evict", "user:1", "--keep-out", "600")["keys"][0]
     assert [by_read(top["hot_keys"], "parts")[read] for read in (page, hget)] == [5, 1]
     assert by_read(top["hot_keys"], "id")[hget] == located["id"]
-    reasons = by_read(top["hot_uncached_keys"], "reason")
     assert "1033 bytes" in reasons[photo] and "ask for it whole" in reasons["whole",]
     assert f"user:1 HGET {HOSTILE_TEXT}" in text and "\x1b" not in text
 

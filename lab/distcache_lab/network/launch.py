@@ -47,6 +47,7 @@ def start_lab(
     persistence: Persistence = "log",
     source: Path | None = None,
     spares: int = 0,
+    databases: int = USUAL_DATABASES,
     server_rate: float = 0,
     switch_rate: float = 0,
     daemons: bool = True,
@@ -86,7 +87,7 @@ def start_lab(
     def launch_on(chosen: Literal["user", "xdp", "model"]) -> Lab:
         fabric = lab_fabric(spines, racks, servers, chosen, tuning, controllers, store, spares)
         # An earlier release would not know the setting.
-        fabric = replace(fabric, databases=1 if source or store != "redis" else USUAL_DATABASES)
+        fabric = replace(fabric, databases=1 if source or store != "redis" else databases)
         timeout_s = _MODEL_TIMEOUT_S if chosen == "model" else START_TIMEOUT_S
         timeout_s += _TIMEOUT_S_PER_SERVER * racks * servers
         return _launch(directory, fabric, orders, (server_rate, switch_rate), timeout_s, progress)
