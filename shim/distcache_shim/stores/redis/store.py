@@ -141,12 +141,14 @@ class RedisStore:
             list(self.run([Survey()]))
         answered, suspect = 0, -1
         while answered < len(operations):
-            if _kills(operations[answered]) or not self._try_to_connect():
-                count = 1 if _kills(operations[answered]) else len(operations) - answered
-                yield from map(self._answer_apart, operations[answered : answered + count])
-                answered += count
-                continue
             first, end = operations[answered], answered + 1
+            if _kills(first):
+                answered += 1
+                yield self._answer_apart(first)
+                continue
+            if not self._try_to_connect():
+                yield from map(self._answer_apart, operations[answered:])
+                return
             try:
                 if early := self._answer_unsent(first, pinned_to):
                     answered += 1
